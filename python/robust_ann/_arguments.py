@@ -1,0 +1,147 @@
+"""Checking the arguments that are not rows. Every error names its argument."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import _core
+from ._types import Floats, Ints
+
+LARGEST_ID = 2**63 - 1
+_DEFAULT_MEMORY = 2 * 10**9
+_MEMORY = re.compile(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+
+
+def real(name: str, value: Any, least: float = 0, most: float = math.inf) -> float:
+    """A finite number in [least, most]."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number: Any = value
+    if not (least <= number <= most and -math.inf < number < 2**1023):
+        limits = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+        raise ValueError(f"{name} must be finite and {limits}, not {value!r}")
+    return float(number)
+
+
+def whole(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+    """An integer in [least, most]; 1e12 counts as one."""
+    if not real(name, value, least, most).is_integer():
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def memory_bytes(memory: Any) -> int:
+    if not isinstance(memory, str):
+        return int(real("memory", memory))
+    match = _MEMORY.fullmatch(memory)
+    if not match:
+        raise ValueError(f'memory must be bytes or a size such as "2GB", not {memory!r}')
+    number, prefix, binary = match.groups()
+    power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+    return int(float(number) * (1024 if binary else 1000) ** power)
+
+
+def radii(radius: Any, queries: int) -> Floats:
+    """One radius for all queries, or one for each."""
+    if isinstance(radius, float | int | str) or np.ndim(radius) == 0:
+        return np.full(queries, real("radius", radius))
+    given = np.asarray(radius)
+    if given.dtype.kind not in "iuf":
+        raise TypeError(f"radius must hold numbers, not {given.dtype}")
+    if given.shape != (queries,):
+        raise ValueError(f"radius has shape {given.shape}; give one, or one for each of {queries}")
+    for row in np.flatnonzero(~(np.isfinite(given) & (given >= 0)))[:1]:
+        real(f"the radius of row {row}", given[row].item())
+    return np.array(given, np.float64)
+
+
+def ids(values: Any, name: str = "ids", least: int = 0) -> Ints:
+    """A flat copy of one id or of any collection of them."""
+    if hasattr(values, "__array__"):
+        array = np.asarray(values)
+        if array.ndim > 1:
+            raise ValueError(f"{name} must be flat, not of shape {array.shape}")
+        array = array.reshape(-1)
+        if array.dtype.kind in "iu" and (
+            not array.size or least <= int(array.min()) <= int(array.max()) <= LARGEST_ID
+        ):
+            return array.astype(np.int64)
+        values = array.tolist()
+    elif isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        values = [values]
+    # One by one, since NumPy would round a list that mixes large integers and others.
+    values = list(values)
+    for row, value in enumerate(values):
+        if isinstance(value, bool) or not isinstance(value, int | np.integer):
+            raise TypeError(f"{name} must be integers, but row {row} is {value!r}")
+        if not least <= int(value) <= LARGEST_ID:
+            raise ValueError(f"{name} must be from 0 to 2**63 - 1, but row {row} is {value}")
+    return np.array([int(value) for value in values], np.int64)
+
+
+def labels(values: Any, rows: int) -> list[str | None]:
+    if not isinstance(values, Iterable) or isinstance(values, bytes | set | frozenset | dict):
+        raise TypeError(f"labels must be a list of strings, not a {type(values).__name__}")
+    listed = [values] if isinstance(values, str) else list(values)
+    if len(listed) != rows:
+        raise ValueError(f"there are {len(listed)} labels for {rows} rows")
+    for row, label in enumerate(listed):
+        if label is not None and not isinstance(label, str):
+            raise TypeError(f"labels must be strings or None, but row {row} is {label!r}")
+        if label and not label.isascii() and re.search("[\ud800-\udfff]", label):
+            raise ValueError(f"labels must be Unicode, but row {row} is {label!r}")
+    return listed
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What every kind of index is told. `checked` makes one from a user's arguments."""
+
+    radius: float | None
+    max_queries: int
+    delta: float
+    memory: int | None
+    threads: int | None
+    progress: bool
+
+    @classmethod
+    def checked(
+        cls, radius: Any, max_queries: Any, delta: Any, memory: Any, threads: Any, progress: Any
+    ) -> "Settings":
+        if not 1e-200 <= real("delta", delta, -math.inf) < 1:
+            raise ValueError(f"delta must be at least 1e-200 and below 1, not {delta!r}")
+        return cls(
+            radius=None if radius is None else real("radius", radius),
+            max_queries=whole("max_queries", max_queries, 1, 1e30),
+            delta=float(delta),
+            memory=None if memory is None else memory_bytes(memory),
+            threads=None if threads is None else whole("threads", threads, 1, 4096),
+            progress=bool(progress),
+        )
+
+    def memory_left(self, built: int) -> int:
+        """What more may be built, given the bytes that are built and will stay."""
+        free = _core.available_memory() or 2 * _DEFAULT_MEMORY
+        if self.memory is None:
+            return min(_DEFAULT_MEMORY - built, free // 2)
+        return min(self.memory - built, free * 9 // 10)
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is not None:
+        return threads
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,294 @@
+"""What every kind of index shares: rows, ids, labels, updates and files."""
+
+import json
+import os
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import asdict
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from . import _arguments, _core
+from ._arguments import LARGEST_ID, Settings
+from ._inputs import Space
+from ._inputs.sets import refuse_texts
+from ._keys import Keys
+from ._saving import replacing
+from ._types import Ints
+from ._working import with_progress_bar
+from .errors import IndexFileError
+
+Segments = tuple[_core.Segment, ...]
+
+
+class Snapshot(NamedTuple):
+    """An index at one moment. A change builds a new one and then swaps it in, so readers take no
+    lock, and a change that fails or is interrupted leaves nothing behind."""
+
+    space: Space
+    segments: Segments
+    #: What the subclass knows about the segments. Immutable.
+    ledger: Any
+    next_id: int
+    #: Whether any secret in use came from a seed.
+    seeded: bool
+
+
+_living: "weakref.WeakSet[BaseIndex]" = weakref.WeakSet()
+
+
+def _renew_locks() -> None:
+    # The thread that held a lock does not exist in a forked child.
+    for index in _living:
+        index._writing = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_locks)
+
+
+class BaseIndex:
+    """A subclass calls `_start`, supplies the five hooks at the end, and adds its queries."""
+
+    #: Subclasses by the name that their files carry.
+    _kinds: ClassVar[dict[str, type["BaseIndex"]]] = {}
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind:
+            cls._kind = kind
+            BaseIndex._kinds[kind] = cls
+
+    def _prepare(self, settings: Settings, seed: Any) -> None:
+        seed = None if seed is None else _arguments.whole("seed", seed)
+        self._settings = settings
+        self._secrets = Keys(seed, "secret")
+        self._coins = Keys(seed, "coins")
+        self._threads = _arguments.thread_count(settings.threads)
+        self._work = _core.Work(self._threads)
+        self._quiet = nullcontext(self._work)
+        self._writing = threading.Lock()
+        _living.add(self)
+
+    def _start(
+        self,
+        data: Any,
+        ids: Any,
+        labels: Any,
+        space: Space,
+        settings: Settings,
+        seed: Any,
+        ledger: Any,
+    ) -> None:
+        """`ledger` is that of an index without rows."""
+        self._prepare(settings, seed)
+        self._now = Snapshot(space, (), ledger, 0, self._secrets.seeded)
+        if space.metric == "jaccard":
+            refuse_texts(data)
+        self.add([] if data is None else data, ids, labels)
+
+    def _working(self, title: str) -> AbstractContextManager[_core.Work]:
+        return with_progress_bar(self._threads, title) if self._settings.progress else self._quiet
+
+    @property
+    def metric(self) -> str:
+        return self._now.space.metric
+
+    @property
+    def p(self) -> float | None:
+        """Minkowski's exponent; `None` for other metrics."""
+        return self._now.space.p
+
+    @property
+    def radius(self) -> float | None:
+        return self._settings.radius
+
+    @property
+    def dim(self) -> int | None:
+        """Coordinates or bits in a row; `None` for sets, and until rows have shown it."""
+        return self._now.space.dim
+
+    def __len__(self) -> int:
+        return sum(segment.live for segment in self._now.segments)
+
+    def __contains__(self, id: object) -> bool:
+        if not isinstance(id, int | np.integer) or not 0 <= int(id) <= LARGEST_ID:
+            return False
+        return _core.Segment.first_stored(self._now.segments, np.array([id], np.int64)) is not None
+
+    def __repr__(self) -> str:
+        radius = "" if self.radius is None else f", radius {self.radius:g}"
+        return f"<{type(self).__name__} of {len(self):,} rows, {self.metric}{radius}>"
+
+    def ids(self) -> Ints:
+        """The ids of all rows, ascending."""
+        parts = [segment.ids(segment.live_rows()) for segment in self._now.segments]
+        return np.sort(np.concatenate([np.empty(0, np.int64), *parts]))
+
+    def add(self, rows: Any, ids: Any = None, labels: Any = None) -> Ints:
+        """Adds a copy of the rows and returns their ids. If it raises, nothing was added.
+
+        Automatic ids continue above the highest id that the index has ever held.
+        """
+        with self._writing:
+            now = self._now
+            batch, space = now.space.read(rows, self._work)
+            new_ids, next_id = _new_ids(now, ids, len(batch))
+            texts = None if labels is None else _arguments.labels(labels, len(batch))
+            now = Snapshot(space, now.segments, now.ledger, next_id, now.seeded)
+            if len(batch):
+                if len(batch) + sum(map(len, now.segments)) > _core.MAX_ROWS:
+                    raise ValueError(f"an index holds at most {_core.MAX_ROWS:,} rows")
+                segments, ledger = self._added(now, _core.Segment(batch, new_ids, texts))
+                now = Snapshot(space, segments, ledger, next_id, now.seeded)
+            self._now = now
+        return new_ids
+
+    def remove(self, ids: Any) -> None:
+        """Removes the rows. An unknown id raises `KeyError`, and then none is removed."""
+        wanted = _arguments.ids(ids)
+        with self._writing:
+            now = self._now
+            segments = list(now.segments)
+            for number, _, rows in _locate(segments, wanted):
+                segments[number] = segments[number].without(rows)
+            kept, ledger = self._removed(now._replace(segments=tuple(segments)))
+            self._now = now._replace(segments=kept, ledger=ledger)
+
+    def get(self, ids: Any) -> Any:
+        """A batch of the rows with these ids: codes as first given, floats, or frozensets."""
+        now, wanted = self._now, _arguments.ids(ids)
+        found = list(_locate(now.segments, wanted))
+        if not found:
+            return now.space.export(None, self._work)
+        parts = [_core.Segment(now.segments[n].rows.take(rows), at, None) for n, at, rows in found]
+        order = np.argsort(np.concatenate([at for _, at, _ in found])).astype(np.int64)
+        return now.space.export(_core.Segment.merge(parts, self._work).rows.take(order), self._work)
+
+    def labels(self, ids: Any) -> list[Any]:
+        """The label of each id, as nested as `ids`; `None` for no label, and for the id -1."""
+        shape = ids.shape if isinstance(ids, np.ndarray) and ids.ndim > 1 else (-1,)
+        wanted = _arguments.ids(ids if shape == (-1,) else ids.reshape(-1), least=-1)
+        segments, texts = self._now.segments, np.full(len(wanted), None, object)
+        real = np.flatnonzero(wanted >= 0)
+        for number, at, rows in _locate(segments, wanted[real]):
+            texts[real[at]] = np.array(segments[number].labels(rows), object)
+        return list(texts.reshape(shape).tolist())
+
+    def rekey(self) -> None:
+        """Rebuilds under a fresh secret. The certificate then counts queries from here on."""
+        with self._writing:
+            now = self._now
+            segments, ledger = self._rekeyed(now)
+            self._now = Snapshot(now.space, segments, ledger, now.next_id, self._secrets.seeded)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the index atomically. The file holds the secret, so only its owner can read it."""
+        now = self._now
+        with replacing(os.fsdecode(path)) as temporary:
+            _core.write_file(temporary, self._description(now), now.segments, self._work)
+
+    def __getstate__(self) -> bytes:
+        now = self._now
+        return _core.to_bytes(self._description(now), now.segments, self._work)
+
+    def __setstate__(self, state: bytes) -> None:
+        _restore(*_core.from_bytes(state, _core.Work(_arguments.thread_count(None))), into=self)
+
+    def _description(self, now: Snapshot) -> bytes:
+        described = {
+            "kind": self._kind,
+            "space": asdict(now.space),
+            "settings": asdict(self._settings),
+            "next_id": now.next_id,
+            "seeded": now.seeded,
+            "own": self._describe(now),
+        }
+        return json.dumps(described).encode()
+
+    def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Any]:
+        """The segments and ledger once `batch`, which has rows and nothing built, is taken in."""
+        raise NotImplementedError
+
+    def _removed(self, now: Snapshot) -> tuple[Segments, Any]:
+        """The same after tidying `now`, whose segments already mark the removed rows."""
+        raise NotImplementedError
+
+    def _rekeyed(self, now: Snapshot) -> tuple[Segments, Any]:
+        raise NotImplementedError
+
+    def _describe(self, now: Snapshot) -> Any:
+        """The subclass's own settings and ledger, as JSON data."""
+        raise NotImplementedError
+
+    def _recall(self, own: Any, segments: Segments) -> Any:
+        """Undoes `_describe` and returns the ledger. It must raise on data that does not fit."""
+        raise NotImplementedError
+
+
+def _new_ids(now: Snapshot, given: Any, count: int) -> tuple[Ints, int]:
+    if given is None:
+        if now.next_id + count > LARGEST_ID + 1:
+            raise ValueError("no automatic ids are left above the highest id; give ids")
+        return np.arange(now.next_id, now.next_id + count, dtype=np.int64), now.next_id + count
+    ids = _arguments.ids(given)
+    if len(ids) != count:
+        raise ValueError(f"there are {len(ids)} ids for {count} rows")
+    taken = _core.Segment.first_stored(now.segments, ids)
+    if taken is not None:
+        raise ValueError(f"id {taken} of row {np.argmax(ids == taken)} is already in the index")
+    return ids, max(now.next_id, int(ids.max(initial=-1)) + 1)
+
+
+def _locate(segments: Sequence[_core.Segment], ids: Ints) -> Iterator[tuple[int, Ints, Ints]]:
+    """For each segment that holds some of `ids`: its number, their places in `ids`, their rows."""
+    missing = np.ones(len(ids), bool)
+    for number, segment in enumerate(segments):
+        rows = segment.find(ids)
+        at = np.flatnonzero(rows >= 0).astype(np.int64)
+        if len(at):
+            missing[at] = False
+            yield number, at, rows[at]
+    if missing.any():
+        raise KeyError(f"id {ids[missing][0]} is not in the index")
+
+
+def _restore(
+    description: bytes, segments: Sequence[_core.Segment], into: BaseIndex | None = None
+) -> BaseIndex:
+    try:
+        saved = json.loads(description)
+        kind = BaseIndex._kinds[saved["kind"]]
+        index = kind.__new__(kind) if into is None else into
+        index._prepare(Settings.checked(**saved["settings"]), None)
+        space = Space(**saved["space"])
+        Space.checked(space.metric, space.p)
+        if space.dim is not None:
+            _arguments.whole("dim", space.dim, 1, _core.MAX_DIMENSIONS)
+        no_queries = space.read([], index._work)[0]
+        _core.count((space.core, segments, no_queries, np.empty(0)), index._work)
+        next_id = _arguments.whole("next_id", saved["next_id"], 0, LARGEST_ID + 1)
+        ledger = index._recall(saved["own"], tuple(segments))
+        index._now = Snapshot(space, tuple(segments), ledger, next_id, bool(saved["seeded"]))
+    except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise IndexFileError(f"the file is damaged or from a later release ({cause})") from None
+    return index
+
+
+def load(path: str | os.PathLike[str], mmap: bool = False) -> Any:
+    """Opens a saved index of any kind, after checking its checksum. No code in the file is run.
+
+    With `mmap`, the arrays stay in the file and processes share them. Nothing may then write into
+    that file; `save` is safe, since it replaces it.
+    """
+    name = os.fsdecode(path)
+    open(name, "rb").close()  # Python's own errors name the path.
+    try:
+        work = _core.Work(_arguments.thread_count(None))
+        return _restore(*_core.read_file(name, bool(mmap), work))
+    except IndexFileError as error:
+        raise IndexFileError(f"{name}: {error}") from None

@@ -1,0 +1,161 @@
+"""Building one segment of an `Index`: look at a sample of its rows, plan, and call the core.
+
+The plan depends on the rows and the settings, and never on a secret.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import _core
+from ._inputs import Space
+from ._types import Floats
+from .planning import scans, tables
+from .planning.layout import Layout, readable_bytes
+from .planning.profile import Profile, binned, measure_cost
+from .planning.scans import Scan
+from .planning.tables import Lookup
+
+#: Fewer rows are scanned as they are: planning for them would cost more than it saves.
+SCREEN_ROWS = 2048
+#: Tables are built if they beat the scan by the first factor on a batch, or by the second on a
+#: lone query, which has nobody to share the reading of the screen with.
+_BATCH_GAIN = 1.2
+_LONE_GAIN = 3.0
+
+Working = Callable[[str], AbstractContextManager[_core.Work]]
+
+
+@dataclass(frozen=True)
+class Built:
+    """What the ledger keeps about a segment."""
+
+    layout: Layout | None = None
+    miss: float = 0.0
+    screened: bool = False
+
+
+def sample_rows(rows: _core.Rows, count: int) -> _core.Rows:
+    """Public coins will do: a sample that misleads can cost speed, but never an answer."""
+    chosen = np.random.default_rng(0).choice(len(rows), min(count, len(rows)), replace=False)
+    return rows.take(chosen.astype(np.int64))
+
+
+def centre_and_spread(space: Space, rows: _core.Rows, work: _core.Work) -> tuple[Floats, float]:
+    """The point that p-stable hashing measures from, and the farthest row's Manhattan distance."""
+    if space.power is None:
+        return np.empty(0), 0.0
+    centre = np.median(sample_rows(rows, 65).export().astype(np.float64), axis=0)
+    manhattan = _core.Metric("manhattan", None)
+    origin = _core.Rows.from_vectors(centre[None], manhattan, work)
+    return centre, float(manhattan.distances(origin, rows, work).max())
+
+
+def profile_of(space: Space, rows: _core.Rows, spread: float, work: _core.Work) -> Profile:
+    row_bytes = rows.bytes / len(rows)
+    # Measuring takes a small share of the time that building will.
+    affordable = min(100 * len(rows), 2e7) / measure_cost(space.metric, space.power, row_bytes)
+    side = max(16, min(math.isqrt(int(2 * affordable)), int(2e7 / row_bytes)))
+    sample = sample_rows(rows, 2 * side)
+    halves = np.array_split(np.arange(len(sample), dtype=np.int64), 2)
+    left, right = (sample.take(half) for half in halves)
+    distances, shares = binned(space.core.distances(left, right, work).ravel())
+    items = 0.0
+    if space.metric == "hamming":
+        items = float(np.unpackbits(left.export()).sum()) / len(left)
+    elif space.metric == "jaccard":
+        items = float(np.mean([len(row) for row in sample_rows(left, 128).export()]))
+    return Profile(
+        metric=space.metric,
+        power=space.power,
+        rows=len(rows),
+        dim=space.dim or 0,
+        row_bytes=row_bytes,
+        items=items,
+        distances=distances,
+        shares=shares,
+        spread=spread,
+        simd_level=_core.SIMD_LEVEL,
+    )
+
+
+def _choose_scan(profile: Profile, rows: _core.Rows, radius: float | None, memory: int) -> Scan:
+    plain, screened = scans.plain_scan(profile), None
+    if len(rows) >= SCREEN_ROWS:
+        if profile.metric in ("hamming", "jaccard"):
+            screened = scans.plane_scan(profile, radius, memory)
+        else:
+            sample = sample_rows(rows, min(4096, (1 << 22) // profile.dim)).export()
+            screened = scans.axis_scan(profile, sample, radius, memory)
+    # A screen that does not pay at this radius still serves `nearest` and smaller radii.
+    hopeless = profile.power not in (None, 2) and screened and screened.cost > plain.cost
+    return screened if screened and not hopeless else plain
+
+
+def _forced_lookup(profile: Profile, scan: Scan, radius: float, miss: float, memory: int) -> Lookup:
+    # At some radii hashing tells nothing apart, and thousands of tables only repeat the scan.
+    worth = 30 * profile.rows * profile.fetch_cost + 1e6
+    lookup = tables.cheapest_lookup(profile, scan, radius, miss, memory, worth)
+    if lookup is None:
+        lookup = tables.cheapest_lookup(profile, scan, radius, miss, 1 << 62, worth)
+        if lookup is None or profile.rows < SCREEN_ROWS:
+            lookup = tables.single_bucket(profile, scan, radius)
+    if lookup.bytes > memory:
+        raise MemoryError(
+            f"tables for {profile.rows:,} rows would take {readable_bytes(lookup.bytes)}, and none "
+            f"fit the {readable_bytes(max(memory, 0))} that memory leaves: raise memory, "
+            'lower the radius, or use method="auto"'
+        )
+    return lookup
+
+
+def build(
+    segment: _core.Segment,
+    space: Space,
+    *,
+    method: str,
+    radius: float | None,
+    miss: float,
+    memory: int,
+    key: bytes,
+    working: Working,
+) -> tuple[_core.Segment, Built]:
+    """Gives `segment` a screen and tables as they pay, within `memory` and the allowed `miss`."""
+    rows = segment.rows
+    with working("planning") as work:
+        centre, spread = centre_and_spread(space, rows, work)
+        profile = profile_of(space, rows, spread, work)
+    forced, lookup = method == "tables", None
+    scan = _choose_scan(profile, rows, radius, memory // 2 if forced else memory)
+    if radius is not None and forced:
+        lookup = _forced_lookup(profile, scan, radius, miss, memory - scan.bytes)
+    elif radius is not None and method == "auto":
+        in_batch, alone = scan.cost / _BATCH_GAIN, (scan.cost + scan.stream) / _LONE_GAIN
+        # Some memory is left for the screens of later segments.
+        room = (memory - scan.bytes) * 9 // 10
+        lookup = tables.cheapest_lookup(profile, scan, radius, miss, room, max(in_batch, alone))
+        if lookup and lookup.cost > in_batch and lookup.cost + lookup.stream > alone:
+            lookup = None
+
+    with working("building the screen") as work:
+        if scan.words:
+            segment = segment.with_planes(scan.words, work)
+        elif axes := scan.axes:
+            segment = segment.with_axes(
+                space.core, axes.centre, axes.scale, axes.directions, axes.coarse, work
+            )
+    screened = bool(scan.bytes)
+    if lookup is None:
+        return segment.with_costs(scan.cost, scan.stream, 0, 0), Built(screened=screened)
+    with working("building tables") as work:
+        segment = segment.with_tables(lookup.layout, centre, key, work)
+    if forced:
+        # The tables are always tried, and given up only when they hold each row several times.
+        crowded = lookup.entry * (4 * len(rows) + 10_000)
+        segment = segment.with_costs(max(crowded, scan.cost), 0, 0, lookup.entry)
+    else:
+        segment = segment.with_costs(scan.cost, scan.stream, lookup.cost, lookup.entry)
+    return segment, Built(lookup.layout, lookup.miss, screened)

@@ -1,0 +1,97 @@
+"""An `Index`'s account of its segments, from which its plan and its certificate follow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from . import _core
+from ._arguments import Settings, real, whole
+from ._building import Built
+from .planning.certificate import SEED_NOTE, Certificate, rounded_up
+from .planning.layout import Layout
+from .results import Plan
+
+Segments = Sequence[_core.Segment]
+
+
+class Ledger(NamedTuple):
+    """Keeps the guarantee of `Index`.
+
+    **Theorem.** Let the risk of a moment be the sum of rows * miss over the segments. Over Q
+    queries, with adds and removes in between, all chosen adaptively, the chance of any wrong answer
+    is at most Q times the highest risk.
+
+    Proof. Let the same asker, with the same coins, face an oracle that answers from the true
+    balls. There the queries, the updates, and so the segments and their plans, are independent of
+    every secret. So each query misses some row of its ball with probability at most the risk. By
+    the answer rule (see `search` in the core) the two runs can be coupled to agree until the first
+    such miss. A union bound over the oracle's Q queries ends the proof.
+
+    `miss_allowed` keeps the risk below delta / Q whatever the asker does, which is the bound that
+    holds beforehand. The certificate reports the highest risk so far: the same proof shows that a
+    wrong answer comes while the risk has never exceeded x with probability at most Q * x.
+    """
+
+    built: tuple[Built, ...] = ()
+    highest_risk: float = 0.0
+
+    def risk(self, segments: Segments) -> float:
+        return math.fsum(len(s) * b.miss for s, b in zip(segments, self.built, strict=True))
+
+    def miss_allowed(self, segments: Segments, rows: int, settings: Settings) -> float:
+        """A new segment takes half of the risk that is left, so some always remains."""
+        return (settings.delta / settings.max_queries - self.risk(segments)) / 2 / rows
+
+    def certificate(self, settings: Settings, metric: str, seeded: bool) -> Certificate:
+        if self.highest_risk == 0:
+            proof = "pigeonhole" if any(built.layout for built in self.built) else "exact scan"
+            return Certificate(kind="deterministic", delta=0.0, max_queries=math.inf, proof=proof)
+        notes = ["It does not cover an asker who times queries or reads the saved index."]
+        if metric == "jaccard":
+            notes.append("MinHash's keyed hash is taken as random.")
+        return Certificate(
+            kind="adaptive",
+            delta=min(settings.max_queries * self.highest_risk * (1 + 1e-12), settings.delta),
+            max_queries=settings.max_queries,
+            proof="answer rule",
+            notes=(*notes, *[SEED_NOTE] * seeded),
+        )
+
+    def plan(self, segments: Segments, method: str) -> Plan:
+        size = sum(segment.built_bytes for segment in segments)
+        pairs = list(zip(map(len, segments), self.built, strict=True))
+        tabled = [(rows, built.layout) for rows, built in pairs if built.layout]
+        if not tabled:
+            how = "through a screen" if any(built.screened for built in self.built) else "directly"
+            summary = f"Scans every row {how}, and so misses none."
+            method = "tables" if method == "tables" and not segments else "scan"
+            return Plan(method=method, tables=0, width=0, miss=0.0, bytes=size, _summary=summary)
+        layout = max(tabled, key=lambda pair: pair[0])[1]
+        miss = max(built.miss for built in self.built)
+        summary = f"Looks up {layout}, and scans where that is cheaper. A row within the radius is "
+        summary += (
+            f"missed with probability at most {rounded_up(miss)}." if miss else "never missed."
+        )
+        return Plan(
+            method="tables",
+            tables=layout.tables,
+            width=layout.width,
+            miss=miss,
+            bytes=size,
+            _summary=summary,
+        )
+
+    def described(self) -> dict[str, Any]:
+        return {"built": [asdict(b) for b in self.built], "highest_risk": self.highest_risk}
+
+    @classmethod
+    def recalled(cls, saved: Any, segments: Segments) -> "Ledger":
+        built = []
+        for entry, segment in zip(saved["built"], segments, strict=True):
+            layout = Layout(**entry["layout"]) if entry["layout"] else None
+            if segment.table_counts != ([whole("tables", layout.tables)] if layout else []):
+                raise ValueError(f"the tables are not those described: {layout}")
+            str(layout)  # Raises now what `plan` would raise later.
+            built.append(Built(layout, real("miss", entry["miss"], 0, 1), bool(entry["screened"])))
+        return cls(tuple(built), real("highest_risk", saved["highest_risk"], 0, 1))

@@ -1,0 +1,62 @@
+"""The shape of a set of tables, from which the core builds them."""
+
+import math
+from dataclasses import dataclass
+
+__all__: list[str] = []
+
+MAX_SLOT_BITS = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    #: "bits", "blocks", "signs", "cells" or "minhash".
+    family: str
+    radius: float
+    tables: int
+    #: Symbols in a key.
+    width: int
+    #: A table has 2**slot_bits slots. A binary key of this width is its own slot; any other is
+    #: hashed, and meets a different key with probability 2**-slot_bits.
+    slot_bits: int
+    #: Only where the key is its own slot.
+    flips: int = 0
+    #: For "blocks": the tables that one permutation is cut into.
+    blocks: int = 0
+    #: For "cells".
+    p: float = 0.0
+    cell: float = 0.0
+    #: For codes: 64-bit words of each code that are copied into its buckets.
+    prefix_words: int = 0
+
+    @property
+    def probes(self) -> int:
+        """Slots that one query looks at."""
+        return self.tables * sum(math.comb(self.width, flips) for flips in range(self.flips + 1))
+
+    def bytes(self, rows: int, dim: int) -> int:
+        """What the core allocates, or a few bytes more."""
+        symbol = 8 * dim + 8 if self.family in ("signs", "cells") else 8
+        functions = self.width * (symbol + 8) + 8
+        buckets = 4 * (2**self.slot_bits + 1) + rows * (4 + 8 * self.prefix_words)
+        return int(self.tables * (functions + buckets) + symbol + 16)
+
+    def __str__(self) -> str:
+        symbols = {
+            "bits": "sampled bits",
+            "blocks": "bits in disjoint blocks",
+            "signs": "signs of projections",
+            "cells": f"{self.p:g}-stable projections",
+            "minhash": "MinHash values",
+        }[self.family]
+        flips = f", probed with up to {self.flips} flipped" if self.flips else ""
+        tables = f"{self.tables:,} hash table{'s' * (self.tables != 1)}"
+        return f"{tables} keyed on {self.width} {symbols}{flips}"
+
+
+def readable_bytes(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"

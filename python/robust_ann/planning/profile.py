@@ -1,0 +1,71 @@
+"""What the planner knows of the data, and what it takes the machine's steps to cost."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Floats
+
+__all__: list[str] = []
+
+# Nanoseconds, fitted with benches/test_planner.py. Only their ratios matter, and only to speed.
+STREAMED_BYTE = 0.09
+MULTIPLY_ADD = 0.06
+CACHE_MISS = 22.0
+#: How much slower than AVX-512 the screens' loops are.
+_SLOWDOWN = {"avx512": 1.0, "avx512bw": 1.0, "avx2": 2.0, "portable": 6.0}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    metric: str
+    #: The p of an l_p metric.
+    power: float | None
+    rows: int
+    #: 0 for sets.
+    dim: int
+    row_bytes: float
+    #: A set's items or a code's ones, on average.
+    items: float
+    #: The distances between rows: a typical one for each bin, and the bins' shares of all pairs.
+    distances: Floats
+    shares: Floats
+    #: As in `Family`.
+    spread: float
+    simd_level: str
+
+    @property
+    def slowdown(self) -> float:
+        return _SLOWDOWN[self.simd_level]
+
+    @property
+    def measure_cost(self) -> float:
+        """One exact distance to a row that is in the cache."""
+        return measure_cost(self.metric, self.power, self.row_bytes)
+
+    @property
+    def fetch_cost(self) -> float:
+        """One exact distance to a row that is not."""
+        return self.measure_cost + self.miss_cost(self.row_bytes) + self.row_bytes * STREAMED_BYTE
+
+    def miss_cost(self, bytes_a_row: float) -> float:
+        """A prefetched jump into an array of this many bytes a row; small arrays stay cached."""
+        return CACHE_MISS * float(np.clip((self.rows * bytes_a_row / 3e7) ** 0.4, 0.15, 1))
+
+    def share_within(self, radius: float) -> float:
+        return float(self.shares[self.distances <= radius].sum())
+
+
+def measure_cost(metric: str, power: float | None, row_bytes: float) -> float:
+    slow_power = power not in (None, 1, 2)
+    return 10 + row_bytes * (10 if slow_power else 0.6 if metric == "jaccard" else 0.06)
+
+
+def binned(distances: Floats) -> tuple[Floats, Floats]:
+    """Bins that are finest among the nearest pairs, which are the ones that fill buckets."""
+    if not len(distances):
+        return np.zeros(1), np.ones(1)
+    ordered = np.sort(distances)
+    ranks = np.concatenate([np.geomspace(1, len(ordered), 64), np.linspace(0, len(ordered), 32)])
+    edges = np.unique(ranks.round().astype(int))
+    return ordered[(edges[:-1] + edges[1:]) // 2], np.diff(edges) / len(ordered)

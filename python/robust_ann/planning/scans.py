@@ -1,0 +1,198 @@
+"""Choosing the screen, and estimating what a scan costs with it."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._types import Floats
+from .profile import MULTIPLY_ADD, STREAMED_BYTE, Profile
+
+__all__: list[str] = []
+
+_COARSE_WIDTHS = (4, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192, 256)
+_FINE_WIDTHS = (32, 64, 96, 128, 192, 256, 320, 384, 512)
+#: Sampled rows that play the queries, and the neighbours that `nearest` is tuned for.
+_PROBES = 128
+_NEIGHBOURS = 10
+
+
+@dataclass(frozen=True)
+class Axes:
+    centre: Floats
+    scale: float
+    directions: Floats
+    coarse: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scan:
+    """A way to scan, with its costs in nanoseconds."""
+
+    #: For each query of a large batch.
+    cost: float
+    #: Once a batch, to read the rows or their screen.
+    stream: float
+    #: For a row that the tables offer.
+    candidate: float
+    bytes: int = 0
+    #: The screen: signatures of this many words, or axes, or neither.
+    words: int = 0
+    axes: Axes | None = None
+
+
+def plain_scan(profile: Profile) -> Scan:
+    per_row = profile.measure_cost
+    if profile.metric == "hamming":
+        per_row = profile.row_bytes * 0.035 * math.sqrt(profile.slowdown)
+    stream = profile.rows * profile.row_bytes * STREAMED_BYTE
+    return Scan(cost=profile.rows * per_row, stream=stream, candidate=profile.fetch_cost)
+
+
+def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | None:
+    """For codes and sets."""
+    # With six bits an item, unrelated sets share few bits by chance.
+    words = math.ceil(profile.dim / 64) or min(max(math.ceil(6 * profile.items / 64), 1), 1024)
+    blocks = math.ceil(profile.rows / 512)
+    size = 4 * profile.rows + blocks * (64 * (64 * words + 1) + 8)
+    # Sets of a size far from the query's are skipped.
+    visited = 1.0 if profile.dim or radius is None else min(0.2 + 1.2 * radius, 1.0)
+    counting = blocks * visited * (15 + 0.5 * profile.slowdown * (profile.items + 8))
+    passed = profile.rows * profile.share_within(radius or 0) * profile.fetch_cost
+    lines = min(2.5 * profile.items, 64 * words)
+    scan = Scan(
+        cost=counting + passed + 3 * profile.items,
+        stream=blocks * visited * lines * 64 * STREAMED_BYTE,
+        candidate=profile.fetch_cost,
+        bytes=size,
+        words=words,
+    )
+    return scan if size <= memory else None
+
+
+def axis_scan(
+    profile: Profile, sample: NDArray[Any], radius: float | None, memory: int
+) -> Scan | None:
+    """For vectors: the principal axes of `sample`, and how many of them each stage keeps."""
+    centre, scale, placed = _placed(sample, unit=profile.metric == "cosine")
+    probes, others = np.split(placed, [min(_PROBES, len(placed) // 4)])
+    if not len(probes):
+        return None
+    directions = _principal_axes(others, _FINE_WIDTHS[-1])
+    count = len(directions)
+    coarse_widths = sorted({min(width, count) for width in _COARSE_WIDTHS})
+    fine_widths = sorted({min(width, count) for width in _FINE_WIDTHS})
+    reach = _reach(profile, radius)
+    counter = _PassCounter(probes, others, directions, reach and reach * scale, profile.rows)
+    passing = counter.passing(sorted({*coarse_widths, *fine_widths}))
+
+    def option(coarse: int, fine: int) -> Scan:
+        fine_bytes = 16 + 32 * math.ceil(fine / 32)
+        sift = 12 + fine_bytes * 0.1 * math.sqrt(profile.slowdown)
+        tiles = math.ceil(profile.rows / 128)
+        tile_bytes = 128 * (4 * math.ceil(coarse / 4) + 16) + 512
+        sweep = tiles * counter.tile_share * (18 + 0.8 * coarse) * profile.slowdown
+        projecting = fine * (profile.dim * MULTIPLY_ADD + 10)
+        # Rounding lets more through than the exact projections would.
+        checks = passing[coarse][0] * sift + passing[fine][1] * profile.fetch_cost
+        return Scan(
+            cost=projecting + 2 * tiles + sweep + checks,
+            stream=(tiles * counter.tile_share * tile_bytes + 8 * fine * profile.dim)
+            * STREAMED_BYTE,
+            candidate=sift + profile.miss_cost(fine_bytes),
+            bytes=8 * profile.dim * (fine + 1)
+            + profile.rows * (4 + fine_bytes)
+            + tiles * tile_bytes,
+            axes=Axes(centre, scale, directions[:fine], coarse),
+        )
+
+    options = [option(a, b) for a in coarse_widths for b in fine_widths if a <= b]
+    fitting = [scan for scan in options if scan.bytes <= memory]
+    return min(fitting, key=lambda scan: scan.cost, default=None)
+
+
+def _reach(profile: Profile, radius: float | None) -> float | None:
+    """The Euclidean radius that the screen will test; `None` for that of the nearest rows."""
+    power = profile.power or 2
+    if radius is None and power != 2:
+        radius = float(profile.distances[0])
+    if radius is None:
+        return None
+    if profile.metric == "cosine":
+        return math.sqrt(2 * radius)
+    return float(radius * profile.dim ** max(0.5 - 1 / power, 0))
+
+
+def _placed(sample: NDArray[Any], unit: bool) -> tuple[Floats, float, NDArray[np.float32]]:
+    """A centre and a scale that outliers cannot sway, and the sample in those coordinates."""
+    points = sample.astype(np.float64)
+    if unit:
+        points /= np.abs(points).max(axis=1, keepdims=True)
+        points /= np.linalg.norm(points, axis=1, keepdims=True)
+    middle = np.median(points[:65], axis=0)
+    points -= middle
+    sizes = np.abs(points).max(axis=1)
+    usual = max(float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0, 1e-300)
+    points /= np.maximum(sizes / 8, usual)[:, None]
+    mean = points.mean(axis=0)
+    return middle + mean * usual, 1 / usual, (points - mean).astype(np.float32)
+
+
+def _principal_axes(points: NDArray[np.float32], most: int) -> Floats:
+    """Orthonormal rows, the direction of greatest spread first."""
+    if points.shape[1] <= 1024:
+        vectors = np.linalg.eigh((points.T @ points).astype(np.float64))[1]
+    else:
+        weights = np.linalg.eigh((points @ points.T).astype(np.float64))[1][:, ::-1]
+        vectors = np.linalg.qr(points.T @ weights[:, :most])[0][:, ::-1]
+    return np.ascontiguousarray(vectors[:, ::-1][:, :most].T, np.float64)
+
+
+class _PassCounter:
+    """Counts, on the sample, the rows that a screen of each width would let through."""
+
+    def __init__(
+        self,
+        probes: NDArray[np.float32],
+        others: NDArray[np.float32],
+        directions: Floats,
+        reach: float | None,
+        rows: int,
+    ) -> None:
+        self._weight = rows / len(others) / len(probes)
+        self._along = [points @ directions.T.astype(np.float32) for points in (probes, others)]
+        self._squares = [np.einsum("ij,ij->i", points, points) for points in (probes, others)]
+        self._sums = self._squares[0][:, None] + self._squares[1]
+        if reach is None:
+            rank = min(round(_NEIGHBOURS * len(others) / rows), len(others) - 1)
+            squares = np.partition(self._sums - 2 * probes @ others.T, rank)[:, rank]
+            self._reach = np.sqrt(np.maximum(squares, 0))
+        else:
+            self._reach = np.full(len(probes), min(reach, 1e15), np.float32)
+        # Boxes prune about as well as three axes do with a tile's own extent added.
+        near = self._bound_squares(self._along[0][:, :3] @ self._along[1][:, :3].T, 3, rest=False)
+        extent = np.sqrt(np.quantile(near[:16], min(128 / rows, 1)).clip(0))
+        self.tile_share = float((near <= ((self._reach + 1.5 * extent) ** 2)[:, None]).mean())
+
+    def _bound_squares(self, dots: NDArray[Any], width: int, rest: bool = True) -> NDArray[Any]:
+        kept = [np.einsum("ij,ij->i", along[:, :width], along[:, :width]) for along in self._along]
+        if not rest:
+            return np.asarray(kept[0][:, None] + kept[1] - 2 * dots)
+        rests = [np.sqrt((a - b).clip(0)) for a, b in zip(self._squares, kept, strict=True)]
+        return np.asarray(self._sums - 2 * (dots + np.outer(*rests)))
+
+    def passing(self, widths: list[int]) -> dict[int, tuple[float, float]]:
+        """For each width, the rows a query that pass it as a coarse code and as a fine one."""
+        counts, dots, done = {}, np.zeros_like(self._sums), 0
+        length = np.sqrt(self._squares[0]) + np.sqrt(self._squares[1].mean())
+        for width in widths:
+            dots += self._along[0][:, done:width] @ self._along[1][:, done:width].T
+            squares, done = self._bound_squares(dots, width), width
+            # A coarse code's rounding error, relative to its length; a fine one's is a quarter.
+            error = length * math.sqrt(width / 12) / 230
+            limits = [(self._reach + share * error)[:, None] ** 2 for share in (1, 0.25)]
+            coarse, fine = (self._weight * np.count_nonzero(squares <= limit) for limit in limits)
+            counts[width] = (float(coarse), float(fine))
+        return counts

@@ -1,0 +1,56 @@
+"""What an index returns and reports."""
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ._types import Floats, Ints
+from .planning.certificate import Certificate
+from .planning.layout import readable_bytes
+
+__all__ = ["Certificate", "Hits", "Plan"]
+
+
+@dataclass(frozen=True, eq=False)
+class Hits:
+    """The rows found for a batch of queries, as flat arrays like faiss's `lims`, `I` and `D`.
+
+    `hits[i]` is query i's `(ids, distances)`, sorted by distance and then by id.
+    """
+
+    offsets: Ints
+    ids: Ints
+    distances: Floats
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, query: int) -> tuple[Ints, Floats]:
+        if not -len(self) <= operator.index(query) < len(self):
+            raise IndexError(f"there is no query {query} in a batch of {len(self)}")
+        query %= len(self)
+        span = slice(self.offsets[query], self.offsets[query + 1])
+        return self.ids[span], self.distances[span]
+
+    def __iter__(self) -> Iterator[tuple[Ints, Floats]]:
+        return (self[query] for query in range(len(self)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """How an index finds its candidates.
+
+    `method` is "tables" or "scan". `tables` and `width` describe the largest segment that has
+    tables, and are 0 for a scan. `miss` bounds the chance that one given row within the radius is
+    missed by one given query. `bytes` is all that was built beside the rows.
+    """
+
+    method: str
+    tables: int
+    width: int
+    miss: float
+    bytes: int
+    _summary: str
+
+    def __str__(self) -> str:
+        return f"{self._summary} It takes {readable_bytes(self.bytes)} beside the rows."

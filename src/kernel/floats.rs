@@ -1,0 +1,97 @@
+//! Float64 sums. Each adds in one fixed order without fusing, so every level gives the same bits.
+
+use bytemuck::Pod;
+
+use super::Level;
+
+const LANES: usize = 16;
+
+pub trait Float: Pod + Into<f64> {}
+impl Float for f32 {}
+impl Float for f64 {}
+
+/// Sums `term` over pairs of coordinates. It must be 0 for a pair of zeros.
+#[inline(always)]
+fn sum<A: Float, B: Float>(a: &[A], b: &[B], term: impl Fn(f64, f64) -> f64) -> f64 {
+    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+    let mut lanes = [0.0; LANES];
+    for (a, b) in a.iter().zip(b) {
+        for i in 0..LANES {
+            lanes[i] += term(a[i].into(), b[i].into());
+        }
+    }
+    let rest = a_rest.iter().zip(b_rest).fold(0.0, |sum, (&x, &y)| sum + term(x.into(), y.into()));
+    if a.is_empty() { rest } else { fold(&lanes) + rest }
+}
+
+/// Not inlined, or the compiler narrows the loop above to match this tree.
+#[inline(never)]
+fn fold(lanes: &[f64; LANES]) -> f64 {
+    let quarters: [f64; 4] =
+        std::array::from_fn(|i| (lanes[i] + lanes[i + 8]) + (lanes[i + 4] + lanes[i + 12]));
+    (quarters[0] + quarters[2]) + (quarters[1] + quarters[3])
+}
+
+kernel! {
+    pub fn squared_sum<A: Float, B: Float>(a: &[A], b: &[B]) -> f64 {
+        sum(a, b, |x, y| (x - y) * (x - y))
+    }
+}
+
+kernel! {
+    pub fn absolute_sum<A: Float, B: Float>(a: &[A], b: &[B]) -> f64 {
+        sum(a, b, |x, y| (x - y).abs())
+    }
+}
+
+kernel! {
+    /// a.b, a.a and b.b
+    pub fn cosine_sums<A: Float, B: Float>(a: &[A], b: &[B]) -> [f64; 3] {
+        [sum(a, b, |x, y| x * y), sum(a, a, |x, y| x * y), sum(b, b, |x, y| x * y)]
+    }
+}
+
+kernel! {
+    pub fn dots_in_turn(left: &[f64], right: &[f64], dim: usize, out: &mut [f64]) {
+        let width = right.len() / dim;
+        for (j, b) in right.chunks_exact(dim).enumerate() {
+            for (i, a) in left.chunks_exact(dim).enumerate() {
+                out[i * width + j] = sum(a, b, |x, y| x * y);
+            }
+        }
+    }
+}
+
+/// `out[i][j]` = row `i` of `left` . row `j` of `right`, both `dim` wide.
+///
+/// Unlike the sums above this adds in any order, so callers allow for the worst rounding.
+pub fn dot_products(level: Level, left: &[f64], right: &[f64], dim: usize, out: &mut [f64]) {
+    let (m, n) = (left.len() / dim, right.len() / dim);
+    assert_eq!(out.len(), m * n);
+    if m < 6 {
+        // Too few rows to repay the packing that a matrix product does.
+        return dots_in_turn(level, left, right, dim, out);
+    }
+    let (a, b, c) = (left.as_ptr(), right.as_ptr(), out.as_mut_ptr());
+    let (step, width) = (dim as isize, n as isize);
+    // SAFETY: the shapes and strides were derived from the three slices' lengths just above.
+    unsafe { matrixmultiply::dgemm(m, dim, n, 1.0, a, step, 1, b, 1, step, 0.0, c, width, 1) }
+}
+
+kernel! {
+    /// The squared distance from each point to a box, given as (low, high) along each axis.
+    /// `points[axis]` holds that coordinate of 16 points, and the axes repeat for each 16 more.
+    pub fn box_gaps(sides: &[[f32; 2]], points: &[[f32; 16]], gaps: &mut [[f32; 16]]) {
+        for (points, gaps) in points.chunks_exact(sides.len()).zip(gaps) {
+            let mut sums = [0.0; 16];
+            for (&[low, high], along) in sides.iter().zip(points) {
+                for i in 0..16 {
+                    let above = if along[i] < low { low } else { along[i] };
+                    let gap = along[i] - if above > high { high } else { above };
+                    sums[i] += gap * gap;
+                }
+            }
+            *gaps = sums;
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! The hot loops, each written once over `Simd` and compiled for every CPU level.
+//!
+//! This is the only `unsafe` code but for the file mapping. Every level gives the same answers.
+
+use std::sync::OnceLock;
+
+/// Makes `$name(level, ...)` from a body in which `S` is the level's back end.
+macro_rules! kernel {
+    ($(#[$doc:meta])* pub fn $name:ident $(<$($t:ident: $bound:path),+>)?
+        ($($arg:ident: $kind:ty),* $(,)?) $(-> $out:ty)? $body:block) => {
+        $(#[$doc])*
+        #[inline]
+        pub fn $name $(<$($t: $bound),+>)? (level: super::Level, $($arg: $kind),*) $(-> $out)? {
+            #[inline(always)]
+            #[allow(clippy::extra_unused_type_parameters)]
+            fn body<S: super::simd::Simd $($(, $t: $bound)+)?>($($arg: $kind),*) $(-> $out)? $body
+
+            #[cfg(target_arch = "x86_64")]
+            {
+                use super::{Tier, x86};
+                #[target_feature(enable = "avx2,fma,popcnt")]
+                fn avx2 $(<$($t: $bound),+>)? ($($arg: $kind),*) $(-> $out)? {
+                    body::<x86::Avx2 $($(, $t)+)?>($($arg),*)
+                }
+                #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,popcnt")]
+                fn avx512bw $(<$($t: $bound),+>)? ($($arg: $kind),*) $(-> $out)? {
+                    body::<x86::Avx512<false> $($(, $t)+)?>($($arg),*)
+                }
+                #[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,popcnt")]
+                #[target_feature(enable = "avx512vpopcntdq,avx512vnni")]
+                fn avx512 $(<$($t: $bound),+>)? ($($arg: $kind),*) $(-> $out)? {
+                    body::<x86::Avx512<true> $($(, $t)+)?>($($arg),*)
+                }
+                // SAFETY: a `Level` exists only for a tier whose features were detected.
+                unsafe {
+                    match level.0 {
+                        Tier::Avx512 => return avx512($($arg),*),
+                        Tier::Avx512Bw => return avx512bw($($arg),*),
+                        Tier::Avx2 => return avx2($($arg),*),
+                        Tier::Portable => {}
+                    }
+                }
+            }
+            let _ = level;
+            body::<super::simd::Portable $($(, $t)+)?>($($arg),*)
+        }
+    };
+}
+
+mod codes;
+mod floats;
+mod hashes;
+mod planes;
+mod quantized;
+mod simd;
+#[cfg(test)]
+mod tests;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+pub use codes::{hamming, near_codes};
+pub use floats::{Float, absolute_sum, box_gaps, cosine_sums, dot_products, squared_sum};
+pub use hashes::{lower_minima, mix};
+pub use planes::{BLOCK_ROWS, Plane, PlaneList, count_at_least, transpose};
+pub use quantized::{
+    Bounds, HALF_DOT_LIMIT, PAIR_LIMIT, Pass, TILE_ROWS, TileBounds, TileQuery, scan_tile, wide_dot,
+};
+
+/// Names the level to use in place of the best one.
+pub const LEVEL_VARIABLE: &str = "ROBUST_ANN_SIMD";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+enum Tier {
+    Portable,
+    Avx2,
+    Avx512Bw,
+    /// With VPOPCNTDQ and VNNI.
+    Avx512,
+}
+
+/// An instruction set that this CPU has.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Level(Tier);
+
+impl Level {
+    /// From the slowest to the fastest.
+    pub fn available() -> Vec<Self> {
+        #[allow(unused_mut)]
+        let mut levels = vec![Self(Tier::Portable)];
+        #[cfg(target_arch = "x86_64")]
+        {
+            macro_rules! has {
+                ($($feature:tt),+) => { $(is_x86_feature_detected!($feature))&&+ };
+            }
+            let tiers = [
+                (Tier::Avx2, has!("avx2", "fma", "popcnt")),
+                (Tier::Avx512Bw, has!("avx512f", "avx512bw", "avx512dq", "avx512vl")),
+                (Tier::Avx512, has!("avx512vpopcntdq", "avx512vnni")),
+            ];
+            levels.extend(tiers.iter().take_while(|(_, has)| *has).map(|&(tier, _)| Self(tier)));
+        }
+        levels
+    }
+
+    /// The level that the environment asks for, or else the best.
+    pub fn requested() -> Result<Self, String> {
+        let levels = Self::available();
+        let name = std::env::var(LEVEL_VARIABLE).unwrap_or_default();
+        let wanted = |level: &&Self| name.is_empty() || level.name().eq_ignore_ascii_case(&name);
+        levels.iter().rfind(wanted).copied().ok_or_else(|| {
+            let names: Vec<_> = levels.iter().map(|level| level.name()).collect();
+            format!("{LEVEL_VARIABLE} is {name:?}, but this CPU offers {}", names.join(", "))
+        })
+    }
+
+    pub fn name(self) -> &'static str {
+        match self.0 {
+            Tier::Portable => "portable",
+            Tier::Avx2 => "avx2",
+            Tier::Avx512Bw => "avx512bw",
+            Tier::Avx512 => "avx512",
+        }
+    }
+}
+
+/// The level in use, chosen once.
+#[inline]
+pub fn level() -> Level {
+    static LEVEL: OnceLock<Level> = OnceLock::new();
+    *LEVEL.get_or_init(|| Level::requested().unwrap_or(Level(Tier::Portable)))
+}
+
+/// Asks for the first `lines` cache lines of `items`, or for all if there are fewer.
+#[inline(always)]
+pub fn prefetch<T>(items: &[T], lines: usize) {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        let start = items.as_ptr().cast::<i8>();
+        let spanned = (start.addr() % 64 + size_of_val(items)).div_ceil(64);
+        for line in 0..spanned.min(lines) {
+            // SAFETY: a prefetch reads nothing and cannot fault.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line * 64)) }
+        }
+    }
+    let _ = (items, lines);
+}

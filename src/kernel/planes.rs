@@ -1,0 +1,131 @@
+//! Counting shared bits for 512 rows at once, on codes stored bit by bit.
+//!
+//! Plane `b` of a block holds bit `b` of each of its rows. Adding up the planes in which the query
+//! has a one takes two logic instructions a plane, and no population count.
+
+use bytemuck::{Pod, Zeroable, bytes_of, bytes_of_mut};
+
+use super::simd::Simd;
+
+pub const BLOCK_ROWS: usize = 512;
+/// Planes that one round of the adder takes.
+const ROUND: usize = 16;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Plane(pub [u64; BLOCK_ROWS / 64]);
+
+/// The planes of a query's ones, as byte offsets into a block.
+pub struct PlaneList {
+    rounds: Vec<[u32; ROUND]>,
+    ones: usize,
+    bits: usize,
+}
+
+impl PlaneList {
+    /// A block for this code has a plane for each bit and then one of zeros, used as padding.
+    pub fn new(code: &[u64]) -> Self {
+        let bits = code.len() * 64;
+        assert!(bits <= 1 << 16);
+        let offset = |plane: usize| (plane * size_of::<Plane>()) as u32;
+        let ones = code.iter().map(|word| word.count_ones() as usize).sum::<usize>();
+        let mut rounds = vec![[offset(bits); ROUND]; ones.div_ceil(ROUND)];
+        let mut slots = rounds.as_flattened_mut().iter_mut();
+        for (i, mut word) in code.iter().copied().enumerate() {
+            for slot in slots.by_ref().take(word.count_ones() as usize) {
+                *slot = offset(i * 64 + word.trailing_zeros() as usize);
+                word &= word - 1;
+            }
+        }
+        Self { rounds, ones, bits }
+    }
+
+    pub fn ones(&self) -> usize {
+        self.ones
+    }
+}
+
+/// Each row's counter has 4 + `HIGH` bits and starts `need` short of overflowing. It can overflow
+/// only once, since there are no more planes than it has values.
+#[inline(always)]
+fn overflows<S: Simd, const HIGH: usize>(block: &[Plane], list: &PlaneList, need: usize) -> Plane {
+    assert!(block.len() > list.bits);
+    let start = ((ROUND << HIGH) - need) as u32;
+    let start_bit = |bit: usize| S::splat((start >> bit & 1).wrapping_neg());
+    let mut result = Plane::zeroed();
+    for (part, out) in bytes_of_mut(&mut result).chunks_exact_mut(S::BYTES).enumerate() {
+        let base = block.as_ptr().cast::<u8>().wrapping_add(part * S::BYTES);
+        let mut low = [S::zeroed(); 4];
+        let mut high = [S::zeroed(); HIGH];
+        for (bit, counter) in low.iter_mut().chain(&mut high).enumerate() {
+            *counter = start_bit(bit);
+        }
+        let mut overflow = S::zeroed();
+        for round in &list.rounds {
+            // Adds 2, 4, 8 or 16 planes into the low bits, and gives the carry out of them.
+            macro_rules! carry {
+                ($bit:literal, $a:expr, $b:expr) => {{
+                    let (a, b) = ($a, $b);
+                    let (sum, carry) = low[$bit].full_add(a, b);
+                    low[$bit] = sum;
+                    carry
+                }};
+            }
+            macro_rules! plane {
+                ($i:expr) => {
+                    // SAFETY: the list holds only offsets of planes up to `list.bits`, which the
+                    // block has, and `base` is at most one register short of a plane's end.
+                    unsafe { base.add(round[$i] as usize).cast::<S>().read_unaligned() }
+                };
+            }
+            macro_rules! four {
+                ($i:expr) => {
+                    carry!(
+                        1,
+                        carry!(0, plane!($i), plane!($i + 1)),
+                        carry!(0, plane!($i + 2), plane!($i + 3))
+                    )
+                };
+            }
+            let mut carry =
+                carry!(3, carry!(2, four!(0), four!(4)), carry!(2, four!(8), four!(12)));
+            for counter in &mut high {
+                (*counter, carry) = (counter.xor(carry), counter.and(carry));
+            }
+            overflow = overflow.xor(carry);
+        }
+        out.copy_from_slice(bytes_of(&overflow));
+    }
+    result
+}
+
+kernel! {
+    /// The rows of the block that have at least `need` of the listed bits.
+    pub fn count_at_least(block: &[Plane], list: &PlaneList, need: usize) -> Plane {
+        match list.ones {
+            _ if need == 0 => Plane([u64::MAX; BLOCK_ROWS / 64]),
+            ones if need > ones => Plane::zeroed(),
+            ..=128 => overflows::<S, 3>(block, list, need),
+            129..=1024 => overflows::<S, 6>(block, list, need),
+            _ => overflows::<S, 12>(block, list, need),
+        }
+    }
+}
+
+kernel! {
+    /// Swaps bit `j` of word `i` with bit `i` of word `j`, by exchanging ever smaller squares.
+    pub fn transpose(square: &mut [u64; 64]) {
+        let mut mask = u64::MAX;
+        for side in [32, 16, 8, 4, 2, 1] {
+            mask ^= mask << side;
+            for pair in square.chunks_exact_mut(2 * side) {
+                let (upper, lower) = pair.split_at_mut(side);
+                for (a, b) in upper.iter_mut().zip(lower) {
+                    let differ = (*a >> side ^ *b) & mask;
+                    *a ^= differ << side;
+                    *b ^= differ;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,127 @@
+//! The operations that the kernels are written in, and their plain-Rust back end.
+
+use std::array::from_fn;
+
+use bytemuck::{Pod, cast, pod_read_unaligned};
+
+/// One register. Back ends are private to `kernel`, whose dispatch uses each only on a CPU that
+/// has it; that is why these functions can be safe.
+pub trait Simd: Pod {
+    const BYTES: usize = size_of::<Self>();
+    /// 32-bit lanes.
+    const LANES: usize = Self::BYTES / 4;
+    /// Whether `near_mask` beats one `popcnt` a word.
+    const COUNTS_BITS: bool = false;
+
+    #[inline(always)]
+    fn load(bytes: &[u8]) -> Self {
+        pod_read_unaligned(&bytes[..Self::BYTES])
+    }
+    #[inline(always)]
+    fn splat_float(value: f32) -> Self {
+        Self::splat(value.to_bits())
+    }
+    fn splat(lane: u32) -> Self;
+
+    fn and(self, other: Self) -> Self;
+    fn xor(self, other: Self) -> Self;
+    /// Adds three bits in every position: (sum, carry).
+    #[inline(always)]
+    fn full_add(self, b: Self, c: Self) -> (Self, Self) {
+        let odd = self.xor(b);
+        (odd.xor(c), self.and(b).xor(odd.and(c)))
+    }
+
+    /// Of codes of `WORDS` words each, those with at most `limit` bits set: bit `i * WORDS`.
+    #[inline(always)]
+    fn near_mask<const WORDS: usize>(self, limit: u32) -> u32 {
+        let codes = bytemuck::bytes_of(&self).chunks_exact(WORDS * 8);
+        let weights = codes.map(|code| code.iter().map(|byte| byte.count_ones()).sum::<u32>());
+        weights.enumerate().map(|(i, weight)| u32::from(weight <= limit) << (i * WORDS)).sum()
+    }
+
+    /// The sums of a dot product that starts at `halves[0] + halves[1]` in each lane. A back end
+    /// may keep bytes 0 and 1, and bytes 2 and 3, of the lanes in two wrapping 16-bit sums.
+    fn dot_start(halves: [i32; 2]) -> Self;
+    /// Adds to each lane its four unsigned bytes times its four signed ones.
+    fn dot_step(self, unsigned: Self, signed: Self) -> Self;
+    /// The lanes' dot products, as floats.
+    fn dot_finish(self) -> Self;
+    /// Adds `BYTES / 2` products of a signed byte and a 16-bit number, spread over the lanes.
+    fn wide_step(self, bytes: &[u8], words: Self) -> Self;
+
+    fn add(self, other: Self) -> Self;
+    fn mul(self, other: Self) -> Self;
+    fn mul_add(self, factor: Self, term: Self) -> Self;
+    /// A bit a lane, set for NaN too.
+    fn not_greater(self, other: Self) -> u32;
+}
+
+#[derive(Clone, Copy, Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub struct Portable([u32; 4]);
+
+impl Portable {
+    #[inline(always)]
+    fn floats(self, other: Self, operation: impl Fn(f32, f32) -> f32) -> Self {
+        let (a, b): ([f32; 4], [f32; 4]) = (cast(self), cast(other));
+        cast::<[f32; 4], _>(from_fn(|i| operation(a[i], b[i])))
+    }
+}
+
+impl Simd for Portable {
+    #[inline(always)]
+    fn splat(lane: u32) -> Self {
+        Self([lane; 4])
+    }
+    #[inline(always)]
+    fn and(self, other: Self) -> Self {
+        Self(from_fn(|i| self.0[i] & other.0[i]))
+    }
+    #[inline(always)]
+    fn xor(self, other: Self) -> Self {
+        Self(from_fn(|i| self.0[i] ^ other.0[i]))
+    }
+    #[inline(always)]
+    fn dot_start(halves: [i32; 2]) -> Self {
+        cast::<[i16; 8], _>(from_fn(|i| halves[i % 2] as i16))
+    }
+    #[inline(always)]
+    fn dot_step(self, unsigned: Self, signed: Self) -> Self {
+        let (sums, a, b): ([i16; 8], [u16; 8], [i16; 8]) =
+            (cast(self), cast(unsigned), cast(signed));
+        cast::<[i16; 8], _>(from_fn(|i| {
+            let low = (a[i] & 255) as i16 * (b[i] << 8 >> 8);
+            let high = (a[i] >> 8) as i16 * (b[i] >> 8);
+            sums[i].wrapping_add(low).wrapping_add(high)
+        }))
+    }
+    #[inline(always)]
+    fn dot_finish(self) -> Self {
+        let sums: [i32; 4] = cast(self);
+        cast(sums.map(|halves| ((halves << 16 >> 16) + (halves >> 16)) as f32))
+    }
+    #[inline(always)]
+    fn wide_step(self, bytes: &[u8], words: Self) -> Self {
+        let (bytes, words): ([i8; 8], [i16; 8]) = (pod_read_unaligned(&bytes[..8]), cast(words));
+        let product = |i: usize| i32::from(bytes[i]) * i32::from(words[i]);
+        Self(from_fn(|i| self.0[i].wrapping_add_signed(product(2 * i) + product(2 * i + 1))))
+    }
+    #[inline(always)]
+    fn add(self, other: Self) -> Self {
+        self.floats(other, |a, b| a + b)
+    }
+    #[inline(always)]
+    fn mul(self, other: Self) -> Self {
+        self.floats(other, |a, b| a * b)
+    }
+    #[inline(always)]
+    fn mul_add(self, factor: Self, term: Self) -> Self {
+        self.mul(factor).add(term)
+    }
+    #[inline(always)]
+    fn not_greater(self, other: Self) -> u32 {
+        let (a, b): ([f32; 4], [f32; 4]) = (cast(self), cast(other));
+        15 ^ (0..4).map(|i| u32::from(a[i] > b[i]) << i).sum::<u32>()
+    }
+}

@@ -1,0 +1,159 @@
+//! Every level that the CPU has against a naive loop.
+
+use bytemuck::Zeroable;
+use rand::RngExt;
+
+use super::*;
+use crate::base::{Coins, coins};
+
+fn on_every_level(test: impl Fn(Level, &mut Coins)) {
+    Level::available().into_iter().for_each(|level| test(level, &mut coins(&[7; 32], 0)));
+}
+
+fn bit(code: &[u64], at: usize) -> bool {
+    code[at / 64] >> (at % 64) & 1 == 1
+}
+
+#[test]
+fn near_codes_are_those_within_the_limit() {
+    on_every_level(|level, coins| {
+        for words in 1..=9 {
+            let codes: Vec<u64> = (0..100 * words).map(|_| coins.random()).collect();
+            let query: Vec<u64> = (0..words).map(|_| coins.random()).collect();
+            let runs = [0..0, 3..20, 21..22, 40..43, 50..50, 61..100];
+            let code = |i: usize| &codes[i * words..][..words];
+            let distance =
+                |i| (0..words * 64).filter(|&b| bit(code(i), b) != bit(&query, b)).count() as u32;
+            assert_eq!(hamming(level, code(5), &query), distance(5));
+            for limit in [0, words as u32 * 32, u32::MAX] {
+                let mut near = Vec::new();
+                near_codes(level, &codes, &runs, &query, limit, &mut near);
+                let all = runs.iter().cloned().flatten();
+                assert_eq!(near, all.filter(|&i| distance(i) <= limit).collect::<Vec<_>>());
+            }
+        }
+    });
+}
+
+#[test]
+fn plane_counts_match_a_count_of_bits() {
+    on_every_level(|level, coins| {
+        for (words, full) in [(1, false), (2, true), (4, false), (16, true), (40, false)] {
+            let query: Vec<u64> =
+                (0..words).map(|_| if full { !0 } else { coins.random() }).collect();
+            let mut block: Vec<_> = (0..words * 64).map(|_| Plane(coins.random())).collect();
+            block.iter_mut().for_each(|plane| plane.0[0] |= 1);
+            block.push(Plane::zeroed());
+            let list = PlaneList::new(&query);
+            let shared =
+                |row| (0..words * 64).filter(|&b| bit(&query, b) && bit(&block[b].0, row)).count();
+            let counts: Vec<_> = (0..BLOCK_ROWS).map(shared).collect();
+            for need in [0, 1, list.ones() / 2, list.ones() / 2 + 3, list.ones(), list.ones() + 1] {
+                let found = count_at_least(level, &block, &list, need);
+                assert!((0..BLOCK_ROWS).all(|row| bit(&found.0, row) == (counts[row] >= need)));
+            }
+        }
+    });
+}
+
+#[test]
+fn transpose_swaps_rows_and_columns() {
+    on_every_level(|level, coins| {
+        let before: [u64; 64] = std::array::from_fn(|_| coins.random());
+        let mut after = before;
+        transpose(level, &mut after);
+        assert!((0..4096).all(|at| bit(&before, at) == bit(&after, at % 64 * 64 + at / 64)));
+    });
+}
+
+#[test]
+fn tile_scan_passes_the_rows_within_reach() {
+    on_every_level(|level, coins| {
+        // Small whole numbers keep the floats exact, while the offset sums still wrap around.
+        let rows: Vec<[i16; 48]> =
+            (0..TILE_ROWS).map(|_| std::array::from_fn(|_| coins.random_range(-20..=20))).collect();
+        let query: [i16; 48] = std::array::from_fn(|_| coins.random_range(0..=64));
+        let group =
+            |row: usize, g: usize| std::array::from_fn(|i| (rows[row][4 * g + i] + 128) as u8);
+        let codes: Vec<[u32; TILE_ROWS]> =
+            (0..12).map(|g| std::array::from_fn(|row| u32::from_le_bytes(group(row, g)))).collect();
+        let mut small = || std::array::from_fn(|_| coins.random_range(1..9) as f32);
+        let tile = TileBounds { scale: small(), rest: small(), square: small(), error: small() };
+        let own = Bounds { scale: 2.0, rest: 3.0, square: 5000.0, error: 0.0 };
+        let expected: Vec<_> = (0..TILE_ROWS)
+            .map(|row| {
+                let dot: i32 = rows[row].iter().zip(query).map(|(x, y)| i32::from(x * y)).sum();
+                let shared = dot as f32 * tile.scale[row] * 2.0 + tile.rest[row] * 3.0;
+                (row as u32, 5000.0 + tile.square[row] - 2.0 * shared)
+            })
+            .filter(|&(row, estimate)| estimate <= (70.0 + tile.error[row as usize]).powi(2))
+            .collect();
+        let mut passes = Vec::new();
+        scan_tile(level, &codes, &tile, &[TileQuery::new(&query, own)], &[70.0], &[0], &mut passes);
+        assert!((20..108).contains(&expected.len()));
+        assert_eq!(passes.iter().map(|p| (p.lane, p.estimate)).collect::<Vec<_>>(), expected);
+    });
+}
+
+#[test]
+fn wide_dot_matches_a_loop() {
+    on_every_level(|level, coins| {
+        let bytes: Vec<u8> = (0..480).map(|_| coins.random()).collect();
+        let words: Vec<i16> = (0..480).map(|_| coins.random()).collect();
+        let dot: i32 = bytes.iter().zip(&words).map(|(&x, &y)| i32::from(x as i8) * i32::from(y)).sum();
+        assert_eq!(wide_dot(level, &bytes, &words), dot);
+    });
+}
+
+#[test]
+fn float_sums_are_right_and_the_same_on_every_level() {
+    on_every_level(|level, coins| {
+        for dim in [1, 15, 16, 100] {
+            let a: Vec<f32> = (0..dim).map(|_| coins.random()).collect();
+            let b: Vec<f64> = (0..dim).map(|_| coins.random()).collect();
+            let sums = |level| {
+                let [ab, aa, bb] = cosine_sums(level, &a, &b);
+                [squared_sum(level, &a, &b), absolute_sum(level, &a, &b), ab, aa, bb]
+            };
+            let mut naive = [0.0; 5];
+            for (x, y) in a.iter().map(|&x| f64::from(x)).zip(&b) {
+                let terms = [(x - y) * (x - y), (x - y).abs(), x * y, x * x, y * y];
+                naive.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+            }
+            assert_eq!(sums(level), sums(Level::available()[0]));
+            assert!(sums(level).iter().zip(naive).all(|(sum, naive)| (sum - naive).abs() < 1e-12));
+        }
+    });
+}
+
+#[test]
+fn dot_products_match_a_loop() {
+    on_every_level(|level, coins| {
+        for rows in [1, 9] {
+            let mut draw =
+                |len| (0..len).map(|_| coins.random_range(-9..9).into()).collect::<Vec<f64>>();
+            let (left, right, mut out) = (draw(rows * 21), draw(5 * 21), vec![0.0; rows * 5]);
+            dot_products(level, &left, &right, 21, &mut out);
+            let dot: i32 =
+                |at: usize| (0..21).map(|k| left[at / 5 * 21 + k] * right[at % 5 * 21 + k]).sum();
+            assert_eq!(out, (0..rows * 5).map(dot).collect::<Vec<f64>>());
+        }
+    });
+}
+
+#[test]
+fn box_gaps_and_minima_match_a_loop() {
+    on_every_level(|level, coins| {
+        let along: [f32; 16] = std::array::from_fn(|i| i as f32);
+        let mut gaps = [[0.0; 16]];
+        box_gaps(level, &[[4.0, 9.0], [-3.0, -2.0]], &[along, [1.0; 16]], &mut gaps);
+        assert_eq!(gaps[0], along.map(|x| (x - x.clamp(4.0, 9.0)).powi(2) + 9.0));
+
+        let salts: Vec<u64> = (0..37).map(|_| coins.random()).collect();
+        let mut minima = vec![1 << 63; 37];
+        lower_minima(level, [5, 6], &salts, &mut minima);
+        assert!(
+            salts.iter().zip(minima).all(|(s, m)| m == mix(5 ^ s).wrapping_add(6).min(1 << 63))
+        );
+    });
+}

@@ -1,0 +1,129 @@
+//! The AVX2 and AVX-512 back ends.
+
+use std::arch::x86_64::*;
+
+use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
+
+use super::simd::Simd;
+
+/// Methods whose bodies are intrinsics on registers.
+macro_rules! intrinsics {
+    ($(fn $name:ident $(<const $n:ident: usize>)? ($($args:tt)*) -> $out:ty $body:block)+) => {$(
+        #[inline(always)]
+        fn $name $(<const $n: usize>)? ($($args)*) -> $out {
+            // SAFETY: no memory is touched, and `kernel!` picks a back end only if the CPU has it.
+            unsafe { $body }
+        }
+    )+};
+}
+
+fn packed(halves: [i32; 2]) -> u32 {
+    cast(halves.map(|half| half as i16))
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Avx2(__m256i);
+
+impl Simd for Avx2 {
+    intrinsics! {
+        fn splat(lane: u32) -> Self { Self(_mm256_set1_epi32(lane as i32)) }
+        fn and(self, other: Self) -> Self { Self(_mm256_and_si256(self.0, other.0)) }
+        fn xor(self, other: Self) -> Self { Self(_mm256_xor_si256(self.0, other.0)) }
+        fn dot_start(halves: [i32; 2]) -> Self { Self(_mm256_set1_epi32(packed(halves) as i32)) }
+        fn dot_step(self, unsigned: Self, signed: Self) -> Self {
+            Self(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(unsigned.0, signed.0)))
+        }
+        fn dot_finish(self) -> Self {
+            cast(_mm256_cvtepi32_ps(_mm256_madd_epi16(self.0, _mm256_set1_epi16(1))))
+        }
+        fn wide_step(self, bytes: &[u8], words: Self) -> Self {
+            let widened = _mm256_cvtepi8_epi16(pod_read_unaligned(&bytes[..16]));
+            Self(_mm256_add_epi32(self.0, _mm256_madd_epi16(widened, words.0)))
+        }
+        fn add(self, other: Self) -> Self { cast(_mm256_add_ps(cast(self), cast(other))) }
+        fn mul(self, other: Self) -> Self { cast(_mm256_mul_ps(cast(self), cast(other))) }
+        fn mul_add(self, factor: Self, term: Self) -> Self {
+            cast(_mm256_fmadd_ps(cast(self), cast(factor), cast(term)))
+        }
+        fn not_greater(self, other: Self) -> u32 {
+            _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_NGT_UQ>(cast(self), cast(other))) as u32
+        }
+    }
+}
+
+/// `FULL` adds VPOPCNTDQ and VNNI.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Avx512<const FULL: bool>(__m512i);
+
+impl<const FULL: bool> Avx512<FULL> {
+    intrinsics! {
+        fn word_weights(self) -> __m512i {
+            if FULL {
+                return _mm512_popcnt_epi64(self.0);
+            }
+            let weights = _mm512_set4_epi32(0x04030302, 0x03020201, 0x03020201, 0x02010100);
+            let nibble = _mm512_set1_epi8(15);
+            let low = _mm512_and_si512(self.0, nibble);
+            let high = _mm512_and_si512(_mm512_srli_epi16::<4>(self.0), nibble);
+            let (low, high) = (_mm512_shuffle_epi8(weights, low), _mm512_shuffle_epi8(weights, high));
+            _mm512_sad_epu8(_mm512_add_epi8(low, high), _mm512_setzero_si512())
+        }
+    }
+}
+
+impl<const FULL: bool> Simd for Avx512<FULL> {
+    const COUNTS_BITS: bool = true;
+
+    intrinsics! {
+        fn splat(lane: u32) -> Self { Self(_mm512_set1_epi32(lane as i32)) }
+        fn and(self, other: Self) -> Self { Self(_mm512_and_si512(self.0, other.0)) }
+        fn xor(self, other: Self) -> Self { Self(_mm512_xor_si512(self.0, other.0)) }
+        fn full_add(self, b: Self, c: Self) -> (Self, Self) {
+            // The carry comes from the sum, so that each instruction may overwrite an input.
+            let sum = _mm512_ternarylogic_epi32::<0x96>(self.0, b.0, c.0);
+            (Self(sum), Self(_mm512_ternarylogic_epi32::<0xd4>(b.0, c.0, sum)))
+        }
+        fn near_mask<const WORDS: usize>(self, limit: u32) -> u32 {
+            let mut sums = self.word_weights();
+            if WORDS >= 2 {
+                sums = _mm512_add_epi64(sums, _mm512_shuffle_epi32::<_MM_PERM_BADC>(sums));
+            }
+            if WORDS >= 4 {
+                sums = _mm512_add_epi64(sums, _mm512_shuffle_i64x2::<0b10_11_00_01>(sums, sums));
+            }
+            if WORDS >= 8 {
+                sums = _mm512_add_epi64(sums, _mm512_shuffle_i64x2::<0b01_00_11_10>(sums, sums));
+            }
+            let firsts = (255 / ((1u32 << WORDS) - 1)) as u8;
+            _mm512_mask_cmple_epu64_mask(firsts, sums, _mm512_set1_epi64(limit.into())).into()
+        }
+        fn dot_start(halves: [i32; 2]) -> Self {
+            Self(_mm512_set1_epi32(if FULL { halves[0] + halves[1] } else { packed(halves) as i32 }))
+        }
+        fn dot_step(self, unsigned: Self, signed: Self) -> Self {
+            Self(if FULL {
+                _mm512_dpbusd_epi32(self.0, unsigned.0, signed.0)
+            } else {
+                _mm512_add_epi16(self.0, _mm512_maddubs_epi16(unsigned.0, signed.0))
+            })
+        }
+        fn dot_finish(self) -> Self {
+            let sums = if FULL { self.0 } else { _mm512_madd_epi16(self.0, _mm512_set1_epi16(1)) };
+            cast(_mm512_cvtepi32_ps(sums))
+        }
+        fn wide_step(self, bytes: &[u8], words: Self) -> Self {
+            let widened = _mm512_cvtepi8_epi16(pod_read_unaligned(&bytes[..32]));
+            Self(_mm512_add_epi32(self.0, _mm512_madd_epi16(widened, words.0)))
+        }
+        fn add(self, other: Self) -> Self { cast(_mm512_add_ps(cast(self), cast(other))) }
+        fn mul(self, other: Self) -> Self { cast(_mm512_mul_ps(cast(self), cast(other))) }
+        fn mul_add(self, factor: Self, term: Self) -> Self {
+            cast(_mm512_fmadd_ps(cast(self), cast(factor), cast(term)))
+        }
+        fn not_greater(self, other: Self) -> u32 {
+            _mm512_cmp_ps_mask::<_CMP_NGT_UQ>(cast(self), cast(other)).into()
+        }
+    }
+}

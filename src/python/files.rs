@@ -1,0 +1,77 @@
+use std::fs::File;
+use std::io::BufWriter;
+use std::path::PathBuf;
+
+use pyo3::prelude::*;
+use pyo3::types::PyBytes;
+
+use super::segment::{PySegment, borrowed};
+use super::work::Work;
+use crate::base::{Array, Result, Run};
+use crate::store::file::{Contents, Source, file_bytes, read_blobs, write_blobs};
+
+type Loaded = (Vec<u8>, Vec<PySegment>);
+
+fn blobs(description: &[u8], segments: &[Bound<PySegment>]) -> Result<Vec<Array<u8>>> {
+    let segments = borrowed(segments).into_iter().cloned().collect();
+    Contents { description: Array::copy_of(description)?, segments }.blobs()
+}
+
+fn load(source: Source, run: &Run) -> Result<Loaded> {
+    let Contents { description, segments } = Contents::from_blobs(read_blobs(source, run)?)?;
+    Ok((description.to_vec(), segments.into_iter().map(PySegment).collect()))
+}
+
+#[pyfunction]
+fn write_file(
+    py: Python,
+    path: PathBuf,
+    description: &[u8],
+    segments: Vec<Bound<PySegment>>,
+    work: &Work,
+) -> PyResult<()> {
+    let blobs = blobs(description, &segments)?;
+    work.run(py, |run| {
+        let file = File::options().write(true).open(path)?;
+        write_blobs(&blobs, &mut BufWriter::new(&file), run)?;
+        Ok(file.sync_all()?)
+    })
+}
+
+#[pyfunction]
+fn read_file(py: Python, path: PathBuf, mmap: bool, work: &Work) -> PyResult<Loaded> {
+    work.run(py, |run| {
+        let mut file = File::open(path)?;
+        let size = file.metadata()?.len() as usize;
+        load(
+            if mmap && size > 0 { Source::map(&file)? } else { Source::Stream(&mut file, size) },
+            run,
+        )
+    })
+}
+
+#[pyfunction]
+fn to_bytes<'py>(
+    py: Python<'py>,
+    description: &[u8],
+    segments: Vec<Bound<PySegment>>,
+    work: &Work,
+) -> PyResult<Bound<'py, PyBytes>> {
+    let blobs = blobs(description, &segments)?;
+    PyBytes::new_with(py, file_bytes(&blobs), |mut out| {
+        work.run(py, |run| write_blobs(&blobs, &mut out, run))
+    })
+}
+
+#[pyfunction]
+fn from_bytes(py: Python, mut bytes: &[u8], work: &Work) -> PyResult<Loaded> {
+    let size = bytes.len();
+    work.run(py, |run| load(Source::Stream(&mut bytes, size), run))
+}
+
+pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(write_file, module)?)?;
+    module.add_function(wrap_pyfunction!(read_file, module)?)?;
+    module.add_function(wrap_pyfunction!(to_bytes, module)?)?;
+    module.add_function(wrap_pyfunction!(from_bytes, module)?)
+}

@@ -1,0 +1,50 @@
+//! The `robust_ann._core` module: convert, release the GIL, call, convert. See `_core.pyi`.
+
+mod files;
+mod queries;
+mod rows;
+mod segment;
+mod work;
+
+use pyo3::exceptions::{PyImportError, PyKeyboardInterrupt, PyMemoryError, PyValueError};
+use pyo3::prelude::*;
+
+use crate::base::Error;
+use crate::kernel::Level;
+
+pyo3::import_exception!(robust_ann.errors, IndexFileError);
+
+impl From<Error> for PyErr {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Invalid(message) => PyValueError::new_err(message),
+            Error::Memory(message) => PyMemoryError::new_err(message),
+            Error::File(message) => IndexFileError::new_err(message),
+            Error::Io(error) => error.into(),
+            Error::Interrupted => PyKeyboardInterrupt::new_err(()),
+        }
+    }
+}
+
+#[pyfunction]
+fn available_memory() -> Option<usize> {
+    crate::base::available_memory()
+}
+
+#[pymodule]
+fn _core(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add("SIMD_LEVEL", Level::requested().map_err(PyImportError::new_err)?.name())?;
+    module
+        .add("SIMD_LEVELS", Level::available().into_iter().map(Level::name).collect::<Vec<_>>())?;
+    module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
+    module.add("MAX_ROWS", crate::space::MAX_ROWS)?;
+    module.add("MAX_DIMENSIONS", crate::space::MAX_DIMENSIONS)?;
+    module.add("MAX_SET_SIZE", crate::space::sets::MAX_SET_SIZE)?;
+    module.add_function(wrap_pyfunction!(available_memory, module)?)?;
+    module.add_class::<work::Work>()?;
+    module.add_class::<rows::PyMetric>()?;
+    module.add_class::<rows::PyRows>()?;
+    module.add_class::<segment::PySegment>()?;
+    queries::register(module)?;
+    files::register(module)
+}

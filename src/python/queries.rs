@@ -1,0 +1,125 @@
+use numpy::{PyArray1, PyReadonlyArray1};
+use pyo3::prelude::*;
+
+use super::rows::{PyMetric, PyRows};
+use super::segment::{PySegment, borrowed};
+use super::work::Work;
+use crate::base::{Key, Result, Run, try_vec};
+use crate::search::{self, Answer, Goal, Hit, Request};
+
+type Ids<'py> = Bound<'py, PyArray1<i64>>;
+type Distances<'py> = Bound<'py, PyArray1<f64>>;
+
+/// Hits as two flat arrays.
+pub struct Columns(Vec<i64>, Vec<f64>);
+
+impl Columns {
+    pub fn new(len: usize, hits: impl Iterator<Item = Hit>, run: &Run) -> Result<Self> {
+        let (mut ids, mut distances) = (try_vec(len)?, try_vec(len)?);
+        for (i, hit) in hits.enumerate() {
+            if i % (1 << 20) == 0 {
+                run.check()?;
+            }
+            ids.push(hit.id);
+            distances.push(hit.distance);
+        }
+        Ok(Self(ids, distances))
+    }
+
+    pub fn into_arrays(self, py: Python<'_>) -> (Ids<'_>, Distances<'_>) {
+        (PyArray1::from_vec(py, self.0), PyArray1::from_vec(py, self.1))
+    }
+}
+
+/// The offsets at which each answer's hits start, and all the hits.
+pub fn flatten(answers: Vec<Vec<Answer>>, run: &Run) -> Result<(Vec<i64>, Columns)> {
+    let mut offsets = try_vec(1 + answers.iter().map(Vec::len).sum::<usize>())?;
+    let mut len = 0;
+    offsets.push(0);
+    for answer in answers.iter().flatten() {
+        len += answer.hits.len();
+        offsets.push(len as i64);
+    }
+    let hits = answers.into_iter().flatten().flat_map(|answer| answer.hits);
+    Ok((offsets, Columns::new(len, hits, run)?))
+}
+
+/// A `Request`, as the tuple (metric, segments, queries, radii).
+#[derive(FromPyObject)]
+pub struct PyRequest<'py>(
+    Bound<'py, PyMetric>,
+    Vec<Bound<'py, PySegment>>,
+    Bound<'py, PyRows>,
+    PyReadonlyArray1<'py, f64>,
+);
+
+impl PyRequest<'_> {
+    pub fn run<T: Send>(
+        &self,
+        work: &Work,
+        job: impl FnOnce(Request, &Run) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        let (segments, radii) = (&borrowed(&self.1), self.3.as_slice()?);
+        let request = Request { metric: self.0.get().0, segments, queries: &self.2.get().0, radii };
+        work.run(self.0.py(), |run| job(request, run))
+    }
+}
+
+#[pyfunction(name = "search")]
+#[pyo3(signature = (request, work, above=None))]
+fn search_balls<'py>(
+    py: Python<'py>,
+    request: PyRequest,
+    work: &Work,
+    above: Option<PyReadonlyArray1<i64>>,
+) -> PyResult<(Ids<'py>, Ids<'py>, Distances<'py>)> {
+    let goal = above.as_ref().map(|ids| ids.as_slice()).transpose()?.map_or(Goal::All, Goal::Above);
+    let (offsets, hits) =
+        request.run(work, |request, run| flatten(search::answer(request, goal, run)?, run))?;
+    let (ids, distances) = hits.into_arrays(py);
+    Ok((PyArray1::from_vec(py, offsets), ids, distances))
+}
+
+#[pyfunction]
+fn count<'py>(py: Python<'py>, request: PyRequest, work: &Work) -> PyResult<Ids<'py>> {
+    let answers = request.run(work, |request, run| search::answer(request, Goal::Count, run))?;
+    Ok(PyArray1::from_iter(py, answers.iter().flatten().map(|answer| answer.count as i64)))
+}
+
+#[pyfunction]
+fn nearest<'py>(
+    py: Python<'py>,
+    request: PyRequest,
+    k: usize,
+    work: &Work,
+) -> PyResult<(Ids<'py>, Distances<'py>)> {
+    let hits = request.run(work, |request, run| {
+        let answers = search::answer(request, Goal::Nearest(k), run)?.into_iter().flatten();
+        let padded =
+            |answer: Answer| answer.hits.into_iter().chain(std::iter::repeat(Hit::NONE)).take(k);
+        Columns::new(request.queries.len().saturating_mul(k), answers.flat_map(padded), run)
+    })?;
+    Ok(hits.into_arrays(py))
+}
+
+#[pyfunction]
+fn sample<'py>(
+    py: Python<'py>,
+    request: PyRequest,
+    size: usize,
+    key: Key,
+    work: &Work,
+) -> PyResult<(Ids<'py>, Distances<'py>)> {
+    let hits = request.run(work, |request, run| {
+        let draws = search::sample(request, size, &key, run)?.into_iter().flatten();
+        Columns::new(request.queries.len().saturating_mul(size), draws, run)
+    })?;
+    Ok(hits.into_arrays(py))
+}
+
+pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(search_balls, module)?)?;
+    module.add_function(wrap_pyfunction!(count, module)?)?;
+    module.add_function(wrap_pyfunction!(nearest, module)?)?;
+    module.add_function(wrap_pyfunction!(sample, module)?)
+}

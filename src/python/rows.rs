@@ -1,0 +1,178 @@
+use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
+use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PyString};
+
+use super::work::Work;
+use crate::base::{Array, Result, require, try_vec};
+use crate::space::sets::{self, Item, SetBuilder};
+use crate::space::{Metric, Rows};
+
+/// Items read between two checks for a signal.
+const STRETCH: usize = 1 << 16;
+
+#[pyclass(frozen, name = "Metric", module = "robust_ann._core")]
+pub struct PyMetric(pub Metric);
+
+#[pymethods]
+impl PyMetric {
+    #[new]
+    fn new(name: &str, p: Option<f64>) -> PyResult<Self> {
+        Ok(Self(Metric::new(name, p)?))
+    }
+
+    fn distances<'py>(
+        &self,
+        py: Python<'py>,
+        left: &PyRows,
+        right: &PyRows,
+        work: &Work,
+    ) -> PyResult<Bound<'py, PyAny>> {
+        let (left, right) = (&left.0, &right.0);
+        let distances = work.run(py, |run| {
+            self.0.check(left)?;
+            require(left.comparable(right), "the rows differ in kind or dimension")?;
+            let mut distances = try_vec(left.len().saturating_mul(right.len()))?;
+            for i in 0..left.len() {
+                run.check()?;
+                distances
+                    .extend((0..right.len()).map(|j| self.0.distance(left.row(i), right.row(j))));
+            }
+            Ok(distances)
+        })?;
+        Ok(PyArray1::from_vec(py, distances).reshape([left.len(), right.len()])?.into_any())
+    }
+}
+
+#[pyclass(frozen, name = "Rows", module = "robust_ann._core")]
+pub struct PyRows(pub Rows);
+
+/// Row numbers from Python, each below `len`.
+pub fn row_numbers(numbers: &PyReadonlyArray1<i64>, len: usize) -> Result<Vec<usize>> {
+    let numbers: Vec<_> = numbers.as_array().iter().map(|&number| number as usize).collect();
+    require(numbers.iter().all(|&number| number < len), "no such row")?;
+    Ok(numbers)
+}
+
+/// The items of a matrix, row after row.
+pub fn flat<'a, T: numpy::Element>(matrix: &'a PyReadonlyArray2<T>) -> PyResult<&'a [T]> {
+    require(matrix.is_c_contiguous(), "the array must be in C order")?;
+    Ok(matrix.as_slice()?)
+}
+
+fn push_item(builder: &mut SetBuilder, item: &Bound<PyAny>, row: usize) -> PyResult<()> {
+    let parsed = if let Ok(text) = item.cast::<PyString>() {
+        let unpaired =
+            |_| PyValueError::new_err(format!("row {row} holds text that is not Unicode"));
+        Item::Text(text.to_str().map_err(unpaired)?.as_bytes())
+    } else if let Ok(value) = item.extract::<i64>() {
+        u64::try_from(value).map_or(Item::Negative(value), Item::Natural)
+    } else if let Ok(bytes) = item.cast::<PyBytes>() {
+        Item::Bytes(bytes.as_bytes())
+    } else if let Ok(value) = item.extract::<u64>() {
+        Item::Natural(value)
+    } else if item.is_instance_of::<pyo3::types::PyInt>() {
+        return Err(PyValueError::new_err(format!("row {row} holds an integer of over 64 bits")));
+    } else {
+        let kind = item.get_type().name()?;
+        let message = format!("row {row} holds a {kind}; a set's items are ints, strings or bytes");
+        return Err(PyTypeError::new_err(message));
+    };
+    Ok(builder.push(parsed)?)
+}
+
+#[pymethods]
+impl PyRows {
+    #[staticmethod]
+    fn from_packed(packed: PyReadonlyArray2<u8>, bits: usize) -> PyResult<Self> {
+        require(packed.shape()[1] == bits.div_ceil(8), "the bytes do not match the bits")?;
+        Ok(Self(Rows::from_packed(bits, flat(&packed)?)?))
+    }
+
+    #[staticmethod]
+    fn from_vectors(vectors: &Bound<PyAny>, metric: &PyMetric, work: &Work) -> PyResult<Self> {
+        // Copied under the GIL and checked afterwards, so that no later change can slip in.
+        let rows = if let Ok(single) = vectors.extract::<PyReadonlyArray2<f32>>() {
+            Rows::Single(single.shape()[1], Array::copy_of(flat(&single)?)?)
+        } else {
+            let double: PyReadonlyArray2<f64> = vectors.extract()?;
+            Rows::Double(double.shape()[1], Array::copy_of(flat(&double)?)?)
+        };
+        Ok(Self(work.run(vectors.py(), |run| rows.checked()?.admitted(metric.0, run))?))
+    }
+
+    #[staticmethod]
+    fn from_sets(sets: &Bound<PyAny>) -> PyResult<Self> {
+        let (mut builder, mut read) = (SetBuilder::default(), 0usize);
+        for (row, set) in sets.try_iter()?.enumerate() {
+            let set = set?;
+            let misread = set.is_instance_of::<PyString>()
+                || set.is_instance_of::<PyBytes>()
+                || set.is_instance_of::<PyDict>();
+            let Some(items) = set.try_iter().ok().filter(|_| !misread) else {
+                return Err(PyTypeError::new_err(format!(
+                    "row {row} is a {}, not a set: give each row as a set or list of ints or \
+                     strings, such as a text's words or shingles",
+                    set.get_type().name()?
+                )));
+            };
+            for item in items {
+                push_item(&mut builder, &item?, row)?;
+                read += 1;
+                if read.is_multiple_of(STRETCH) {
+                    sets.py().check_signals()?;
+                }
+            }
+            builder.close_set()?;
+        }
+        Ok(Self(Rows::Sets(builder.finish()?).checked()?))
+    }
+
+    fn __len__(&self) -> usize {
+        self.0.len()
+    }
+
+    #[getter]
+    fn dim(&self) -> Option<usize> {
+        self.0.dim()
+    }
+
+    #[getter]
+    fn bytes(&self) -> usize {
+        self.0.bytes()
+    }
+
+    fn take(&self, numbers: PyReadonlyArray1<i64>) -> PyResult<Self> {
+        Ok(Self(self.0.take(&row_numbers(&numbers, self.0.len())?)?))
+    }
+
+    fn export<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        fn matrix<'py, T: numpy::Element + Copy>(
+            py: Python<'py>,
+            items: &[T],
+            width: usize,
+        ) -> PyResult<Bound<'py, PyAny>> {
+            let mut copy = try_vec(items.len())?;
+            copy.extend(items);
+            Ok(PyArray1::<T>::from_vec(py, copy).reshape([items.len() / width, width])?.into_any())
+        }
+        let item = |words| match Item::decode(words) {
+            Item::Natural(value) => Ok(value.into_pyobject(py)?.into_any()),
+            Item::Negative(value) => Ok(value.into_pyobject(py)?.into_any()),
+            Item::Text(text) => Ok(PyString::new(py, &String::from_utf8_lossy(text)).into_any()),
+            Item::Bytes(bytes) => Ok(PyBytes::new(py, bytes).into_any()),
+        };
+        match &self.0 {
+            Rows::Bits(bits, words) => {
+                matrix::<u8>(py, bytemuck::cast_slice(words), bits.div_ceil(64) * 8)
+            }
+            Rows::Single(dim, values) => matrix(py, values, *dim),
+            Rows::Double(dim, values) => matrix(py, values, *dim),
+            Rows::Sets(all) => {
+                let set = |i| sets::items(all.get(i)).map(item).collect::<PyResult<Vec<_>>>();
+                let frozen = (0..all.count()).map(|i| PyFrozenSet::new(py, set(i)?));
+                frozen.collect::<PyResult<Vec<_>>>()?.into_pyobject(py)
+            }
+        }
+    }
+}

@@ -1,0 +1,198 @@
+use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedStr;
+
+use super::rows::{PyMetric, PyRows, flat, row_numbers};
+use super::work::Work;
+use crate::base::{Array, Error, Key, Result, coins, require};
+use crate::family::{Family, Kind, Shape};
+use crate::screen::{Axes, Planes, Rounded, Screen};
+use crate::space::{Frame, Metric};
+use crate::store::{Costs, Segment};
+use crate::table::Tables;
+
+#[pyclass(frozen, name = "Segment", module = "robust_ann._core")]
+pub struct PySegment(pub Segment);
+
+pub fn borrowed<'a>(segments: &'a [Bound<PySegment>]) -> Vec<&'a Segment> {
+    segments.iter().map(|segment| &segment.get().0).collect()
+}
+
+/// The attributes of `planning.layout.Layout`.
+#[derive(FromPyObject)]
+struct Layout {
+    family: String,
+    radius: f64,
+    tables: usize,
+    width: usize,
+    slot_bits: usize,
+    flips: usize,
+    blocks: usize,
+    p: f64,
+    cell: f64,
+    prefix_words: usize,
+}
+
+impl Layout {
+    fn kind(&self, centre: &[f64]) -> Result<Kind> {
+        Ok(match self.family.as_str() {
+            "bits" => Kind::SampledBits,
+            "blocks" => Kind::Blocks { blocks: self.blocks },
+            "signs" => Kind::Signs,
+            "cells" => Kind::Cells { p: self.p, cell: self.cell, centre: Array::copy_of(centre)? },
+            "minhash" => Kind::MinHash,
+            other => return Err(Error::Invalid(format!("unknown family {other:?}"))),
+        })
+    }
+}
+
+impl PySegment {
+    fn changed(&self, change: impl FnOnce(&mut Segment)) -> Self {
+        let mut segment = self.0.clone();
+        change(&mut segment);
+        Self(segment)
+    }
+
+    fn with_screen(&self, screen: Screen) -> Self {
+        self.changed(|segment| segment.screen = Some(screen))
+    }
+}
+
+#[pymethods]
+impl PySegment {
+    #[new]
+    fn new(
+        rows: &PyRows,
+        ids: PyReadonlyArray1<i64>,
+        labels: Option<Vec<Option<PyBackedStr>>>,
+    ) -> PyResult<Self> {
+        let labels = labels.as_ref().map(|labels| labels.iter().map(Option::as_deref).collect());
+        Ok(Self(Segment::new(rows.0.clone(), Array::copy_of(ids.as_slice()?)?, labels)?))
+    }
+
+    #[staticmethod]
+    #[pyo3(signature = (parts, work, keep_removed=false))]
+    fn merge(
+        py: Python,
+        parts: Vec<Bound<Self>>,
+        work: &Work,
+        keep_removed: bool,
+    ) -> PyResult<Self> {
+        let parts = borrowed(&parts);
+        // Giving up the GIL costs more than a small merge, if another thread then takes it.
+        if parts.iter().map(|part| part.rows.bytes()).sum::<usize>() < 1 << 16 {
+            return Ok(Self(Segment::merge(&parts, keep_removed)?));
+        }
+        Ok(Self(work.run(py, |_| Segment::merge(&parts, keep_removed))?))
+    }
+
+    fn __len__(&self) -> usize {
+        self.0.len()
+    }
+
+    #[getter]
+    fn live(&self) -> usize {
+        self.0.live()
+    }
+
+    #[getter]
+    fn rows(&self) -> PyRows {
+        PyRows(self.0.rows.clone())
+    }
+
+    #[getter]
+    fn built_bytes(&self) -> usize {
+        self.0.built_bytes()
+    }
+
+    #[getter]
+    fn table_counts(&self) -> Vec<usize> {
+        self.0.tables.iter().map(Tables::count).collect()
+    }
+
+    fn live_rows<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray1<i64>> {
+        PyArray1::from_iter(py, self.0.live_rows().map(|row| row as i64))
+    }
+
+    fn find<'py>(&self, py: Python<'py>, ids: PyReadonlyArray1<i64>) -> Bound<'py, PyArray1<i64>> {
+        let row = |&id: &i64| self.0.find(id).map_or(-1, |row| row as i64);
+        PyArray1::from_iter(py, ids.as_array().iter().map(row))
+    }
+
+    #[staticmethod]
+    fn first_stored(segments: Vec<Bound<Self>>, ids: PyReadonlyArray1<i64>) -> Option<i64> {
+        let segments = borrowed(&segments);
+        let stored = |&id: &i64| segments.iter().any(|segment| segment.find(id).is_some());
+        ids.as_array().iter().copied().find(stored)
+    }
+
+    fn ids<'py>(&self, rows: PyReadonlyArray1<'py, i64>) -> PyResult<Bound<'py, PyArray1<i64>>> {
+        let ids = row_numbers(&rows, self.0.len())?.into_iter().map(|row| self.0.ids[row]);
+        Ok(PyArray1::from_iter(rows.py(), ids))
+    }
+
+    fn labels(&self, rows: PyReadonlyArray1<i64>) -> PyResult<Vec<Option<String>>> {
+        let label = |row| self.0.label(row).map(|text| String::from_utf8_lossy(text).into_owned());
+        Ok(row_numbers(&rows, self.0.len())?.into_iter().map(label).collect())
+    }
+
+    fn without(&self, rows: PyReadonlyArray1<i64>) -> PyResult<Self> {
+        Ok(Self(self.0.without(row_numbers(&rows, self.0.len())?.into_iter())?))
+    }
+
+    fn only(&self, ids: PyReadonlyArray1<i64>) -> PyResult<Self> {
+        Ok(Self(self.0.only(ids.as_array().iter().filter_map(|&id| self.0.find(id)))?))
+    }
+
+    fn with_planes(&self, py: Python, words: usize, work: &Work) -> PyResult<Self> {
+        let planes = work.run(py, |run| Planes::build(&self.0.rows, words, run))?;
+        Ok(self.with_screen(Screen::Planes(planes)))
+    }
+
+    fn with_axes(
+        &self,
+        metric: &PyMetric,
+        centre: PyReadonlyArray1<f64>,
+        scale: f64,
+        directions: PyReadonlyArray2<f64>,
+        coarse_axes: usize,
+        work: &Work,
+    ) -> PyResult<Self> {
+        let (py, unit) = (centre.py(), metric.0 == Metric::Cosine);
+        let frame = Frame { centre: Array::copy_of(centre.as_slice()?)?, scale, unit };
+        let directions = Array::copy_of(flat(&directions)?)?;
+        let rounded = work.run(py, |run| {
+            Rounded::build(&self.0.rows, Axes::new(frame, directions)?, coarse_axes, run)
+        })?;
+        Ok(self.with_screen(Screen::Rounded(Box::new(rounded))))
+    }
+
+    fn with_tables(
+        &self,
+        layout: Layout,
+        centre: PyReadonlyArray1<f64>,
+        key: Key,
+        work: &Work,
+    ) -> PyResult<Self> {
+        let Layout { tables, width, slot_bits, flips, radius, prefix_words, .. } = layout;
+        let (kind, mut segment) = (layout.kind(centre.as_slice()?)?, self.0.clone());
+        segment.tables.push(work.run(centre.py(), |run| {
+            let shape = Shape { tables, width, slot_bits, flips };
+            let family = Family::draw(&kind, shape, &self.0.rows, &mut coins(&key, 0))?;
+            Tables::build(&self.0.rows, family, radius, prefix_words, run)
+        })?);
+        Ok(Self(segment))
+    }
+
+    fn with_tables_of(&self, py: Python, earlier: &Self, work: &Work) -> PyResult<Self> {
+        require(self.0.rows.comparable(&earlier.0.rows), "the rows differ in kind or dimension")?;
+        let tables = work.run(py, |run| {
+            earlier.0.tables.iter().map(|tables| tables.extended(&self.0.rows, run)).collect()
+        })?;
+        Ok(self.changed(|segment| segment.tables = tables))
+    }
+
+    fn with_costs(&self, scan: f64, stream: f64, lookup: f64, entry: f64) -> Self {
+        self.changed(|segment| segment.costs = Costs { scan, stream, lookup, entry })
+    }
+}

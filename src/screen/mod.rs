@@ -1,0 +1,73 @@
+//! Screens: compact copies of the rows that rule most of them out, and never one within the radius.
+//!
+//! A screen holds no secret and decides no answer: whatever passes is measured exactly.
+
+mod axes;
+mod planes;
+mod rounded;
+mod sweep;
+mod tiles;
+
+pub use axes::Axes;
+pub use planes::Planes;
+pub use rounded::{FineQuery, Rounded};
+
+use crate::base::{BlobReader, BlobWriter, Result, Run};
+use crate::space::{Metric, Rows};
+
+/// Where a screen sends the rows that it cannot rule out.
+pub trait Target {
+    /// Whether radii fall as rows are offered, so that likely rows should come first.
+    fn narrows(&self) -> bool;
+    fn radius(&self, query: usize) -> f64;
+    /// Tells that `row` may soon be offered.
+    fn expect(&self, row: usize);
+    fn offer(&mut self, query: usize, row: usize) -> Result<()>;
+}
+
+#[derive(Clone)]
+pub enum Screen {
+    /// For codes and sets.
+    Planes(Planes),
+    /// For vectors.
+    Rounded(Box<Rounded>),
+}
+
+impl Screen {
+    /// Offers each row at most once for each query.
+    pub fn scan(
+        &self,
+        metric: Metric,
+        queries: &Rows,
+        target: &mut impl Target,
+        run: &Run,
+    ) -> Result<()> {
+        match self {
+            Self::Planes(planes) => planes.scan(metric, queries, target, run),
+            Self::Rounded(rounded) => sweep::scan(rounded, metric, queries, target, run),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Planes(planes) => planes.bytes(),
+            Self::Rounded(rounded) => rounded.bytes(),
+        }
+    }
+
+    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
+        match self {
+            Self::Planes(planes) => planes.write(out),
+            Self::Rounded(rounded) => rounded.write(out),
+        }
+    }
+
+    pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
+        Ok(match of {
+            Rows::Single(dim, _) | Rows::Double(dim, _) => {
+                Self::Rounded(Box::new(Rounded::read(from, of.len(), *dim)?))
+            }
+            _ => Self::Planes(Planes::read(from, of)?),
+        })
+    }
+}

@@ -1,0 +1,164 @@
+//! The screen for codes and sets: bit signatures, stored plane by plane in blocks of like size.
+//!
+//! A code is its own signature. A set's has one bit set for each item, at a place that a fixed hash
+//! gives. To lie within the radius a row must share `Metric::least_overlap` items with the query.
+//! Shared items set shared bits, and no more of them can double up on a bit than do so in the query
+//! alone. So the signatures share at least that many bits, less the query's own doubles.
+
+use bytemuck::Zeroable;
+
+use super::Target;
+use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, Run, intact, require};
+use crate::kernel::{BLOCK_ROWS, Plane, PlaneList, count_at_least, level, mix, transpose};
+use crate::space::{MAX_DIMENSIONS, Metric, Row, Rows, sets};
+
+#[derive(Clone)]
+pub struct Planes {
+    /// In a signature.
+    words: usize,
+    /// The rows by size, so that the sizes in a block are nearly equal.
+    order: Array<u32>,
+    /// The least and the greatest size in each block.
+    sizes: Array<[u32; 2]>,
+    /// `[block][64 * words + 1]`; the last plane of a block is zero.
+    planes: Array<Plane>,
+}
+
+fn size(row: Row) -> usize {
+    match row {
+        Row::Set(set) => sets::size(set),
+        _ => row.words().iter().map(|word| word.count_ones() as usize).sum(),
+    }
+}
+
+fn sign(row: Row, signature: &mut [u64]) {
+    let Row::Set(set) = row else { return signature.copy_from_slice(row.words()) };
+    signature.fill(0);
+    for item in sets::items(set) {
+        let hash = item.iter().fold(0, |hash, &word| mix(hash ^ word));
+        let bit = ((hash >> 32) as usize * signature.len() * 64) >> 32;
+        signature[bit / 64] |= 1 << (bit % 64);
+    }
+}
+
+fn suits(words: usize, rows: &Rows) -> bool {
+    match rows {
+        Rows::Bits(bits, _) => words == bits.div_ceil(64),
+        _ => !rows.is_vectors() && (1..=MAX_DIMENSIONS / 64).contains(&words),
+    }
+}
+
+impl Planes {
+    pub fn build(rows: &Rows, words: usize, run: &Run) -> Result<Self> {
+        require(suits(words, rows), "signatures of this length do not suit the rows")?;
+        let mut keys = Buffer::<u64>::zeroed(rows.len())?;
+        for (i, key) in keys.iter_mut().enumerate() {
+            *key = (size(rows.row(i)) as u64) << 32 | i as u64;
+        }
+        run.check()?;
+        keys.sort_unstable();
+        let order = Array::from_fn(keys.len(), |i| keys[i] as u32)?;
+        let blocks = keys.len().div_ceil(BLOCK_ROWS);
+        let sizes = Array::from_fn(blocks, |block| {
+            let last = keys.len().min((block + 1) * BLOCK_ROWS) - 1;
+            [block * BLOCK_ROWS, last].map(|at| (keys[at] >> 32) as u32)
+        })?;
+        let stride = 64 * words + 1;
+        let mut planes = Buffer::zeroed(blocks * stride)?;
+        let jobs = order.chunks(32 * BLOCK_ROWS).zip(planes.chunks_mut(32 * stride));
+        run.map(jobs.collect(), |(order, planes)| {
+            for (members, block) in order.chunks(BLOCK_ROWS).zip(planes.chunks_mut(stride)) {
+                run.check()?;
+                fill_block(rows, members, block);
+                run.advance(1.0 / blocks as f64);
+            }
+            Ok(())
+        })?;
+        Ok(Self { words, order, sizes, planes: planes.freeze() })
+    }
+
+    pub(super) fn scan(
+        &self,
+        metric: Metric,
+        queries: &Rows,
+        target: &mut impl Target,
+        run: &Run,
+    ) -> Result<()> {
+        let mut signature = vec![0; self.words];
+        let prepare = |query| {
+            sign(queries.row(query), &mut signature);
+            (size(queries.row(query)), PlaneList::new(&signature))
+        };
+        let prepared: Vec<_> = (0..queries.len()).map(prepare).collect();
+        let (blocks, stride) = (self.sizes.len(), 64 * self.words + 1);
+        let mut passed = Vec::new();
+        for turn in 0..blocks {
+            run.check()?;
+            // Steps of a prime above any count reach each block once. In order of size, a falling
+            // radius would meet ever nearer rows.
+            let block =
+                if target.narrows() { (turn * 2_654_435_761 + blocks / 2) % blocks } else { turn };
+            let (planes, sizes) = (&self.planes[block * stride..][..stride], self.sizes[block]);
+            let members = &self.order[block * BLOCK_ROWS..];
+            for (query, (size, list)) in prepared.iter().enumerate() {
+                let Some(overlap) = metric.least_overlap(*size, sizes, target.radius(query)) else {
+                    continue;
+                };
+                let need = (overlap + list.ones()).saturating_sub(*size);
+                let found = count_at_least(level(), planes, list, need);
+                if found.0.iter().fold(0, |any, word| any | word) == 0 {
+                    continue;
+                }
+                for (i, mut word) in found.0.into_iter().enumerate() {
+                    while word != 0 {
+                        let row = members.get(i * 64 + word.trailing_zeros() as usize);
+                        passed.extend(row.map(|&row| row as usize));
+                        word &= word - 1;
+                    }
+                }
+                passed.iter().for_each(|&row| target.expect(row));
+                passed.drain(..).try_for_each(|row| target.offer(query, row))?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.order.bytes() + self.sizes.bytes() + self.planes.bytes()
+    }
+
+    pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {
+        out.counts(&[self.words])?;
+        out.array(&self.order);
+        out.array(&self.sizes);
+        out.array(&self.planes);
+        Ok(())
+    }
+
+    pub(super) fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
+        let ([words], blocks) = (from.counts()?, of.len().div_ceil(BLOCK_ROWS));
+        intact(suits(words, of), "signature length")?;
+        Ok(Self {
+            words,
+            order: from.row_numbers(&[of.len()], of.len())?,
+            sizes: from.shaped(&[blocks])?,
+            planes: from.shaped(&[blocks, 64 * words + 1])?,
+        })
+    }
+}
+
+fn fill_block(rows: &Rows, members: &[u32], block: &mut [Plane]) {
+    let words = block.len() / 64;
+    let mut signatures = vec![0; 64 * words];
+    for (part, members) in members.chunks(64).enumerate() {
+        for (&row, signature) in members.iter().zip(signatures.chunks_exact_mut(words)) {
+            sign(rows.row(row as usize), signature);
+        }
+        for (word, planes) in block.chunks_exact_mut(64).enumerate() {
+            let mut square = <[u64; 64]>::zeroed();
+            (0..members.len()).for_each(|i| square[i] = signatures[i * words + word]);
+            transpose(level(), &mut square);
+            planes.iter_mut().zip(square).for_each(|(plane, bits)| plane.0[part] = bits);
+        }
+    }
+}

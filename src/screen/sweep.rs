@@ -1,0 +1,172 @@
+//! Scanning the vector screen: each tile is read once, for all the queries that may reach it.
+
+use super::Target;
+use super::axes::Limit;
+use super::rounded::{BOX_AXES, FineQuery, Rounded, leading};
+use super::tiles::ORDER_AXES;
+use crate::base::{Result, Run};
+use crate::kernel::{Pass, TILE_ROWS, TileQuery, box_gaps, dot_products, level, scan_tile};
+use crate::space::{Metric, Rows};
+
+/// When radii narrow, each query first sees its nearest tile, then the next few, in these rounds.
+const EARLY_ROUNDS: [usize; 3] = [1, 6, 32];
+
+struct Sweep<'a, T> {
+    screen: &'a Rounded,
+    metric: Metric,
+    target: &'a mut T,
+    coarse: Vec<TileQuery>,
+    fine: Vec<FineQuery>,
+    /// Each query's radius in the units of the axes...
+    radii: Vec<f32>,
+    /// ...and that plus the error of its coarse code.
+    reaches: Vec<f32>,
+    passes: Vec<Pass>,
+    survivors: Vec<(usize, usize)>,
+}
+
+pub(super) fn scan(
+    screen: &Rounded,
+    metric: Metric,
+    queries: &Rows,
+    target: &mut impl Target,
+    run: &Run,
+) -> Result<()> {
+    let len = queries.len();
+    let (mut coarse, mut fine, mut points) = (Vec::new(), Vec::new(), Vec::new());
+    let mut integers = vec![0; 4 * screen.groups];
+    screen.axes.project((0..len).map(|i| queries.row(i)), |projected| {
+        let bounds = projected.round(Limit::TileQuery, &mut integers);
+        coarse.push(TileQuery::new(&integers, bounds));
+        fine.push(screen.fine_query(&projected));
+        points.push(leading(&projected));
+    });
+    let early = if target.narrows() { nearest_tiles(screen, &points, run)? } else { Vec::new() };
+    let (radii, reaches, passes, survivors) = (vec![0.0; len], vec![0.0; len], vec![], vec![]);
+    let mut sweep =
+        Sweep { screen, metric, target, coarse, fine, radii, reaches, passes, survivors };
+    (0..len).for_each(|query| sweep.read_radius(query));
+
+    let mut active = Vec::new();
+    for visits in early.iter().flat_map(|round| round.chunk_by(|a, b| a.0 == b.0)) {
+        run.check()?;
+        active.clear();
+        active.extend(visits.iter().map(|visit| visit.1));
+        sweep.visit(visits[0].0 as usize, &active)?;
+    }
+
+    let mut seen = early.concat();
+    seen.sort_unstable();
+    let mut seen = seen.into_iter().peekable();
+    let mut by_axis = vec![[0.0; 16]; len.div_ceil(16) * BOX_AXES];
+    for (query, point) in points.iter().enumerate() {
+        (0..BOX_AXES)
+            .for_each(|axis| by_axis[query / 16 * BOX_AXES + axis][query % 16] = point[axis]);
+    }
+    let mut gaps = vec![[0.0; 16]; len.div_ceil(16)];
+    active.resize(len, 0);
+    for (tile, sides) in screen.boxes.iter().enumerate() {
+        run.check()?;
+        box_gaps(level(), sides, &by_axis, &mut gaps);
+        let gaps = gaps.as_flattened_mut();
+        while let Some((_, query)) = seen.next_if(|visit| visit.0 as usize == tile) {
+            gaps[query as usize] = f32::NAN;
+        }
+        let mut count = 0;
+        for (query, (gap, reach)) in gaps.iter().zip(&sweep.reaches).enumerate() {
+            active[count] = query as u32;
+            count += usize::from(*gap <= reach * reach);
+        }
+        sweep.visit(tile, &active[..count])?;
+    }
+    Ok(())
+}
+
+/// For each early round, its (tile, query) pairs in order.
+fn nearest_tiles(
+    screen: &Rounded,
+    points: &[[f32; ORDER_AXES]],
+    run: &Run,
+) -> Result<Vec<Vec<(u32, u32)>>> {
+    let (centres, tiles) = (screen.centres.as_flattened(), screen.centres.len());
+    let half_square = |centre: &[f64; ORDER_AXES]| centre.iter().map(|x| x * x / 2.0).sum();
+    let half_squares: Vec<f64> = screen.centres.iter().map(half_square).collect();
+    let mut rounds = vec![Vec::new(); EARLY_ROUNDS.len()];
+    let (mut ranked, at_once) = (Vec::new(), ((1 << 16) / tiles.max(1)).max(8));
+    for (piece, points) in points.chunks(at_once).enumerate() {
+        run.check()?;
+        let widened: Vec<f64> = points.as_flattened().iter().map(|&x| x.into()).collect();
+        let mut dots = vec![0.0; points.len() * tiles];
+        dot_products(level(), &widened, centres, ORDER_AXES, &mut dots);
+        for (i, dots) in dots.chunks(tiles.max(1)).enumerate() {
+            let own: f64 =
+                widened[i * ORDER_AXES..][..ORDER_AXES].iter().map(|x| x * x / 2.0).sum();
+            // Floats that are not negative order as their bits do.
+            let key = |(tile, (dot, half)): (usize, (&f64, &f64))| {
+                u64::from(((own + half - dot).abs() as f32).to_bits()) << 32 | tile as u64
+            };
+            ranked.clear();
+            ranked.extend(dots.iter().zip(&half_squares).enumerate().map(key));
+            let most = EARLY_ROUNDS[EARLY_ROUNDS.len() - 1].min(tiles);
+            ranked.select_nth_unstable(most - 1);
+            ranked[..most].sort_unstable();
+            for (rank, &key) in ranked[..most].iter().enumerate() {
+                let round = EARLY_ROUNDS.partition_point(|&end| end <= rank);
+                rounds[round].push((key as u32, (piece * at_once + i) as u32));
+            }
+        }
+    }
+    rounds.iter_mut().for_each(|round| round.sort_unstable());
+    Ok(rounds)
+}
+
+impl<T: Target> Sweep<'_, T> {
+    fn read_radius(&mut self, query: usize) {
+        self.radii[query] = self.screen.axes.reach(self.metric, self.target.radius(query));
+        self.reaches[query] = self.radii[query] + self.coarse[query].bounds.error;
+    }
+
+    fn visit(&mut self, tile: usize, active: &[u32]) -> Result<()> {
+        let screen = self.screen;
+        let codes = &screen.coarse[tile * screen.groups..][..screen.groups];
+        let (bounds, members) = (&screen.bounds[tile], &screen.order[tile * TILE_ROWS..]);
+        let mut passes = std::mem::take(&mut self.passes);
+        passes.clear();
+        scan_tile(level(), codes, bounds, &self.coarse, &self.reaches, active, &mut passes);
+        if members.len() < TILE_ROWS {
+            passes.retain(|pass| (pass.lane as usize) < members.len());
+        }
+        let pair = |pass: &Pass| (pass.query as usize, members[pass.lane as usize] as usize);
+        for (query, row) in passes.iter().take(TILE_ROWS / 4).map(pair) {
+            screen.expect(&self.fine[query], row);
+        }
+        if self.target.narrows() {
+            for passes in passes.chunk_by_mut(|a, b| a.query == b.query) {
+                passes.sort_unstable_by(|a, b| a.estimate.total_cmp(&b.estimate));
+                for pass in passes {
+                    let (query, row) = pair(pass);
+                    let limit = self.reaches[query] + bounds.error[pass.lane as usize];
+                    let beyond = pass.estimate > limit * limit;
+                    if !beyond && screen.admits(&self.fine[query], row, self.radii[query]) {
+                        self.target.expect(row);
+                        self.target.offer(query, row)?;
+                        self.read_radius(query);
+                    }
+                }
+            }
+        } else {
+            self.survivors.clear();
+            let admitted =
+                |&(query, row): &_| screen.admits(&self.fine[query], row, self.radii[query]);
+            self.survivors.extend(passes.iter().map(pair).filter(admitted));
+            for (i, &(query, row)) in self.survivors.iter().enumerate() {
+                if let Some(ahead) = self.survivors.get(i + 1) {
+                    self.target.expect(ahead.1);
+                }
+                self.target.offer(query, row)?;
+            }
+        }
+        self.passes = passes;
+        Ok(())
+    }
+}

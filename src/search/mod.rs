@@ -1,0 +1,126 @@
+//! From queries to answers: candidates, then the screen, then the exact distance.
+//!
+//! **The answer rule.** Unless the tables miss a row within the radius, what `answer` and `sample`
+//! return is a function of the queries, the live rows and fresh coins alone: hits are sorted by
+//! (distance, id), whichever route found them and in whatever order. Nothing here may return
+//! anything else that depends on the hash functions, or the certificate of `Index` is void.
+
+mod collector;
+mod pool;
+mod route;
+mod sample;
+
+pub use collector::{Goal, Hit};
+pub use pool::Pool;
+pub use sample::sample;
+
+use std::ops::Range;
+
+use crate::base::{Allowance, Result, Run, require};
+use crate::space::{Metric, Rows};
+use crate::store::Segment;
+use collector::Collector;
+
+/// Queries that share one pass over the rows. More would no longer fit in the second-level cache.
+const BATCH: usize = 1024;
+/// Nanoseconds of work that repay a thread.
+const WORTH_A_THREAD: f64 = 200_000.0;
+
+/// Queries, and the rows to ask them of.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub metric: Metric,
+    pub segments: &'a [&'a Segment],
+    pub queries: &'a Rows,
+    /// One for each query.
+    pub radii: &'a [f64],
+}
+
+impl Request<'_> {
+    fn check(&self) -> Result<()> {
+        self.metric.check(self.queries)?;
+        let comparable = self.segments.iter().all(|segment| segment.rows.comparable(self.queries));
+        require(comparable, "the queries differ from the rows in kind or dimension")?;
+        require(self.radii.len() == self.queries.len(), "there must be one radius for each query")
+    }
+
+    /// Runs `work` on the batches into which the queries are cut, and joins their results.
+    fn in_batches<T: Send>(
+        &self,
+        most: usize,
+        run: &Run,
+        work: impl Fn(Request, Range<usize>) -> Result<Vec<T>> + Sync,
+    ) -> Result<Vec<Vec<T>>> {
+        self.check()?;
+        let cost = |segment: &&Segment| route::scan_cost(segment).min(route::lookup_cost(segment));
+        let least = (WORTH_A_THREAD / self.segments.iter().map(cost).sum::<f64>()) as usize;
+        let len = self.queries.len();
+        let most = most.min((16 << 20) / (self.queries.bytes() / len.max(1)).max(1)).max(1);
+        run.map(run.split(len, least.min(most), most), |batch| {
+            let (queries, radii) = (&self.queries.slice(batch.clone()), &self.radii[batch.clone()]);
+            let results = work(Request { queries, radii, ..*self }, batch.clone())?;
+            run.advance(batch.len() as f64 / len as f64);
+            Ok(results)
+        })
+    }
+
+    fn collect(&self, goal: Goal, allowance: &Allowance, run: &Run) -> Result<Vec<Answer>> {
+        let mut collector = Collector::new(goal, self.radii, allowance);
+        for segment in self.segments {
+            route::search(self.metric, segment, self.queries, &mut collector, run)?;
+        }
+        collector.finish(run)
+    }
+
+    /// Collects for the queries numbered `which` alone.
+    fn collect_some(
+        &self,
+        which: &[usize],
+        goal: Goal,
+        allowance: &Allowance,
+        run: &Run,
+    ) -> Result<Vec<Answer>> {
+        let radii: Vec<_> = which.iter().map(|&query| self.radii[query]).collect();
+        let queries = &self.queries.take(which)?;
+        Request { queries, radii: &radii, ..*self }.collect(goal, allowance, run)
+    }
+
+    /// Tables can answer a query whose k nearest lie inside their radius; the rest scan.
+    fn nearest(&self, k: usize, allowance: &Allowance, run: &Run) -> Result<Vec<Answer>> {
+        let len = self.queries.len();
+        let cheap =
+            |segment: &&&Segment| route::lookup_cost(segment) < route::scan_cost(segment) / 2.0;
+        let planned = self.segments.iter().filter(cheap).map(|segment| segment.tables[0].radius);
+        let Some(planned) = planned.reduce(f64::min) else {
+            return self.collect(Goal::Nearest(k), allowance, run);
+        };
+        let radii: Vec<_> = self.radii.iter().map(|radius| radius.min(planned)).collect();
+        let mut answers =
+            Request { radii: &radii, ..*self }.collect(Goal::Nearest(k), allowance, run)?;
+        let short: Vec<_> = (0..len).filter(|&query| answers[query].hits.len() < k).collect();
+        let scanned = self.collect_some(&short, Goal::Nearest(k), allowance, run)?;
+        short.into_iter().zip(scanned).for_each(|(query, answer)| answers[query] = answer);
+        Ok(answers)
+    }
+}
+
+#[derive(Default)]
+pub struct Answer {
+    /// Sorted by (distance, id). Empty under `Goal::Count`.
+    pub hits: Vec<Hit>,
+    /// Only under `Goal::Count`.
+    pub count: usize,
+}
+
+/// One answer for each query, in batches.
+pub fn answer(request: Request, goal: Goal, run: &Run) -> Result<Vec<Vec<Answer>>> {
+    if let Goal::Above(ids) = goal {
+        require(ids.len() == request.queries.len(), "there must be one id for each query")?;
+    }
+    let allowance = Allowance::default();
+    request.in_batches(BATCH, run, |batch, numbers| match goal {
+        Goal::Nearest(k) => batch.nearest(k, &allowance, run),
+        Goal::Above(ids) => batch.collect(Goal::Above(&ids[numbers]), &allowance, run),
+        _ => batch.collect(goal, &allowance, run),
+    })
+}

@@ -1,0 +1,88 @@
+//! Uniform samples from balls: by tries while those are cheap, else by listing the ball.
+
+use rand::RngExt;
+
+use super::route::{lookup_cost, row_cost, scan_cost};
+use super::{BATCH, Goal, Hit, Pool, Request};
+use crate::base::{Allowance, Coins, Key, Result, Run, coins, try_vec};
+
+/// What a try costs beside measuring its row, in nanoseconds: mostly cache misses.
+const TRY_COST: f64 = 250.0;
+/// Always allowed, since listing a big ball costs far more than the estimate for a usual one.
+const FREE_TRIES: usize = 40;
+
+/// `size` independent draws for each query, in batches. An empty ball gives `Hit::NONE`.
+///
+/// Each draw is an accepted try (uniform: see `Pool`) or a uniform pick from the sorted ball. Which
+/// of the two depends on the tables, but not on any row drawn, so the draws tell nothing of them.
+/// Nothing depends on how the queries are batched.
+pub fn sample(request: Request, size: usize, key: &Key, run: &Run) -> Result<Vec<Vec<Hit>>> {
+    // Many draws mostly end in listing, and a batch's balls are held together.
+    let most = (BATCH / size.max(1)).max(16);
+    request.in_batches(most, run, |batch, numbers| {
+        let mut draws = try_vec(numbers.len().saturating_mul(size))?;
+        draws.resize(numbers.len() * size, Hit::NONE);
+        let mut unfinished = Vec::new();
+        for (query, number) in numbers.enumerate() {
+            let (mut coins, draws) = (coins(key, number), &mut draws[query * size..][..size]);
+            let drawn = draw_by_tries(&batch, query, draws, &mut coins, run)?;
+            if drawn < size {
+                unfinished.push((query, drawn, coins));
+            }
+        }
+        let which: Vec<_> = unfinished.iter().map(|(query, ..)| *query).collect();
+        let balls = batch.collect_some(&which, Goal::All, &Allowance::default(), run)?;
+        for ((query, drawn, mut coins), ball) in unfinished.into_iter().zip(balls) {
+            if !ball.hits.is_empty() {
+                let pick = || ball.hits[coins.random_range(0..ball.hits.len() as u64) as usize];
+                draws[query * size..][drawn..size].fill_with(pick);
+            }
+        }
+        Ok(draws)
+    })
+}
+
+/// Fills the start of `draws`, and returns how many it filled.
+fn draw_by_tries(
+    request: &Request,
+    query: usize,
+    draws: &mut [Hit],
+    coins: &mut Coins,
+    run: &Run,
+) -> Result<usize> {
+    run.check()?;
+    let (row, radius) = (request.queries.row(query), request.radii[query]);
+    let (mut pool, mut buckets) = (Pool::default(), Vec::new());
+    let (mut listing_cost, mut try_cost) = (0.0, TRY_COST);
+    for &segment in request.segments {
+        try_cost = try_cost.max(TRY_COST + row_cost(segment));
+        if lookup_cost(segment) < scan_cost(segment) && radius <= segment.tables[0].radius {
+            let tables = &segment.tables[0];
+            let slots = tables.slots(&request.queries.slice(query..query + 1), 0..tables.count());
+            buckets.clear();
+            let entries = tables.probe(0, &slots, &mut buckets);
+            if entries <= segment.len() {
+                pool.add_buckets(segment, tables, &buckets);
+                listing_cost += scan_cost(segment).min(entries as f64 * segment.costs.entry);
+                continue;
+            }
+        }
+        pool.add_rows(segment);
+        listing_cost += scan_cost(segment);
+    }
+    let patience = FREE_TRIES.max((listing_cost / 4.0 / try_cost) as usize);
+    let (mut drawn, mut failures) = (0, 0);
+    for tries in 1..=pool.len() {
+        if drawn == draws.len() || failures == patience {
+            break;
+        } else if tries % 64 == 0 {
+            run.check()?;
+        }
+        failures += 1;
+        if let Some(hit) = pool.try_once(request.metric, row, radius, coins) {
+            draws[drawn] = hit;
+            (drawn, failures) = (drawn + 1, 0);
+        }
+    }
+    Ok(drawn)
+}

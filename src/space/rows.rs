@@ -1,0 +1,197 @@
+use std::ops::Range;
+
+use bytemuck::{Pod, cast_slice, cast_slice_mut};
+
+use crate::base::{Array, BlobReader, BlobWriter, Buffer, Error, Ragged, Result, intact, require};
+
+/// Coordinates of a vector, or bits of a code. Every rounding bound assumes it.
+pub const MAX_DIMENSIONS: usize = 1 << 16;
+/// Rows are numbered with 32 bits.
+pub const MAX_ROWS: usize = 4_000_000_000;
+
+/// A batch of codes, vectors or sets. The number is the dimension: bits or coordinates a row.
+#[derive(Clone)]
+pub enum Rows {
+    /// Each code's bytes, padded with zeros to whole words.
+    Bits(usize, Array<u64>),
+    Single(usize, Array<f32>),
+    Double(usize, Array<f64>),
+    /// Each encoded as `sets` describes.
+    Sets(Ragged<u64>),
+}
+
+#[derive(Clone, Copy)]
+pub enum Row<'a> {
+    Bits(&'a [u64]),
+    Single(&'a [f32]),
+    Double(&'a [f64]),
+    Set(&'a [u64]),
+}
+
+impl<'a> Row<'a> {
+    /// A code's or a set's words; a vector has none.
+    pub fn words(self) -> &'a [u64] {
+        match self {
+            Self::Bits(words) | Self::Set(words) => words,
+            _ => &[],
+        }
+    }
+
+    pub fn bytes(self) -> &'a [u8] {
+        match self {
+            Self::Bits(words) | Self::Set(words) => cast_slice(words),
+            Self::Single(values) => cast_slice(values),
+            Self::Double(values) => cast_slice(values),
+        }
+    }
+}
+
+impl Rows {
+    /// From `bits.div_ceil(8)` bytes a code, first bit highest, spare bits zero.
+    pub fn from_packed(bits: usize, packed: &[u8]) -> Result<Self> {
+        require(bits > 0, "a code needs at least one bit")?;
+        let (bytes, words) = (bits.div_ceil(8), bits.div_ceil(64));
+        let mut buffer = Buffer::<u64>::zeroed(packed.len() / bytes * words)?;
+        for (code, bytes) in buffer.chunks_exact_mut(words).zip(packed.chunks_exact(bytes)) {
+            cast_slice_mut(code)[..bytes.len()].copy_from_slice(bytes);
+        }
+        Self::Bits(bits, buffer.freeze()).checked()
+    }
+
+    pub fn checked(self) -> Result<Self> {
+        if let Some(dim) = self.dim() {
+            require((1..=MAX_DIMENSIONS).contains(&dim), "unsupported number of dimensions")?;
+        }
+        require(self.len() <= MAX_ROWS, "too many rows")?;
+        Ok(self)
+    }
+
+    pub fn dim(&self) -> Option<usize> {
+        match self {
+            Self::Bits(dim, _) | Self::Single(dim, _) | Self::Double(dim, _) => Some(*dim),
+            Self::Sets(_) => None,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Bits(bits, words) => words.len() / bits.div_ceil(64),
+            Self::Single(dim, values) => values.len() / dim,
+            Self::Double(dim, values) => values.len() / dim,
+            Self::Sets(sets) => sets.count(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub fn is_vectors(&self) -> bool {
+        matches!(self, Self::Single(..) | Self::Double(..))
+    }
+
+    /// Whether rows of the two have distances.
+    pub fn comparable(&self, other: &Self) -> bool {
+        self.dim() == other.dim() && self.is_vectors() == other.is_vectors()
+    }
+
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Bits(_, words) => words.bytes(),
+            Self::Single(_, values) => values.bytes(),
+            Self::Double(_, values) => values.bytes(),
+            Self::Sets(sets) => sets.bytes(),
+        }
+    }
+
+    #[inline]
+    pub fn row(&self, i: usize) -> Row<'_> {
+        match self {
+            Self::Bits(bits, words) => {
+                Row::Bits(&words[i * bits.div_ceil(64)..][..bits.div_ceil(64)])
+            }
+            Self::Single(dim, values) => Row::Single(&values[i * dim..][..*dim]),
+            Self::Double(dim, values) => Row::Double(&values[i * dim..][..*dim]),
+            Self::Sets(sets) => Row::Set(sets.get(i)),
+        }
+    }
+
+    /// Shares memory with `self`.
+    pub fn slice(&self, rows: Range<usize>) -> Self {
+        let flat = |stride: usize| rows.start * stride..rows.end * stride;
+        match self {
+            Self::Bits(bits, words) => Self::Bits(*bits, words.slice(flat(bits.div_ceil(64)))),
+            Self::Single(dim, values) => Self::Single(*dim, values.slice(flat(*dim))),
+            Self::Double(dim, values) => Self::Double(*dim, values.slice(flat(*dim))),
+            Self::Sets(sets) => Self::Sets(sets.slice(rows)),
+        }
+    }
+
+    /// Copies `rows`, which are comparable with `self`. One float64 row widens the rest.
+    pub fn gather<'a>(&self, rows: impl Iterator<Item = Row<'a>> + Clone) -> Result<Self> {
+        fn copy<T: Pod>(row: Row, out: &mut [T]) {
+            cast_slice_mut(out).copy_from_slice(row.bytes());
+        }
+        let widen = |row: Row, out: &mut [f64]| match row {
+            Row::Single(values) => out.iter_mut().zip(values).for_each(|(y, &x)| *y = x.into()),
+            _ => copy(row, out),
+        };
+        match *self {
+            Self::Sets(_) => Self::Sets(Ragged::collect(rows.map(Row::words))?),
+            Self::Bits(bits, _) => Self::Bits(bits, fill(rows, bits.div_ceil(64), copy)?),
+            Self::Single(dim, _) | Self::Double(dim, _) => {
+                if rows.clone().any(|row| matches!(row, Row::Double(_))) {
+                    Self::Double(dim, fill(rows, dim, widen)?)
+                } else {
+                    Self::Single(dim, fill(rows, dim, copy)?)
+                }
+            }
+        }
+        .checked()
+    }
+
+    pub fn take(&self, numbers: &[usize]) -> Result<Self> {
+        require(numbers.iter().all(|&i| i < self.len()), "no such row")?;
+        self.gather(numbers.iter().map(|&i| self.row(i)))
+    }
+
+    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
+        let kind = match self {
+            Self::Bits(..) => 0,
+            Self::Single(..) => 1,
+            Self::Double(..) => 2,
+            Self::Sets(_) => 3,
+        };
+        out.counts(&[kind, self.len(), self.dim().unwrap_or(0)])?;
+        match self {
+            Self::Bits(_, words) => out.array(words),
+            Self::Single(_, values) => out.array(values),
+            Self::Double(_, values) => out.array(values),
+            Self::Sets(sets) => out.ragged(sets),
+        }
+        Ok(())
+    }
+
+    pub fn read(from: &mut BlobReader) -> Result<Self> {
+        let [kind, len, dim] = from.counts()?;
+        let rows = match kind {
+            0 => Self::Bits(dim, from.shaped(&[len, dim.div_ceil(64)])?).checked(),
+            1 => Self::Single(dim, from.shaped(&[len, dim])?).checked(),
+            2 => Self::Double(dim, from.shaped(&[len, dim])?).checked(),
+            3 => Self::Sets(from.ragged()?).checked(),
+            _ => Err(Error::Invalid("unknown kind of rows".into())),
+        };
+        intact(rows.is_ok(), "rows")?;
+        rows
+    }
+}
+
+fn fill<'a, T: Pod>(
+    rows: impl Iterator<Item = Row<'a>> + Clone,
+    stride: usize,
+    put: impl Fn(Row, &mut [T]),
+) -> Result<Array<T>> {
+    let mut buffer = Buffer::zeroed(rows.clone().count() * stride)?;
+    buffer.chunks_exact_mut(stride).zip(rows).for_each(|(out, row)| put(row, out));
+    Ok(buffer.freeze())
+}

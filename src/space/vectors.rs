@@ -1,0 +1,141 @@
+//! Distances between float vectors, right over the whole range of float64.
+
+use super::{Metric, Row, Rows};
+use crate::base::{Array, BlobReader, BlobWriter, Error, Result, Run};
+use crate::kernel::{Float, absolute_sum, cosine_sums, level, squared_sum};
+
+/// A sum of squares in this range lost nothing that matters to underflow, and two can be multiplied.
+const SAFE_SQUARES: std::ops::Range<f64> = 1e-140..1e140;
+
+/// With coordinates up to this size, no distance overflows.
+const LARGEST: f64 = 1e300;
+
+fn fault<T: Float>(values: &[T], nonzero: bool) -> Option<&'static str> {
+    let any = |test: fn(f64) -> bool| values.iter().fold(false, |any, &x| any | test(x.into()));
+    if any(|x| x.is_nan() | (x.abs() > LARGEST)) {
+        Some(match () {
+            () if any(f64::is_nan) => "holds NaN",
+            () if any(f64::is_infinite) => "holds an infinite value",
+            () => "holds a value beyond 1e300, where distances could overflow",
+        })
+    } else {
+        (nonzero && !any(|x| x != 0.0)).then_some("is all zeros, which has no cosine distance")
+    }
+}
+
+impl Rows {
+    /// Refuses vectors that have no distance, and narrows float64 to float32 if that loses nothing.
+    pub fn admitted(self, metric: Metric, run: &Run) -> Result<Self> {
+        for i in 0..self.len() {
+            if i % 256 == 255 {
+                run.check()?;
+            }
+            let fault = match self.row(i) {
+                Row::Single(values) => fault(values, metric == Metric::Cosine),
+                Row::Double(values) => fault(values, metric == Metric::Cosine),
+                _ => None,
+            };
+            if let Some(fault) = fault {
+                return Err(Error::Invalid(format!("row {i} {fault}")));
+            }
+        }
+        if let Self::Double(dim, values) = &self
+            && let values = &**values
+            && values.iter().all(|&x| f64::from(x as f32) == x)
+        {
+            return Ok(Self::Single(*dim, Array::from_fn(values.len(), |i| values[i] as f32)?));
+        }
+        Ok(self)
+    }
+}
+
+pub(super) fn distance<A: Float, B: Float>(metric: Metric, a: &[A], b: &[B]) -> f64 {
+    match metric {
+        Metric::Manhattan => absolute_sum(level(), a, b),
+        Metric::Minkowski(p) => scaled_norm(a, b, |x| libm::pow(x, p), |x| libm::pow(x, 1.0 / p)),
+        Metric::Cosine => {
+            let mut sums = cosine_sums(level(), a, b);
+            if !(SAFE_SQUARES.contains(&sums[1]) && SAFE_SQUARES.contains(&sums[2])) {
+                sums = cosine_sums(level(), &rescaled(a), &rescaled(b));
+            }
+            // One root of the product, since sqrt(x * x) is exactly x: copies come out at 0.
+            (1.0 - sums[0] / (sums[1] * sums[2]).sqrt()).clamp(0.0, 2.0)
+        }
+        _ => match squared_sum(level(), a, b) {
+            sum if SAFE_SQUARES.contains(&sum) => sum.sqrt(),
+            _ => scaled_norm(a, b, |x| x * x, f64::sqrt),
+        },
+    }
+}
+
+fn largest(values: impl Iterator<Item = f64>) -> f64 {
+    values.fold(0.0, |most, value| most.max(value.abs()))
+}
+
+fn rescaled<T: Float>(values: &[T]) -> Vec<f64> {
+    let scale = largest(values.iter().map(|&x| x.into()));
+    values.iter().map(|&x| x.into() / scale).collect()
+}
+
+/// The norm of a - b, in units of its largest coordinate so that no power leaves the float range.
+fn scaled_norm<A: Float, B: Float>(
+    a: &[A],
+    b: &[B],
+    power: impl Fn(f64) -> f64,
+    root: impl Fn(f64) -> f64,
+) -> f64 {
+    let gaps = a.iter().zip(b).map(|(&x, &y)| (x.into() - y.into()).abs());
+    let scale = largest(gaps.clone());
+    if scale == 0.0 { 0.0 } else { scale * root(gaps.map(|gap| power(gap / scale)).sum()) }
+}
+
+/// Coordinates in which vectors are hashed or screened: (x - centre) * scale.
+#[derive(Clone)]
+pub struct Frame {
+    pub centre: Array<f64>,
+    pub scale: f64,
+    /// Whether x is first scaled to length 1.
+    pub unit: bool,
+}
+
+impl Frame {
+    pub fn dim(&self) -> usize {
+        self.centre.len()
+    }
+
+    /// Each coordinate of `out` is right to a relative 2^-52, past any scaling to length 1.
+    pub fn place(&self, row: Row, out: &mut [f64]) {
+        match row {
+            Row::Single(values) => out.iter_mut().zip(values).for_each(|(y, &x)| *y = x.into()),
+            Row::Double(values) => out.copy_from_slice(values),
+            _ => out.fill(f64::NAN),
+        }
+        if self.unit {
+            let mut square = cosine_sums(level(), out, out)[0];
+            if !SAFE_SQUARES.contains(&square) {
+                out.copy_from_slice(&rescaled(out));
+                square = cosine_sums(level(), out, out)[0];
+            }
+            let factor = 1.0 / square.sqrt();
+            out.iter_mut().for_each(|x| *x *= factor);
+        }
+        out.iter_mut().zip(self.centre.iter()).for_each(|(x, c)| *x = (*x - c) * self.scale);
+    }
+
+    pub fn place_all<'a>(&self, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Vec<f64> {
+        let mut placed = vec![0.0; rows.len() * self.dim()];
+        placed.chunks_exact_mut(self.dim()).zip(rows).for_each(|(out, row)| self.place(row, out));
+        placed
+    }
+
+    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
+        out.array(&self.centre);
+        out.floats(&[self.scale, u8::from(self.unit).into()])
+    }
+
+    pub fn read(from: &mut BlobReader, dim: usize) -> Result<Self> {
+        let centre = from.shaped(&[dim])?;
+        let [scale, unit] = from.floats()?;
+        Ok(Self { centre, scale, unit: unit != 0.0 })
+    }
+}

@@ -1,0 +1,206 @@
+use crate::base::{Array, BlobReader, BlobWriter, Buffer, Error, Ragged, Result, intact, require};
+use crate::screen::Screen;
+use crate::space::Rows;
+use crate::table::Tables;
+
+/// The planner's estimates, in nanoseconds, by which a query chooses its route.
+#[derive(Clone, Copy, Default)]
+pub struct Costs {
+    /// A scan, for each query of a large batch.
+    pub scan: f64,
+    /// What a scan costs once more, whatever the size of the batch.
+    pub stream: f64,
+    /// A typical query's look-up in the tables.
+    pub lookup: f64,
+    /// Each entry of the probed buckets.
+    pub entry: f64,
+}
+
+/// Rows with their ids and whatever was built on them. A change makes a new segment, which shares
+/// the arrays that stay the same.
+#[derive(Clone)]
+pub struct Segment {
+    pub rows: Rows,
+    pub ids: Array<i64>,
+    /// The rows in order of id; empty if that is their own order.
+    by_id: Array<u32>,
+    /// A 1 and then UTF-8, or nothing for a row without a label.
+    labels: Option<Ragged<u8>>,
+    /// A bit a row; empty while no row is removed.
+    removed: Array<u64>,
+    live: usize,
+    pub screen: Option<Screen>,
+    pub tables: Vec<Tables>,
+    pub costs: Costs,
+}
+
+impl Segment {
+    pub fn new(rows: Rows, ids: Array<i64>, labels: Option<Vec<Option<&str>>>) -> Result<Self> {
+        let marked = |label: &Option<&str>| label.map(|text| [&[1], text.as_bytes()].concat());
+        let labels = labels.map(|labels| {
+            let marked: Vec<_> = labels.iter().map(marked).collect();
+            Ragged::collect(marked.iter().map(|label| label.as_deref().unwrap_or_default()))
+        });
+        let segment = Self::plain(rows, ids, labels.transpose()?)?;
+        let mut ranked =
+            (0..segment.len()).map(|rank| segment.ids[segment.ranked(rank)]).peekable();
+        while let Some(id) = ranked.next() {
+            if ranked.peek() == Some(&id) {
+                return Err(Error::Invalid(format!("id {id} is given twice")));
+            }
+        }
+        Ok(segment)
+    }
+
+    fn plain(rows: Rows, ids: Array<i64>, labels: Option<Ragged<u8>>) -> Result<Self> {
+        let live = rows.len();
+        require(ids.len() == live, "there must be one id for each row")?;
+        require(
+            labels.as_ref().is_none_or(|l| l.count() == live),
+            "there must be one label a row",
+        )?;
+        let mut by_id = Buffer::<u32>::zeroed(if ids.is_sorted() { 0 } else { live })?;
+        by_id.iter_mut().zip(0..).for_each(|(slot, row)| *slot = row);
+        let keys = &*ids;
+        by_id.sort_unstable_by_key(|&row| keys[row as usize]);
+        let (by_id, removed, costs) = (by_id.freeze(), Array::empty(), Costs::default());
+        Ok(Self { rows, ids, by_id, labels, removed, live, screen: None, tables: vec![], costs })
+    }
+
+    /// The rows of all `parts` in order, with nothing built on them. Removed rows are dropped, unless
+    /// `keep_removed`: then they stay, as removed, and every row keeps its number.
+    pub fn merge(parts: &[&Self], keep_removed: bool) -> Result<Self> {
+        let first = parts.first().ok_or_else(|| Error::Invalid("nothing to merge".into()))?;
+        require(
+            parts.iter().all(|part| part.rows.comparable(&first.rows)),
+            "the rows differ in kind",
+        )?;
+        let kept = parts.iter().flat_map(|&part| {
+            let rows = (0..part.len()).filter(move |&row| keep_removed || part.is_live(row));
+            rows.map(move |row| (part, row))
+        });
+        let rows = first.rows.gather(kept.clone().map(|(part, row)| part.rows.row(row)))?;
+        let mut ids = Buffer::zeroed(rows.len())?;
+        ids.iter_mut().zip(kept.clone()).for_each(|(id, (part, row))| *id = part.ids[row]);
+        let labelled = parts.iter().any(|part| part.labels.is_some());
+        let labels = kept.clone().map(|(part, row)| part.marked_label(row));
+        let labels = labelled.then(|| Ragged::collect(labels)).transpose()?;
+        let merged = Self::plain(rows, ids.freeze(), labels)?;
+        if !keep_removed {
+            return Ok(merged);
+        }
+        merged.without(kept.enumerate().filter(|(_, (part, row))| !part.is_live(*row)).map(|x| x.0))
+    }
+
+    /// Rows stored, removed ones included.
+    pub fn len(&self) -> usize {
+        self.ids.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.ids.is_empty()
+    }
+
+    pub fn live(&self) -> usize {
+        self.live
+    }
+
+    #[inline]
+    pub fn is_live(&self, row: usize) -> bool {
+        self.live == self.len() || self.removed[row / 64] >> (row % 64) & 1 == 0
+    }
+
+    pub fn live_rows(&self) -> impl Iterator<Item = usize> + Clone {
+        let word = |i: usize| !self.removed.get(i).copied().unwrap_or(0);
+        let rows = (0..self.len().div_ceil(64)).flat_map(move |i| {
+            let rests =
+                std::iter::successors(Some(word(i)), |rest| Some(rest & rest.wrapping_sub(1)));
+            rests
+                .take_while(|&rest| rest != 0)
+                .map(move |rest| i * 64 + rest.trailing_zeros() as usize)
+        });
+        rows.take_while(|&row| row < self.len())
+    }
+
+    fn ranked(&self, rank: usize) -> usize {
+        self.by_id.get(rank).map_or(rank, |&row| row as usize)
+    }
+
+    /// The live row with this id. Removed rows may have it too.
+    pub fn find(&self, id: i64) -> Option<usize> {
+        let ids = &*self.ids;
+        let first = if self.by_id.is_empty() {
+            ids.partition_point(|&other| other < id)
+        } else {
+            self.by_id.partition_point(|&row| ids[row as usize] < id)
+        };
+        let rows = (first..ids.len()).map(|rank| self.ranked(rank));
+        rows.take_while(|&row| ids[row] == id).find(|&row| self.is_live(row))
+    }
+
+    fn marked_label(&self, row: usize) -> &[u8] {
+        self.labels.as_ref().map_or(&[], |labels| labels.get(row))
+    }
+
+    pub fn label(&self, row: usize) -> Option<&[u8]> {
+        self.marked_label(row).get(1..)
+    }
+
+    pub fn without(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
+        let mut removed = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
+        removed[..self.removed.len()].copy_from_slice(&self.removed);
+        rows.for_each(|row| removed[row / 64] |= 1 << (row % 64));
+        Ok(self.clone().with_removed(removed.freeze()))
+    }
+
+    /// Removes every row but `rows`, which must be live.
+    pub fn only(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
+        let mut removed = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
+        removed.fill(u64::MAX);
+        rows.for_each(|row| removed[row / 64] &= !(1 << (row % 64)));
+        Ok(self.clone().with_removed(removed.freeze()))
+    }
+
+    fn with_removed(self, removed: Array<u64>) -> Self {
+        let ones: usize = removed.iter().map(|word| word.count_ones() as usize).sum();
+        let spare =
+            removed.last().map_or(0, |word| (word >> 1 >> ((self.len() - 1) % 64)).count_ones());
+        Self { live: self.len() + spare as usize - ones, removed, ..self }
+    }
+
+    /// What was built beside the rows.
+    pub fn built_bytes(&self) -> usize {
+        self.screen.iter().map(Screen::bytes).chain(self.tables.iter().map(Tables::bytes)).sum()
+    }
+
+    pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {
+        self.rows.write(out)?;
+        let (labelled, screened) = (self.labels.is_some().into(), self.screen.is_some().into());
+        out.counts(&[self.by_id.len(), self.removed.len(), labelled, screened, self.tables.len()])?;
+        let Costs { scan, stream, lookup, entry } = self.costs;
+        out.floats(&[scan, stream, lookup, entry])?;
+        out.array(&self.ids);
+        out.array(&self.by_id);
+        out.array(&self.removed);
+        self.labels.iter().for_each(|labels| out.ragged(labels));
+        self.screen.iter().try_for_each(|screen| screen.write(out))?;
+        self.tables.iter().try_for_each(|tables| tables.write(out))
+    }
+
+    pub(super) fn read(from: &mut BlobReader) -> Result<Self> {
+        let rows = Rows::read(from)?;
+        let ([ranked, masks, labelled, screened, tables], len) = (from.counts()?, rows.len());
+        intact([0, len].contains(&ranked) && [0, len.div_ceil(64)].contains(&masks), "segment")?;
+        let [scan, stream, lookup, entry] = from.floats()?;
+        let (ids, by_id) = (from.shaped(&[len])?, from.row_numbers(&[ranked], len)?);
+        let removed = from.shaped(&[masks])?;
+        let labels = (labelled > 0).then(|| from.ragged()).transpose()?;
+        intact(labels.as_ref().is_none_or(|labels| labels.count() == len), "labels")?;
+        let screen = (screened > 0).then(|| Screen::read(from, &rows)).transpose()?;
+        let tables = (0..tables).map(|_| Tables::read(from, &rows)).collect::<Result<_>>()?;
+        let (costs, none) = (Costs { scan, stream, lookup, entry }, Array::empty());
+        let whole =
+            Self { rows, ids, by_id, labels, removed: none, live: len, screen, tables, costs };
+        Ok(whole.with_removed(removed))
+    }
+}

@@ -1,0 +1,135 @@
+//! Hash tables as flat arrays: for each table, its rows sorted by slot and where each slot starts.
+
+mod build;
+
+use std::ops::Range;
+
+use crate::base::{Array, BlobReader, BlobWriter, Result, intact};
+use crate::family::Family;
+use crate::kernel::{level, near_codes, prefetch};
+use crate::space::{Row, Rows};
+
+/// A bucket, as a range of the entries of all tables. Its rows ascend.
+pub type Bucket = Range<usize>;
+
+#[derive(Clone)]
+pub struct Tables {
+    pub family: Family,
+    /// The largest radius for which the planner bounded the chance of a miss.
+    pub radius: f64,
+    rows: usize,
+    /// `[table][slots + 1]`
+    starts: Array<u32>,
+    /// `[table][rows]`
+    entries: Array<u32>,
+    /// The leading words of each entry's code, so that a bucket is checked without a jump a row.
+    prefix_words: usize,
+    prefixes: Array<u64>,
+}
+
+impl Tables {
+    pub fn count(&self) -> usize {
+        self.family.shape.tables
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// Each query's slot in each of `tables`, query after query.
+    pub fn slots(&self, queries: &Rows, tables: Range<usize>) -> Vec<u32> {
+        let mut slots = vec![0; queries.len() * tables.len()];
+        self.family.slots(queries, tables.clone(), |query, table, slot| {
+            slots[query * tables.len() + table - tables.start] = slot;
+        });
+        slots
+    }
+
+    /// Appends the non-empty buckets that one query probes, table by table from `first_table`,
+    /// given its slots there. No bucket comes twice. Returns how many entries they hold.
+    pub fn probe(&self, first_table: usize, slots: &[u32], buckets: &mut Vec<Bucket>) -> usize {
+        let (stride, starts) = ((1 << self.family.shape.slot_bits) + 1, &*self.starts);
+        let masks = self.family.flip_masks();
+        let bounds = |i: usize, mask: u32| {
+            &starts[(first_table + i) * stride + (slots[i] ^ mask) as usize..][..2]
+        };
+        let fetch = |i: usize| masks.iter().for_each(|&mask| prefetch(bounds(i, mask), 1));
+        let ahead = (24 / masks.len()).max(1);
+        (0..ahead.min(slots.len())).for_each(fetch);
+        let mut entries = 0;
+        for i in 0..slots.len() {
+            if i + ahead < slots.len() {
+                fetch(i + ahead);
+            }
+            let base = (first_table + i) * self.rows;
+            for &mask in masks {
+                let bounds = bounds(i, mask);
+                // Clamped here so that loading a file need not read every bound.
+                let (start, end) = (bounds[0] as usize, (bounds[1] as usize).min(self.rows));
+                if start < end {
+                    entries += end - start;
+                    buckets.push(base + start..base + end);
+                }
+            }
+        }
+        entries
+    }
+
+    /// The row numbers in a bucket.
+    #[inline]
+    pub fn bucket(&self, bucket: &Bucket) -> &[u32] {
+        &self.entries[bucket.clone()]
+    }
+
+    /// Replaces `rows` with those in `buckets`, repeats included, less any that its stored prefix
+    /// already shows to be beyond `radius`.
+    pub fn candidates(&self, buckets: &[Bucket], query: Row, radius: f64, rows: &mut Vec<usize>) {
+        rows.clear();
+        let entries = &*self.entries;
+        if self.prefix_words > 0 {
+            let prefix = &query.words()[..self.prefix_words];
+            near_codes(level(), &self.prefixes, buckets, prefix, radius as u32, rows);
+            return rows.iter_mut().for_each(|entry| *entry = entries[*entry] as usize);
+        }
+        for (i, bucket) in buckets.iter().enumerate() {
+            if let Some(ahead) = buckets.get(i + 8) {
+                prefetch(&entries[ahead.clone()], 2);
+            }
+            rows.extend(entries[bucket.clone()].iter().map(|&row| row as usize));
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.family.bytes() + self.starts.bytes() + self.entries.bytes() + self.prefixes.bytes()
+    }
+
+    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
+        self.family.write(out)?;
+        out.floats(&[self.radius])?;
+        out.counts(&[self.prefix_words])?;
+        out.array(&self.starts);
+        out.array(&self.entries);
+        out.array(&self.prefixes);
+        Ok(())
+    }
+
+    pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
+        let family = Family::read(from, of)?;
+        let ([radius], [prefix_words]) = (from.floats()?, from.counts()?);
+        intact(prefix_words <= code_words(of), "prefix length")?;
+        let (tables, rows) = (family.shape.tables, of.len());
+        Ok(Self {
+            starts: from.shaped(&[tables, (1 << family.shape.slot_bits) + 1])?,
+            entries: from.row_numbers(&[tables, rows], rows)?,
+            prefixes: from.shaped(&[tables, rows, prefix_words])?,
+            family,
+            radius,
+            rows,
+            prefix_words,
+        })
+    }
+}
+
+fn code_words(rows: &Rows) -> usize {
+    if let Rows::Bits(bits, _) = rows { bits.div_ceil(64) } else { 0 }
+}

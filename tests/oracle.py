@@ -1,0 +1,91 @@
+"""Brute force in SciPy and plain Python, and small data sets for every metric."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import robust_ann as ra
+
+
+@dataclass(frozen=True)
+class Case:
+    metric: str
+    radius: float
+    p: float | None = None
+
+    def __str__(self):
+        return self.metric + (f"{self.p:g}" if self.p else "")
+
+    @property
+    def options(self):
+        return {"metric": self.metric, "radius": self.radius, "p": self.p}
+
+    def index(self, rows, **options):
+        return ra.Index(rows, **{**self.options, **options})
+
+    def rows(self, count, seed=0):
+        """Rows in 40 clusters, the same for every seed, about as wide as the radius."""
+        shared, rng = np.random.default_rng(99), np.random.default_rng(seed)
+        cluster = rng.integers(40, size=count)
+        noise = rng.uniform(0, 1, (count, 1))
+        if self.metric == "hamming":
+            return (shared.random((40, 100)) < 0.5)[cluster] ^ (
+                rng.random((count, 100)) < 0.12 * noise
+            )
+        if self.metric == "jaccard":
+            pool = [*range(-20, 300), *(f"word {i}" for i in range(300)), 2**64 - 1, b"raw"]
+            cores = [shared.choice(len(pool), shared.integers(8, 40)) for _ in range(40)]
+            mixed = [
+                np.where(rng.random(len(cores[c])) < 0.3 * share, rng.integers(622), cores[c])
+                for c, share in zip(cluster, noise, strict=True)
+            ]
+            return [frozenset(pool[i] for i in items) for items in mixed]
+        centres = shared.normal(size=(40, 24)) * np.geomspace(2, 0.3, 24)
+        return centres[cluster] + 0.3 * noise * rng.normal(size=(count, 24))
+
+    def distances(self, queries, rows):
+        if not len(queries) or not len(rows):
+            return np.empty((len(queries), len(rows)))
+        if self.metric == "jaccard":
+            return np.array([[len(a ^ b) / max(len(a | b), 1) for b in rows] for a in queries])
+        if self.metric == "hamming":
+            return cdist(queries, rows, "cityblock")
+        name = {"manhattan": "cityblock"}.get(self.metric, self.metric)
+        return cdist(queries, rows, name, **({"p": self.p} if self.p else {}))
+
+
+CASES = [
+    Case("hamming", 9),
+    Case("euclidean", 1.0),
+    Case("cosine", 0.02),
+    Case("manhattan", 4.0),
+    Case("minkowski", 1.5, p=1.5),
+    Case("jaccard", 0.3),
+]
+METHODS = ["tables", "scan"]
+every_case = pytest.mark.parametrize("case", CASES, ids=str)
+every_method = pytest.mark.parametrize("method", METHODS)
+
+
+def pick(rows, numbers):
+    return [rows[i] for i in numbers] if isinstance(rows, list) else rows[list(numbers)]
+
+
+def assert_balls(hits, distances, radius, ids=None):
+    """`hits` are the balls of the matrix `distances`, in order of (distance, id)."""
+    ids = np.arange(distances.shape[1]) if ids is None else np.asarray(ids, np.int64)
+    assert len(hits) == len(distances)
+    for (found, far), row, limit in zip(
+        hits, distances, np.broadcast_to(radius, len(hits)), strict=True
+    ):
+        expected = dict(zip(ids[row <= limit].tolist(), row[row <= limit], strict=True))
+        assert sorted(found.tolist()) == sorted(expected)
+        np.testing.assert_allclose(far, [expected[id] for id in found], rtol=1e-9, atol=1e-12)
+        assert np.lexsort((found, far)).tolist() == list(range(len(found)))
+
+
+def assert_same_hits(a, b):
+    for name in ("offsets", "ids", "distances"):
+        np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
