@@ -1,0 +1,18 @@
+"""Read hashes, vectors and sets from files, in the form that `Index` takes."""
+
+from ._batch import Batch
+from ._errors import ReadError, ReadWarning
+from ._read import read, read_chunks
+from ._request import FORMATS, ReadOptions
+from ._text import shingles
+
+__all__ = [
+    "FORMATS",
+    "Batch",
+    "ReadError",
+    "ReadOptions",
+    "ReadWarning",
+    "read",
+    "read_chunks",
+    "shingles",
+]

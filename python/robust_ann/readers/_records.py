@@ -1,0 +1,141 @@
+"""Turn the records of any table into batches."""
+
+import ast
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._batch import Batch, Rows
+from ._columns import Layout, choose_layout
+from ._decode import clean_text
+from ._errors import Fault, show
+from ._hashes import Hashes, as_codes
+from ._numbers import Numbers, items, parse_id
+from ._request import SAMPLE_ROWS, Request
+from ._text import shingles
+
+Record = tuple[int, Sequence[Any]]
+"""A line number and the cells there. All records of a table have as many cells."""
+
+_Parser = tuple[Callable[[int, Sequence[Any]], Any], Callable[[list[Any]], Rows]]
+
+
+def parse_label(cell: Any, line: int, request: Request) -> str:
+    if isinstance(cell, bytes):
+        cell = cell.decode("utf-8", "surrogateescape")
+    if isinstance(cell, list | dict):
+        cell = json.dumps(cell, ensure_ascii=False, default=str)
+    return "" if cell is None else clean_text(str(cell), line, request)
+
+
+def _vector_parser(layout: Layout, sample: Sequence[Record], request: Request) -> _Parser:
+    def members(cells: Sequence[Any]) -> Any:
+        return (
+            items(cells[layout.data[0]])
+            if layout.holds_lists
+            else [cells[at] for at in layout.data]
+        )
+
+    if layout.holds_lists:
+        numbers = Numbers(".", None)
+    else:
+        numbers = Numbers(request.decimal, request.delimiter)
+        numbers.learn(cell for _, cells in sample for cell in members(cells))
+    lengths = []
+    for _, cells in sample:
+        with suppress(Fault):
+            lengths.append(len(members(cells)))
+    length = max(lengths, key=lengths.count, default=0)
+
+    def parse(line: int, cells: Sequence[Any]) -> NDArray[Any]:
+        vector = numbers.vector(members(cells))
+        if not len(vector):
+            raise Fault("the vector is empty")
+        if len(vector) != length:
+            raise Fault(f"the vector has {len(vector)} numbers, but the others have {length}")
+        return vector if request.wants_vectors else as_codes(vector, request.hash_format)
+
+    return parse, np.array
+
+
+def _set_parser(at: int, request: Request, cells_are_text: bool) -> _Parser:
+    def parse(line: int, cells: Sequence[Any]) -> set[Any]:
+        cell = cells[at]
+        if isinstance(cell, str):
+            cell = clean_text(cell, line, request)
+            if cells_are_text and cell.startswith(("[", "{")):
+                # pandas writes a column of lists or sets as Python prints them.
+                with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+                    if isinstance(printed := ast.literal_eval(cell), list | set):
+                        cell = list(printed)
+        if isinstance(cell, str):
+            return shingles(cell, request.shingle_size)
+        if not isinstance(cell, list):
+            raise Fault(f"expected text or a list, found {show(cell)}")
+        for member in cell:
+            if type(member) not in (int, str):
+                raise Fault(f"a set holds integers or strings, not {show(member)}")
+        return {clean_member(member, line) for member in cell}
+
+    def clean_member(member: int | str, line: int) -> int | str:
+        return member if str(member).isascii() else clean_text(str(member), line, request)
+
+    return parse, list
+
+
+def _parser(layout: Layout, sample: Sequence[Record], request: Request) -> _Parser:
+    at = layout.data[0]
+    if request.metric == "jaccard":
+        return _set_parser(at, request, cells_are_text=request.delimiter is not None)
+    if request.wants_vectors or layout.holds_lists or len(layout.data) > 1:
+        return _vector_parser(layout, sample, request)
+    hashes = Hashes([cells[at] for _, cells in sample], request.hash_format)
+    return lambda line, cells: hashes.parse(cells[at]), hashes.stack
+
+
+def layout_of(names: Sequence[str] | None, sample: Sequence[Record], request: Request) -> Layout:
+    try:
+        return choose_layout(names, [cells for _, cells in sample], request)
+    except Fault as fault:
+        raise request.error(sample[0][0], fault) from None
+
+
+def batches(
+    names: Sequence[str] | None, records: Iterable[Record], request: Request
+) -> Iterator[Batch]:
+    """Yield the records of a table with columns `names` as batches."""
+    records = iter(records)
+    sample = list(islice(records, SAMPLE_ROWS))
+    if not sample:
+        return
+    layout = layout_of(names, sample, request)
+    parse, stack = _parser(layout, sample, request)
+    records = chain(sample, records)
+    while True:
+        rows, ids, labels, lines = [], [], [], []
+        for line, cells in islice(records, request.chunk_rows):
+            try:
+                rows.append(parse(line, cells))
+                if layout.id is not None:
+                    ids.append(parse_id(cells[layout.id]))
+                if layout.label is not None:
+                    labels.append(parse_label(cells[layout.label], line, request))
+            except Fault as fault:
+                raise request.error(line, fault) from None
+            lines.append(line)
+        if not lines:
+            return
+        yield Batch(
+            rows=stack(rows),
+            ids=np.array(ids, dtype=np.int64) if ids else None,
+            labels=labels or None,
+            lines=np.array(lines, dtype=np.int64),
+            file=request.file,
+            unit=request.unit,
+            columns=layout.coordinates,
+        )

@@ -1,0 +1,133 @@
+"""The options of one read."""
+
+import codecs
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal, TypedDict
+
+from ._errors import ReadError, ReadWarning, option
+
+FORMATS = (
+    "csv",
+    "tsv",
+    "text",
+    "jsonl",
+    "npy",
+    "npz",
+    "parquet",
+    "hdf5",
+    "fvecs",
+    "bvecs",
+    "ivecs",
+)
+VECTOR_METRICS = ("euclidean", "cosine", "manhattan", "minkowski")
+# Layouts are judged on this many rows whatever the chunk size, so chunking changes no result.
+SAMPLE_ROWS = 200
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+class ReadOptions(TypedDict, total=False):
+    """The keywords of `read` and `read_chunks`. None means "work it out".
+
+    format: one of `FORMATS`.
+    encoding: a Python codec name. A byte-order mark overrides it.
+    delimiter: one character, or "tab", "space", "comma" or "semicolon".
+    decimal: "." or ",".
+    header: whether the first row of the table names the columns.
+    skip: lines to pass over at the top of a text file.
+    columns: the columns that hold the data, by name, by position from 1, or as "first-last".
+    id, label: the column (or the array, in .npz and HDF5) of ids or labels; False for none.
+    hash_format: how hashes are written: "hex", "decimal", "bits" or "bytes".
+    dataset: the array to read from an .npz or HDF5 file.
+    role: "data" or "queries": which array to prefer when `dataset` is not given.
+    shingle_size: characters in a shingle; 4 by default.
+    """
+
+    format: str | None
+    encoding: str | None
+    delimiter: str | None
+    decimal: str | None
+    header: bool | None
+    skip: int | None
+    columns: str | int | Sequence[str | int] | None
+    id: str | int | Literal[False] | None
+    label: str | int | Literal[False] | None
+    hash_format: str | None
+    dataset: str | None
+    role: str | None
+    shingle_size: int | None
+
+
+@dataclass
+class Request:
+    """Checked options, with the file's name for messages."""
+
+    file: str
+    metric: str
+    chunk_rows: int
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    skip: int = 0
+    columns: str | int | Sequence[str | int] = ()
+    id: str | int | Literal[False] | None = None
+    label: str | int | Literal[False] | None = None
+    hash_format: str | None = None
+    dataset: str | None = None
+    role: str = "data"
+    shingle_size: int = 4
+    unit: str = "line"
+    _warned: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        for name, allowed in (
+            ("metric", ("hamming", *VECTOR_METRICS, "jaccard")),
+            ("format", (None, *FORMATS)),
+            ("decimal", (None, ".", ",")),
+            ("header", (None, True, False)),
+            ("hash_format", (None, "hex", "decimal", "bits", "bytes")),
+            ("role", ("data", "queries")),
+        ):
+            if (value := getattr(self, name)) not in allowed:
+                choices = ", ".join(repr(choice) for choice in allowed if choice is not None)
+                raise self.error(None, f"{option(name)} must be one of {choices}, not {value!r}")
+        for name, least in (("chunk_rows", 1), ("shingle_size", 1), ("skip", 0)):
+            value = getattr(self, name)
+            if not hasattr(value, "__index__") or value < least:
+                raise self.error(None, f"{option(name)} must be a whole number from {least} up")
+        if self.delimiter is not None:
+            self.delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            if len(self.delimiter) != 1 or self.delimiter in '"\r\n':
+                raise self.error(None, f"{option('delimiter')} must be one character, or 'tab'")
+        if self.encoding is not None:
+            try:
+                "".encode(codecs.lookup(self.encoding).name)
+            except LookupError:
+                cause = f"{option('encoding')} names no text encoding: {self.encoding!r}"
+                raise self.error(None, cause) from None
+
+    @property
+    def wants_vectors(self) -> bool:
+        return self.metric in VECTOR_METRICS
+
+    @property
+    def column_list(self) -> list[str | int]:
+        return [self.columns] if isinstance(self.columns, str | int) else list(self.columns)
+
+    @property
+    def named_columns(self) -> list[str | int]:
+        """Every column that an option mentions."""
+        given = [*self.column_list, self.id, self.label]
+        return [column for column in given if column is not None and column is not False]
+
+    def error(self, line: int | None, cause: object) -> ReadError:
+        return ReadError(self.file, line, str(cause), self.unit)
+
+    def warn_once(self, topic: str, line: int, cause: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(str(self.error(line, cause)), ReadWarning, stacklevel=2)

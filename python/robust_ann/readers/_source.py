@@ -1,0 +1,126 @@
+"""Open a path or a stream, undo its compression, and tell its format."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import shutil
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import PurePath
+from typing import IO, Any
+
+from ._errors import option
+from ._request import FORMATS, Request
+
+Source = str | os.PathLike[str] | IO[bytes] | IO[str]
+
+_HEAD_BYTES = 64
+_COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b\x08": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PAR1\x15": "parquet", b"\x89HDF": "hdf5"}
+_FOREIGN = {
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
+    (b"\xd0\xcf\x11\xe0",): "an Office document; save it as CSV",
+    (b"\x28\xb5\x2f\xfd",): "compressed with zstd; unpack it first",
+    (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff"): "a PDF or an image, not its hash, vector or text",
+}
+_SUFFIXES = {name: name for name in FORMATS} | {
+    "txt": "text",
+    "tab": "tsv",
+    "json": "jsonl",
+    "ndjson": "jsonl",
+    "h5": "hdf5",
+    "pq": "parquet",
+}
+
+
+class _Replay(io.RawIOBase):
+    """A stream whose first bytes can be looked at, even on a pipe. Never closes what it wraps."""
+
+    def __init__(self, stream: Any) -> None:
+        self._read = getattr(stream, "read1", stream.read)
+        self.was_text = False
+        self.head = b""
+        while len(self.head) < _HEAD_BYTES and (more := self._next(_HEAD_BYTES)):
+            self.head += more
+        self._pending = self.head
+
+    def _next(self, size: int) -> bytes:
+        data: bytes | str = self._read(size)
+        if isinstance(data, str):
+            self.was_text = True
+            return data.encode("utf-8", "surrogateescape")
+        return data
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._pending or self._next(len(buffer))
+        size = min(len(data), len(buffer))
+        buffer[:size], self._pending = data[:size], data[size:]
+        return size
+
+
+def name_of(source: Source) -> str:
+    """Return what messages call `source`."""
+    if isinstance(source, str | os.PathLike):
+        return "standard input" if source == "-" else os.fspath(source)
+    if not hasattr(source, "read"):
+        raise TypeError(f"expected a path or an open file, not {type(source).__name__}")
+    name = getattr(source, "name", None)
+    return "standard input" if name == "<stdin>" else name if isinstance(name, str) else "stream"
+
+
+class Opened:
+    """A source as uncompressed bytes. `stack` closes whatever this opens."""
+
+    def __init__(self, source: Source, request: Request, stack: ExitStack) -> None:
+        self._request, self._stack = request, stack
+        self._file: IO[bytes] | None = None
+        stream: Any = source
+        if source == "-":
+            stream = getattr(sys.stdin, "buffer", sys.stdin)
+        elif isinstance(source, str | os.PathLike):
+            stream = self._file = stack.enter_context(open(source, "rb"))  # noqa: SIM115
+        replay = _Replay(stream)
+        for magic, unpack in _COMPRESSIONS.items():
+            if re.match(magic, replay.head):
+                replay = _Replay(stack.enter_context(unpack(io.BufferedReader(replay))))
+                self._file = None
+        if replay.was_text:
+            request.encoding = None
+        self.head = replay.head
+        self.stream = io.BufferedReader(replay, 1 << 16)
+
+    def seekable(self) -> IO[bytes]:
+        """Return the bytes with random access, through a temporary file if need be."""
+        if self._file is None or not self._file.seekable():
+            self._file = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            shutil.copyfileobj(self.stream, self._file)
+        self._file.seek(0)
+        return self._file
+
+    def format(self) -> str | None:
+        """Return the format asked for, marked in the bytes or named by the suffix, if any."""
+        if self._request.format:
+            return self._request.format
+        name = re.sub(r"\.(gz|bz2|xz)$", "", self._request.file.lower())
+        by_suffix = _SUFFIXES.get(PurePath(name).suffix[1:])
+        if by_suffix and by_suffix.endswith("vecs"):
+            return by_suffix  # These start with a dimension, which may look like any mark.
+        for magic, marked in _MAGIC.items():
+            if self.head.startswith(magic):
+                return marked
+        for magics, what in _FOREIGN.items():
+            if self.head.startswith(magics):
+                cause = f"the file is {what}. If it is not, give {option('format')}"
+                raise self._request.error(None, cause)
+        return by_suffix
