@@ -162,6 +162,15 @@ def test_mistakes(data, options, cause):
         parse(data, **options)
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [("a.npz", b"-\0\0\0\x08", b"-\0\0\0\x07"), ("wide.parquet", b"name", b"na\xffe")],
+)
+def test_damage_that_the_libraries_report_in_their_own_way(name, old, new):
+    with pytest.raises(ReadError, match="damaged"):
+        parse(FILES[name].replace(old, new))
+
+
 def test_missing_file(tmp_path):
     with pytest.raises(ReadError, match=r"gone\.csv: cannot be read: No such file"):
         read(tmp_path / "gone.csv", "cosine")

@@ -84,6 +84,10 @@ def test_other_spellings_of_hashes(text, hash_format, rows, dtype):
         ("a-1,b,c\n0.5,1.5,9\n2.5,3.5,9", {"columns": "a-1-b"}),
         ("0,1\n0.5,1.5\n2.5,3.5", {"header": True}),
         ("[0.5, 1.5]\n[2.5, 3.5]", {}),
+        ("(0.5, 1.5)\n(2.5, 3.5)", {}),
+        ("name,v\na,0.5 1.5\nb,2.5 3.5", {}),
+        ("name,x,y\nid,0.5,1.5\nb,2.5,3.5", {}),
+        ('the 0.5 1.5\n" 2.5 3.5', {}),
         ('{"x": 0.5, "y": 1.5}\n{"y": 3.5, "x": 2.5}', {}),
         ('[\n{"v": [0.5, 1.5], "score": 1},\n{"v": [2.5, 3.5]}\n]', {}),
     ],
@@ -91,6 +95,17 @@ def test_other_spellings_of_hashes(text, hash_format, rows, dtype):
 def test_vectors_are_found(text, options):
     rows = parse(text, "euclidean", **options).rows
     assert (rows.tolist(), rows.dtype) == (VECTORS, "float64")
+
+
+def test_zero_one_below_a_header_is_data():
+    assert parse("x,y\n0,1\n5,5", "cosine").rows.tolist() == [[0, 1], [5, 5]]
+
+
+def test_text_above_a_seeming_header_is_not_dropped_silently():
+    text = "q1,hello\nq2,text\nq3,bye"
+    with pytest.warns(ReadWarning, match="line 2.*--header"):
+        parse(text, "jaccard", format="csv")
+    assert len(parse(text, "jaccard", header=False, columns=2)) == 3
 
 
 def test_column_names_put_a_second_file_in_the_same_order():
@@ -132,6 +147,9 @@ def test_sets_and_their_labels():
         ("cosine", "sku,a,b\n71,0.5,1\n5,2.5,3.5\n900,1,1", 2, "'sku'.*--id"),
         ("cosine", "0.5,1.5,1\n2.5,3.5,0\n2.5,3.5,0", 1, "column 3.*--label"),
         ("cosine", "x0,x1,year\n0.5,1.5,1999", 2, "'year'.*--columns"),
+        ("cosine", "x,y,z\nabc,1.5,2\nabc,2.5,3", 2, "not a number"),
+        ("cosine", "mass,a,b\n1 kg,1.5,2\n2 kg,2.5,3", 2, "not a number"),
+        ("hamming", f"md5,pdq\n{A}{B},ERROR", 2, "--columns"),
         ("cosine", "0,1,2\n3,4,5", 1, r"header=False \(--no-header\)"),
         ("cosine", "x\ty\n1,234\t5", 2, "--decimal"),
         ("cosine", "x;y\n1.234;5", 2, "--decimal"),

@@ -83,12 +83,17 @@ def _read_arrays(arrays: Mapping[str, Any], request: Request) -> Iterator[Batch]
 
 
 def read_npz(file: IO[bytes], request: Request) -> Iterator[Batch]:
-    with zipfile.ZipFile(file) as archive, ExitStack() as stack:
-        arrays = {
-            name.removesuffix(".npy"): NpyArray(stack.enter_context(archive.open(name)), request)
-            for name in archive.namelist()
-            if name.endswith(".npy")
-        }
+    with ExitStack() as stack:
+        try:
+            archive = stack.enter_context(zipfile.ZipFile(file))
+            members = {
+                name.removesuffix(".npy"): stack.enter_context(archive.open(name))
+                for name in archive.namelist()
+                if name.endswith(".npy")
+            }
+        except (RuntimeError, UnicodeError) as error:
+            raise request.error(None, f"the archive is damaged or locked ({error})") from None
+        arrays = {name: NpyArray(member, request) for name, member in members.items()}
         if not arrays:
             cause = "a zip file without arrays; unpack it, or save a spreadsheet as CSV"
             raise request.error(None, cause)

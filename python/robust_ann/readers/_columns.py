@@ -15,6 +15,9 @@ from ._request import Request
 
 # Numbered names that tools give to any column, and that so vouch for no coordinate.
 _MADE_UP_STEMS = {"", "v", "col", "column", "field"}
+_AXES = ("x", "y", "z")
+_QUANTITY = re.compile(r"[-+]?\d+([.,]\d+)? [^\d\s]{1,3}")
+_SAMPLE_CELLS = 30_000
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,9 @@ class _Column:
 
     def mostly(self, test: Callable[[Any], object]) -> bool:
         """Whether half of the cells pass. The rest are mistakes, reported with their line."""
-        passed = [bool(test(cell)) for cell in self.cells if test(cell) or not is_missing(cell)]
-        return bool(passed) and 2 * sum(passed) >= len(passed)
+        failed = [cell for cell in self.cells if not test(cell)]
+        passed = len(self.cells) - len(failed)
+        return passed > 0 and passed >= sum(not is_missing(cell) for cell in failed)
 
     def integers(self) -> list[int] | None:
         """Return the cells if all are whole numbers, also as `numpy.savetxt` spells them."""
@@ -88,7 +92,7 @@ def _refuse_hidden_ids(found: Sequence[_Column]) -> None:
     """Raise if an outer column looks like ids, row numbers or classes, whatever it is called."""
     for column in (found[0], found[-1]):
         values = column.integers()
-        if len(found) < 2 or values is None or len(values) < 2 or column.key in ("x", "y", "z"):
+        if len(found) < 2 or values is None or len(values) < 2 or column.key in _AXES:
             continue
         others = [other for other in found if other is not column]
         stands_out = all(other.integers() is None for other in others)
@@ -97,7 +101,10 @@ def _refuse_hidden_ids(found: Sequence[_Column]) -> None:
         distinct = len(set(values)) == len(values)
         if column.name is None:
             long_run = len(values) >= 10 and min(steps) > 0
-            suspect = counts or long_run or (stands_out and len(values) > 2 and any(steps))
+            # Ids come first; a last column is suspect when it repeats, as classes do.
+            is_placed = column is found[0] or not distinct
+            is_odd = stands_out and is_placed and len(values) > 2 and any(steps)
+            suspect = counts or long_run or is_odd
         else:
             is_first = column is found[0]
             suspect = counts or (is_first and stands_out and distinct and len(values) > 2)
@@ -115,13 +122,16 @@ def _coordinates(columns: Sequence[_Column]) -> list[_Column]:
         for column in columns
         if not column.is_row_number and column.key not in _names.LABELS + _names.CATEGORIES
     ]
-    numeric = [column.at for column in columns if column.mostly(is_number)]
+    numeric = {column.at for column in columns if column.mostly(is_number)}
     if not numeric:
         return []
+    first, last = min(numeric), max(numeric)
 
     def is_damaged(column: _Column) -> bool:
         """Whether a column with few or no numbers is still meant as a coordinate."""
-        is_inside = numeric[0] < column.at < numeric[-1]
+        if column.key in _AXES or column.mostly(lambda cell: _QUANTITY.fullmatch(str(cell))):
+            return True
+        is_inside = first < column.at < last
         if all(map(is_missing, column.cells)):
             return any(column.cells) or (is_inside and not column.name) or len(column.key) == 1
         return is_inside and any(map(is_number, column.cells))
@@ -155,11 +165,13 @@ def _hash_columns(columns: Sequence[_Column], request: Request) -> list[_Column]
         return isinstance(cell, bytes) or is_big
 
     def has_letters(cell: Any) -> bool:
-        return is_hex(cell) and not cell.strip().isdigit()
+        return is_hex(cell) and len(cell) > 1 and not cell.strip().isdigit()
 
     if len(columns) == 1 and not columns[0].is_row_number:
         return list(columns)
-    named = [c for c in columns if _names.HASH.fullmatch(c.key) and c.mostly(is_code)]
+    named = [c for c in columns if _names.HASH.fullmatch(c.key)]
+    blank = [column for column in named if all(map(is_missing, column.cells))]
+    named = [column for column in named if column.mostly(is_code)] or blank
     long = [c for c in columns if not c.is_row_number and c.mostly(is_long)]
     is_series = len(named) > 2 and all(_stem(column) is not None for column in named)
     if named and not is_series:
@@ -223,6 +235,7 @@ def choose_layout(
 ) -> Layout:
     """Follow the options, and judge the rest from the names and the first rows."""
     width = len(sample[0])
+    sample = sample[: max(10, _SAMPLE_CELLS // width)]
     columns = [
         _Column(at, names[at] if names else None, [row[at] for row in sample])
         for at in range(width)

@@ -15,6 +15,7 @@ from ._request import SAMPLE_ROWS, Request
 from ._split import Row, find_delimiter, is_comment, is_value, split_rows, usual_width
 
 _DELIMITER_LINES = 40
+_DELIMITER_CHARACTERS = 100_000
 _TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
 _EITHER_HEADER = f"{option('header', True)} or {option('header', False)}"
 
@@ -76,28 +77,35 @@ def _find_header(rows: Sequence[Row], width: int, request: Request) -> tuple[int
     first_full = next((at for at in range(len(rows)) if is_full(at)), 0)
     if request.header is False:
         return None, 0
-    if request.header:
-        return first_full, first_full + 1
 
     whole = (at for at, (_, cells) in enumerate(rows) if len(cells) == width and is_full(at))
     start = next((at for at in whole if is_data(rows[at][1])), None)
     wanted = {_names.key(name) for name in request.named_columns if not str(name).isdecimal()}
-    for at, (_, cells) in enumerate(rows if start is None else rows[: start + 1]):
-        if is_full(at) and wanted & set(map(_names.key, cells)):
+    # Rows of text have no values to tell them from a header, so only names can.
+    by_name = start is None or request.metric == "jaccard" or request.header
+    for at in filter(is_full, range(len(rows) if start is None else start + 1)):
+        line, cells = rows[at]
+        is_usual = by_name and at != start and at < first_full + 5
+        if wanted & set(map(_names.key, cells)) or (is_usual and any(map(_names.is_known, cells))):
+            could_be_text = request.metric == "jaccard" and len(rows[first_full][1]) == width
+            if at > first_full and could_be_text:
+                cause = f"took the lines above this header for a title; see {option('header')}"
+                request.warn_once("title", line, cause)
             return at, at + 1
-    if start is None or request.metric == "jaccard":
-        for at in range(first_full, min(first_full + 5, len(rows) if start is None else start)):
-            if is_full(at) and any(map(_names.is_known, rows[at][1])):
-                return at, at + 1
+    if request.header:
+        return first_full, first_full + 1
     if start is None:
         if request.metric == "jaccard":
             cause = f"this row may be column names or text; give {_EITHER_HEADER}"
             raise request.error(rows[first_full][0], cause)
         return None, 0
-    if _has_numbers_as_names(rows[start:], request):
+    above = [at for at in range(start) if is_full(at) and not is_data(rows[at][1])]
+    is_named = bool(above) and (
+        rows[above[-1]][0] == rows[start][0] - 1 or any(map(_names.is_known, rows[above[-1]][1]))
+    )
+    if not is_named and _has_numbers_as_names(rows[start:], request):
         return start, start + 1
 
-    above = [at for at in range(start) if is_full(at) and not is_data(rows[at][1])]
     value_columns = [at for at, cell in enumerate(rows[start][1]) if is_data([cell])]
     if above and len(cells := rows[above[-1]][1]) == width:
         # A row whose values are all missing, as in "cat.jpg,n/a", is data.
@@ -178,11 +186,12 @@ def read_delimited(lines: Lines, request: Request) -> Iterator[Batch]:
     if head and (declared := re.fullmatch(r'"?sep=(.)"?\s*', head[0][1])):
         request.delimiter = request.delimiter or declared[1]
         head = []
-    rows_seen = 0
+    rows_seen = size = 0
     for item in lines:
         head.append(item)
         rows_seen += bool(item[1].strip()) and not is_comment(item[1])
-        if rows_seen == _DELIMITER_LINES:
+        size += len(item[1])
+        if rows_seen == _DELIMITER_LINES or (size > _DELIMITER_CHARACTERS and rows_seen > 8):
             break
     delimiter = request.delimiter = request.delimiter or find_delimiter(head, request)
     rows = split_rows(chain(head, lines), delimiter, request)

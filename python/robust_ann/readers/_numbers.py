@@ -19,6 +19,7 @@ _NUMBER_LIKE = re.compile(
     re.IGNORECASE,
 )
 _MISSING = re.compile(r"|[-?]|n/?a|nan|null|none|error|failed|#[a-z/0]+[!?]?", re.IGNORECASE)
+_BRACKETED = re.compile(r"\s*[\[({]\s*[-+.\d][^\])},\s]*[,\s][^\])}]*[\])}]\s*")
 _COULD_BE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,'\xa0\u202f ]\d{3})+(?:\.\d*)?"),
@@ -37,10 +38,13 @@ def is_number(cell: Any) -> bool:
 
 
 def is_list(cell: Any) -> bool:
-    """Whether `cell` is a list, or a list of numbers printed in brackets."""
-    if isinstance(cell, str):
-        return bool(re.fullmatch(r"\s*[\[({]\s*[-+.\d][^\])}]*[,\s][^\])}]*[\])}]\s*", cell))
-    return isinstance(cell, list | np.ndarray)
+    """Whether `cell` is a list, or numbers printed in brackets or with spaces between."""
+    if not isinstance(cell, str):
+        return isinstance(cell, list | np.ndarray)
+    if _BRACKETED.fullmatch(cell):
+        return True
+    is_spaced = " " in cell and ("." in cell or cell.count(" ") > 1) and not is_number(cell)
+    return is_spaced and "," not in cell and all(map(is_number, cell.split()))
 
 
 def items(cell: Any) -> Any:
@@ -49,7 +53,8 @@ def items(cell: Any) -> Any:
         return cell
     if not isinstance(cell, str) or is_missing(cell):
         raise Fault(f"expected a list of numbers, found {show(cell)}")
-    return re.split(r"\s*,\s*|\s+", cell.strip()[1:-1].strip() if is_list(cell) else cell.strip())
+    inside = cell.strip()[1:-1] if _BRACKETED.fullmatch(cell) else cell
+    return inside.split(",") if "," in inside else inside.split()
 
 
 def parse_id(cell: Any) -> int:
@@ -85,6 +90,8 @@ class Numbers:
         """Take the decimal mark from the first of `cells` that proves it."""
         for cell in cells:
             if not isinstance(cell, str) or not ("," in cell or "." in cell):
+                continue
+            if self._decimal and cell.count(".") + cell.count(",") == 1:
                 continue
             cell = cell.strip()
             if _COULD_BE_THOUSANDS.fullmatch(cell) or not is_number(cell):

@@ -79,5 +79,5 @@ def read_parquet(file: IO[bytes], request: Request) -> Iterator[Batch]:
     try:
         table = parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
         yield from _read_table(table, pyarrow.types, request)
-    except pyarrow.ArrowException as error:
+    except (pyarrow.ArrowException, UnicodeError) as error:
         raise request.error(None, f"not Parquet, or damaged ({error})") from None

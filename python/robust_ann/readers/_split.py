@@ -60,7 +60,8 @@ def split_rows(
                 cause = "took this line for a comment; if it is a row, put its first cell in quotes"
                 request.warn_once("comment", number, cause)
             continue
-        if '"' in line:
+        # Word vectors, which are parted by spaces, have a bare quote among their words.
+        if '"' in line and (delimiter != " " or line.count('"') % 2 == 0):
             cells = _split_quoted(number, line, lines, delimiter, request)
         elif delimiter == " ":
             cells = _split_on_spaces(line, request)
@@ -108,6 +109,9 @@ def find_delimiter(head: Sequence[tuple[int, str]], request: Request) -> str:
         if request.metric == "jaccard":
             return (is_table, len(regular) if is_table else delimiter == NO_DELIMITER)
         explained = sum(len(cell) + 1 for cells in regular for cell in cells if is_value(cell))
+        if delimiter == NO_DELIMITER and any(is_list(cells[0]) for cells in regular):
+            # Brackets make one cell of a line; bare numbers are columns.
+            explained = explained + 1 if regular[-1][0].startswith(("[", "(", "{")) else 0
         return (explained, is_table, width == 1 and delimiter == NO_DELIMITER)
 
     # The first of equals wins, and a comma or a space is the likeliest to be part of a cell.
