@@ -3,6 +3,8 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
+
 from robust_ann.planning.accountant import (
     MOST_QUERIES,
     VoteModel,
@@ -16,7 +18,6 @@ from robust_ann.planning.accountant import (
     votes_needed,
     yes_probability,
 )
-from scipy import stats
 
 MODEL = VoteModel()
 HAMMING = VoteModel(log_query_space=log_hamming_query_space(10**5, 256, 16))

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
+from scipy.spatial import distance as scipy_distance
+
 from audit_matchers import bit_sampling, minhash, projections
 from robust_ann import audit
-from scipy.spatial import distance as scipy_distance
 
 BITS = np.random.default_rng(0).random(64) < 0.5
 PACKED = np.packbits(BITS)

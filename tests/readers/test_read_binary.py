@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
+
 from robust_ann.readers import ReadError, read, read_chunks
 
 VECTORS = np.random.default_rng(0).normal(size=(25, 4)).astype(np.float32)

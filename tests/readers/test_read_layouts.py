@@ -7,6 +7,7 @@ import warnings
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
 from robust_ann.readers import ReadError, ReadWarning, read
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -9,6 +9,7 @@ import unicodedata
 
 import numpy as np
 import pytest
+
 from robust_ann.readers import ReadError, ReadWarning, read, read_chunks, shingles
 
 pytestmark = pytest.mark.filterwarnings("error")
