@@ -13,6 +13,7 @@ import numpy as np
 from . import _core
 from ._inputs import Space
 from ._types import Floats
+from ._working import one_blas_thread
 from .planning import scans, tables
 from .planning.layout import Layout, readable_bytes
 from .planning.profile import Profile, binned, measure_cost
@@ -89,7 +90,8 @@ def _choose_scan(profile: Profile, rows: _core.Rows, radius: float | None, memor
             screened = scans.plane_scan(profile, radius, memory)
         else:
             sample = sample_rows(rows, min(4096, (1 << 22) // profile.dim)).export()
-            screened = scans.axis_scan(profile, sample, radius, memory)
+            with one_blas_thread():
+                screened = scans.axis_scan(profile, sample, radius, memory)
     # A screen that does not pay at this radius still serves `nearest` and smaller radii.
     hopeless = profile.power not in (None, 2) and screened and screened.cost > plain.cost
     return screened if screened and not hopeless else plain

@@ -1,10 +1,17 @@
 """The threads and the progress bar of one call."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
+from threadpoolctl import ThreadpoolController
+
 from . import _core
+
+_limiting_blas = threading.Lock()
+_thread_pools = cache(ThreadpoolController)
 
 
 @contextmanager
@@ -27,3 +34,19 @@ def with_progress_bar(threads: int, title: str) -> Iterator[_core.Work]:
     finally:
         for bar in bars:
             bar.close()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads wait by spinning, which on a busy machine makes planning a hundred times slower.
+
+    The limit is the whole process's, so only one caller at a time sets and restores it.
+    """
+    if not _limiting_blas.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting_blas.release()

@@ -100,7 +100,8 @@ fn wide_dot_matches_a_loop() {
     on_every_level(|level, coins| {
         let bytes: Vec<u8> = (0..480).map(|_| coins.random()).collect();
         let words: Vec<i16> = (0..480).map(|_| coins.random()).collect();
-        let dot: i32 = bytes.iter().zip(&words).map(|(&x, &y)| i32::from(x as i8) * i32::from(y)).sum();
+        let dot: i32 =
+            bytes.iter().zip(&words).map(|(&x, &y)| i32::from(x as i8) * i32::from(y)).sum();
         assert_eq!(wide_dot(level, &bytes, &words), dot);
     });
 }
