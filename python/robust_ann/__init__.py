@@ -2,17 +2,33 @@
 
 from . import _core
 from ._base import load
+from .algorithms import (
+    AnnuliIndex,
+    BucketedIndex,
+    ClassicLSH,
+    ForAllIndex,
+    RelaxedFairIndex,
+    RobustDecider,
+    compare,
+)
 from .errors import BudgetExhausted, IndexFileError
 from .index import Index
 from .results import Certificate, Hits, Plan
 
 __all__ = [
+    "AnnuliIndex",
+    "BucketedIndex",
     "BudgetExhausted",
     "Certificate",
+    "ClassicLSH",
+    "ForAllIndex",
     "Hits",
     "Index",
     "IndexFileError",
     "Plan",
+    "RelaxedFairIndex",
+    "RobustDecider",
+    "compare",
     "load",
     "simd_level",
 ]

@@ -50,9 +50,13 @@ def centre_and_spread(space: Space, rows: _core.Rows, work: _core.Work) -> tuple
     if space.power is None:
         return np.empty(0), 0.0
     centre = np.median(sample_rows(rows, 65).export().astype(np.float64), axis=0)
+    return centre, spread_about(centre, rows, work)
+
+
+def spread_about(centre: Floats, rows: _core.Rows, work: _core.Work) -> float:
     manhattan = _core.Metric("manhattan", None)
     origin = _core.Rows.from_vectors(centre[None], manhattan, work)
-    return centre, float(manhattan.distances(origin, rows, work).max())
+    return float(manhattan.distances(origin, rows, work).max())
 
 
 def profile_of(space: Space, rows: _core.Rows, spread: float, work: _core.Work) -> Profile:

@@ -117,6 +117,14 @@ impl Family {
         }
     }
 
+    /// Each row's symbols in one table, row after row.
+    pub fn keys(&self, rows: &Rows, table: usize) -> Vec<u32> {
+        let (width, mut keys) = (self.shape.width, Vec::new());
+        let prepared = self.symbols.prepare(rows);
+        self.symbols.compute(rows, &prepared, table * width..(table + 1) * width, &mut keys);
+        keys
+    }
+
     /// How many rows `slots` should be given at a time: enough for a matrix product, yet few enough
     /// that a call can be interrupted soon.
     pub fn rows_at_once(&self, rows: &Rows) -> usize {

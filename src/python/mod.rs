@@ -1,6 +1,7 @@
 //! The `robust_ann._core` module: convert, release the GIL, call, convert. See `_core.pyi`.
 
 mod files;
+mod lookups;
 mod queries;
 mod rows;
 mod segment;
@@ -46,5 +47,6 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<rows::PyRows>()?;
     module.add_class::<segment::PySegment>()?;
     queries::register(module)?;
+    lookups::register(module)?;
     files::register(module)
 }

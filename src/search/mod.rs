@@ -5,12 +5,20 @@
 //! (distance, id), whichever route found them and in whatever order. Nothing here may return
 //! anything else that depends on the hash functions, or the certificate of `Index` is void.
 
+mod classic;
 mod collector;
+mod copies;
+mod covering;
+mod fair;
 mod pool;
 mod route;
 mod sample;
 
+pub use classic::{classic, first_in_scan};
 pub use collector::{Goal, Hit};
+pub use copies::{Copies, Found};
+pub use covering::{covering_balls, covering_first};
+pub use fair::fair;
 pub use pool::Pool;
 pub use sample::sample;
 

@@ -26,7 +26,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 __all__: list[str] = []
 
@@ -217,6 +217,8 @@ def oblivious_error(copies: int, votes: int, model: VoteModel) -> float:
     is at worst Bin(L, gamma), and given that number the vote follows its exact law. The chance of
     a wrong vote rises with the number, so past 1,000 copies a run of numbers takes its highest.
     """
+    from scipy import stats
+
     _check_count("copies", copies)
     _check_count("votes", votes)
     erring = np.unique(np.linspace(0, copies, 1001).round())
@@ -299,6 +301,8 @@ def _copies_for_privacy(queries: int, delta: float, model: VoteModel, votes: int
 
 
 def _log_yes(votes: int, share: float, threshold: float) -> float:
+    from scipy import stats  # Slow to import, and most programs hold no vote.
+
     yeses = np.arange(votes + 1)
     shortfall = threshold * votes - yeses
     log_far_tail = -np.abs(shortfall) - math.log(2)

@@ -72,6 +72,23 @@ class Family:
             slip = 5e-9 if self.name == "signs" else 0.0
         return max(ideal - 2 * slip - _FORMULA_ERROR, 0.0)
 
+    def at_most(self, distance: float) -> float:
+        """An upper bound for any row and query whose computed distance is above `distance`.
+
+        For cells the query must be within `distance` of some row, so that its rounding is bounded
+        as in `at_least`. The margin covers the 1e-4 of `_cell_collision_by_sum`, and symbols that
+        differ but agree in the 32 bits that are kept.
+        """
+        if self.name == "bits":
+            return max(self.dim - math.floor(distance) - 1, 0) / self.dim
+        if self.name == "cells":
+            least = distance * (1 - 2 * DISTANCE_ROUNDING)
+            ideal = cell_collision(self.cell / least, self.p) if least > self.cell / 1e6 else 1.0
+            slip = _cell_slip(self.dim, (self.spread + 2 * self.dim * distance) / self.cell)
+            return min(ideal + 2 * slip + (1e-6 if self.p in (1, 2) else 2e-4), 1.0)
+        ideal = float(self._ideal(np.array([max(distance - DISTANCE_ROUNDING, 0)]))[0])
+        return min(ideal + 1e-6, 1.0)
+
 
 def families(
     metric: str, power: float | None, dim: int, radius: float, spread: float

@@ -1,0 +1,224 @@
+"""Fair samplers on concentric balls: relaxed fairness, and the paper's Algorithm 3."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _arguments, _core
+from .._arguments import Settings
+from .._inputs import Space
+from .._types import Bools, Floats, Ints
+from ..planning import schemes
+from ..planning.certificate import Certificate, rounded_up
+from ..planning.copies import Problem
+from ..planning.schemes import MOST_LEVELS, RACERS, TESTERS, Scheme
+from ._planned import UNTIMED_NOTE, Batch, Outcome, Searcher, optional_count
+from ._record import Record
+from ._vote import noisy_vote
+
+if TYPE_CHECKING:
+    from .._core import _Found
+
+
+class _Concentric(Searcher):
+    """Level i samples from the ball of radius r * c^(i/k), for i from 0 to k - 1."""
+
+    def _sample(
+        self,
+        batch: Batch,
+        level: int,
+        which: Ints,
+        *,
+        limited: bool,
+        drawn: Ints | None = None,
+        racers: int = 1,
+    ) -> "_Found":
+        """Runs the `drawn` samplers of a level, or else races its first ones."""
+        samplers = batch.scheme.levels[level]
+        request = batch.request(which, samplers.layout.radius)
+        copies = (level, samplers.tables, samplers.limit if limited else None)
+        drawn = np.zeros_like(which) if drawn is None else drawn.ravel()
+        return _core.fair(request, copies, racers, drawn, self._coins.fresh(), batch.work)
+
+    def _structure(self, scheme: Scheme, segments: int) -> str:
+        return " ".join(
+            f"Level {i}, of radius {x.layout.radius:.4g}, has {x.count:,} "
+            f"sampler{'s' * (x.count > 1)} of {x.one_layout}."
+            for i, x in enumerate(scheme.levels)
+        )
+
+
+class RelaxedFairIndex(_Concentric, kind="RelaxedFairIndex"):
+    """Returns a uniform row of one of several balls, with radii from r up to c * r.
+
+    It moves outwards when a ball is slow to sample. Which ball answers depends on the secret, so
+    it is not robust.
+
+    Args:
+        c: The approximation factor, above 1.
+        annuli: The number of balls, k. By default it minimises max(rho(c^(1/k)), 1/k).
+
+    The other arguments are those of `Index`.
+    """
+
+    _ways_out = "use fewer annuli, "
+
+    def __init__(
+        self,
+        data: Any,
+        metric: str,
+        radius: float,
+        c: float,
+        *,
+        annuli: int | None = None,
+        p: float | None = None,
+        ids: Any = None,
+        labels: Any = None,
+        max_queries: int = 10**12,
+        delta: float = 1e-6,
+        memory: int | str | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        space = Space.checked(metric, p)
+        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+        self._begin(data, ids, labels, space, settings, seed, c, annuli=annuli)
+
+    @property
+    def certificate(self) -> Certificate:
+        fair = "Each answer is then uniform over the ball of the level that gave it."
+        return self._union_bound(self._now, "oblivious", "union bound", fair)
+
+    def _configure(self, **options: Any) -> dict[str, Any]:
+        return {"annuli": optional_count("annuli", options["annuli"], MOST_LEVELS)}
+
+    def _scheme(self, problem: Problem, record: Record) -> Scheme:
+        return schemes.plan_relaxed(problem, self._options["annuli"])
+
+    def _answer(self, batch: Batch, outcome: Outcome) -> None:
+        waiting, levels = batch.everyone, len(batch.scheme.levels)
+        for level in range(levels):
+            found = self._sample(batch, level, waiting, limited=True)
+            outcome.take(waiting, found, level)
+            waiting = waiting[~found[3]]
+        outcome.take(waiting, self._sample(batch, levels - 1, waiting, limited=False), levels - 1)
+
+
+class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
+    """Lets testers vote for a ball that is quick to sample, and held-out samplers answer from it.
+
+    Args:
+        c: The approximation factor, above 1.
+        annuli: The number of balls, k. By default it minimises max(rho(c^(1/k)), 1/k).
+        testers: For each ball; 8 by default. They protect only the time that a query takes.
+        racers: The held-out samplers of each ball, which race to answer.
+
+    The other arguments are those of `Index`.
+
+    **The answers are robust for any number of testers.** The level is chosen from the testers
+    alone, whose secrets are independent of the racers'. So to the racers the testers are a part of
+    the asker, and the answer rule applies: the answer is uniform over the chosen ball unless a
+    racer misses a row of it. Every ball holds the ball of radius r, and lies within c * r.
+    """
+
+    _ways_out = "use fewer testers, racers or annuli, "
+    _holds_votes = True
+
+    def __init__(
+        self,
+        data: Any,
+        metric: str,
+        radius: float,
+        c: float,
+        *,
+        annuli: int | None = None,
+        testers: int | None = None,
+        racers: int = RACERS,
+        p: float | None = None,
+        ids: Any = None,
+        labels: Any = None,
+        max_queries: int = 10**12,
+        delta: float = 1e-6,
+        memory: int | str | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        space = Space.checked(metric, p)
+        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+        self._begin(
+            data,
+            ids,
+            labels,
+            space,
+            settings,
+            seed,
+            c,
+            annuli=annuli,
+            testers=testers,
+            racers=racers,
+        )
+
+    @property
+    def certificate(self) -> Certificate:
+        """It is about the answers. Its first note is about time."""
+        now = self._now
+        time = self._time_note(now.ledger.scheme)
+        return self._union_bound(now, "adaptive", "answer rule", time, UNTIMED_NOTE)
+
+    def _time_note(self, scheme: Scheme | None) -> str:
+        """`plan_annuli` has the proof. A race reads at most racers + 4 times what its fastest
+        racer would read alone, since it may list another's pool."""
+        testers, racers = self._options["testers"], self._options["racers"]
+        if scheme is None or not scheme.timed_queries:
+            narrowed = scheme is not None and scheme.narrowed
+            cause = "the tables are narrowed" if narrowed else f"{testers:,} testers are too few"
+            return f"Time bound not proved: {cause}."
+        entries = (racers + 4) * max(level.limit or 0 for level in scheme.levels)
+        settings = self._settings
+        late = min(0.75**racers + settings.delta + scheme.timed_queries * self._now.ledger.risk, 1)
+        return (
+            f"Time bound proved for the first {scheme.timed_queries:,} queries, while no removed "
+            f"row is stored: after its vote, each reads more than {entries:,} entries with "
+            f"probability at most {rounded_up(late)}."
+        )
+
+    def _configure(self, **options: Any) -> dict[str, Any]:
+        return {
+            "annuli": optional_count("annuli", options["annuli"], MOST_LEVELS),
+            "testers": optional_count("testers", options["testers"]) or TESTERS,
+            "racers": _arguments.whole("racers", options["racers"], 1, 1024),
+        }
+
+    def _scheme(self, problem: Problem, record: Record) -> Scheme:
+        options = self._options
+        return schemes.plan_annuli(
+            problem, options["annuli"], options["testers"], options["racers"]
+        )
+
+    def _answer(self, batch: Batch, outcome: Outcome) -> None:
+        levels = range(len(batch.scheme.levels))
+        shares = np.full((len(batch.rows), len(levels)), -np.inf)
+        waiting = batch.everyone
+        for level in levels:
+            shares[waiting, level] = self._test(batch, level, waiting, outcome)
+            waiting = waiting[shares[waiting, level] <= 1 / 2]
+        # The first good level, since voting stopped there; or else the one that came closest.
+        chosen = shares.argmax(axis=1)
+        for level in levels:
+            which = np.flatnonzero(chosen == level).astype(np.int64)
+            found = self._sample(batch, level, which, limited=False, racers=self._options["racers"])
+            outcome.take(which, found, level)
+
+    def _test(self, batch: Batch, level: int, which: Ints, outcome: Outcome) -> Floats:
+        """The noisy share of a level's testers that finish within its limit."""
+
+        def finishes(drawn: Ints) -> Bools:
+            testers = self._options["racers"] + drawn
+            _, _, work, finished = self._sample(batch, level, which, limited=True, drawn=testers)
+            outcome.work[which] += work.reshape(drawn.shape).sum(axis=1)
+            return finished.reshape(drawn.shape)
+
+        assert batch.scheme.vote is not None
+        return noisy_vote(batch.scheme.vote, len(which), finishes, self._coins)

@@ -1,0 +1,117 @@
+"""The robust decider (the paper's Algorithm 1)."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from .._arguments import Settings
+from .._base import Snapshot
+from .._inputs import Space
+from .._types import Bools, Ints
+from ..planning.certificate import Certificate
+from ..planning.copies import Problem
+from ..planning.schemes import Scheme, decider_model, plan_decider
+from ._planned import UNTIMED_NOTE, Batch, Outcome, Planned, optional_count
+from ._record import Record
+from ._vote import noisy_vote, vote_certificate
+
+_BUDGET_NOTE = "All copies of a saved index share one budget, but each counts only its own queries."
+
+
+class Deciding(Planned):
+    """An index with a decider on each segment, and a budget of queries."""
+
+    _ways_out = "lower max_queries or copies, "
+    _holds_votes = True
+
+    def __init__(
+        self,
+        data: Any,
+        metric: str,
+        radius: float,
+        c: float,
+        *,
+        copies: int | None = None,
+        p: float | None = None,
+        ids: Any = None,
+        labels: Any = None,
+        max_queries: int = 1000,
+        delta: float = 1e-3,
+        memory: int | str | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        space = Space.checked(metric, p)
+        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+        self._begin(data, ids, labels, space, settings, seed, c, copies=copies)
+
+    @property
+    def queries_left(self) -> int:
+        """How many more queries are answered before `rekey()` is needed."""
+        record: Record = self._now.ledger
+        return max(self._settings.max_queries - record.budget.spent, 0)
+
+    @property
+    def certificate(self) -> Certificate:
+        now, settings = self._now, self._settings
+        record: Record = now.ledger
+        dim = now.space.dim or 1
+        model = decider_model(now.space.metric, dim, self.radius or 0.0, record.row_versions)
+        notes = (_BUDGET_NOTE, UNTIMED_NOTE, *self._conditions(now))
+        return vote_certificate(record.votes, model, settings.max_queries, settings.delta, notes)
+
+    def _configure(self, **options: Any) -> dict[str, Any]:
+        return {"copies": optional_count("copies", options["copies"])}
+
+    def _admit(self, now: Snapshot, queries: _core.Rows) -> None:
+        now.ledger.budget.spend(len(queries), self._settings.max_queries)
+
+    def _structure(self, scheme: Scheme, segments: int) -> str:
+        assert scheme.vote is not None
+        level = scheme.levels[0]
+        return (
+            f"A noisy vote asks {scheme.vote.votes:,} of {level.count:,} copies, "
+            f"each of {level.one_layout}."
+        )
+
+    def _decide(self, batch: Batch, segment: int, which: Ints, outcome: Outcome) -> Bools:
+        """The vote of one segment's copies on the queries numbered `which`."""
+        level, request = batch.scheme.levels[0], batch.request(which, self._reach, segment)
+
+        def says_yes(drawn: Ints) -> Bools:
+            copies = (0, level.tables, level.limit)
+            ids, _, work, _ = _core.classic(request, copies, drawn.ravel(), batch.work)
+            outcome.work[which] += work.reshape(drawn.shape).sum(axis=1)
+            return (ids >= 0).reshape(drawn.shape)
+
+        assert batch.scheme.vote is not None
+        return noisy_vote(batch.scheme.vote, len(which), says_yes, self._coins) > 1 / 2
+
+
+class RobustDecider(Deciding, kind="RobustDecider"):
+    """Says whether a row is near, by a noisy vote of independent copies of classic LSH.
+
+    Args:
+        c: The approximation factor, above 1.
+        copies: By default, the fewest that prove `max_queries` queries. With any other number,
+            the certificate gives the queries that are really proved.
+        max_queries: A budget. Past it, `BudgetExhausted` is raised until `rekey()`.
+
+    The other arguments are those of `Index`.
+
+    A new plan during an add or a remove costs no share of delta. The number of copies stays the
+    same, and each (data, query) pair in the accountant's union bound meets only one secret.
+    """
+
+    def decide(self, queries: Any) -> Bools:
+        """For each query: true if a row lies within the radius, false if none lies within c times
+        the radius, and either in between. A batch beyond the budget is refused whole."""
+        return np.asarray(self._ask(queries).levels == 0)
+
+    def _scheme(self, problem: Problem, record: Record) -> Scheme:
+        return plan_decider(problem, **self._options)
+
+    def _answer(self, batch: Batch, outcome: Outcome) -> None:
+        outcome.levels[self._decide(batch, 0, batch.everyone, outcome)] = 0

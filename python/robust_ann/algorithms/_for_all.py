@@ -1,0 +1,139 @@
+"""The for-all index (the paper's Appendix D and Algorithm 5)."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _arguments, _core
+from .._arguments import Settings
+from .._base import Segments, Snapshot
+from .._inputs import Space
+from ..planning.certificate import Certificate
+from ..planning.copies import Problem
+from ..planning.covering import plan_for_all
+from ..planning.schemes import Scheme
+from ..results import Hits
+from ._planned import Batch, Outcome, Searcher
+from ._record import Record
+
+
+class ForAllIndex(Searcher, kind="ForAllIndex"):
+    """Tables that hold every row within the radius of every possible query.
+
+    It stays right even if the secret leaks, but for vectors the rows must not depend on it.
+
+    Args:
+        c: The approximation factor, above 1.
+        bound: For l_p metrics: cover the box in which no coordinate exceeds this in size, and
+            refuse rows and queries outside it. By default the balls around the rows are covered.
+        sampled: Whether `query` visits only a fresh sample of the tables. That takes more tables,
+            and its certificate is for `max_queries` queries.
+
+    The other arguments are those of `Index`. Jaccard distance has no covering.
+    """
+
+    _ways_out = "use fewer dimensions, "
+
+    def __init__(
+        self,
+        data: Any,
+        metric: str,
+        radius: float,
+        c: float,
+        *,
+        bound: float | None = None,
+        sampled: bool = False,
+        p: float | None = None,
+        ids: Any = None,
+        labels: Any = None,
+        max_queries: int = 10**12,
+        delta: float = 1e-6,
+        memory: int | str | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        space = Space.checked(metric, p)
+        if metric == "jaccard":
+            raise ValueError("ForAllIndex cannot take jaccard: sets have no covering; use Index")
+        if bound is not None and space.power is None:
+            raise ValueError(f"bound belongs to the l_p metrics, not to {metric!r}")
+        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+        self._begin(data, ids, labels, space, settings, seed, c, bound=bound, sampled=sampled)
+
+    @property
+    def certificate(self) -> Certificate:
+        """Its delta adds up every secret that this index has ever drawn."""
+        now, queries = self._now, self._settings.max_queries
+        record: Record = now.ledger
+        notes = []
+        if now.space.metric != "hamming":
+            notes.append("The rows must not depend on the secret or on earlier answers.")
+            notes += self._conditions(now)
+        if self._options["sampled"]:
+            notes.append("The answers of search are right on every possible query.")
+            return Certificate(
+                kind="adaptive",
+                delta=(record.failure + queries * record.risk) * (1 + 1e-12),
+                max_queries=queries,
+                proof="covering and sampling",
+                notes=tuple(dict.fromkeys([*notes, *self._conditions(now)])),
+            )
+        if record.failure == 0 and now.space.metric == "hamming":
+            return Certificate(
+                kind="deterministic", delta=0.0, max_queries=math.inf, proof="pigeonhole"
+            )
+        delta = record.failure * (1 + 1e-12)
+        return Certificate(
+            kind="for-all", delta=delta, max_queries=math.inf, proof="covering", notes=tuple(notes)
+        )
+
+    def search(self, queries: Any) -> Hits:
+        """Every row within the radius of each query."""
+        now = self._now
+        rows = now.space.read(queries, self._work)[0]
+        self._admit(now, rows)
+        if not now.segments:
+            return Hits(np.zeros(len(rows) + 1, np.int64), np.empty(0, np.int64), np.empty(0))
+        request = now.space.core, now.segments, rows, np.full(len(rows), self.radius, np.float64)
+        with self._working("searching") as work:
+            return Hits(*_core.covering_balls(request, now.ledger.scheme.side, work))
+
+    def _configure(self, **options: Any) -> dict[str, Any]:
+        bound, sampled = options["bound"], options["sampled"]
+        if not isinstance(sampled, bool | np.bool_):
+            raise TypeError(f"sampled must be True or False, not {sampled!r}")
+        bound = None if bound is None else _arguments.real("bound", bound, 0, 1e300)
+        return {"bound": bound, "sampled": bool(sampled)}
+
+    def _scheme(self, problem: Problem, record: Record) -> Scheme:
+        return plan_for_all(problem, earlier_secrets=record.secrets, **self._options)
+
+    def _structure(self, scheme: Scheme, segments: int) -> str:
+        grid = f"Snaps the query to a grid of side {scheme.side:g}. " if scheme.side else ""
+        sample = f" A query samples {scheme.sample:,} of them." if scheme.sample else ""
+        return grid + super()._structure(scheme, segments) + sample
+
+    def _admit(self, now: Snapshot, queries: _core.Rows) -> None:
+        bound = self._options["bound"]
+        if bound is not None and len(queries):
+            sizes = np.abs(queries.export()).max(axis=1).astype(np.float64)
+            for row in np.flatnonzero(sizes > bound)[:1]:
+                raise ValueError(
+                    f"row {row} has a coordinate of size {sizes[row]}, outside bound={bound}"
+                )
+
+    def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Record]:
+        self._admit(now, batch.rows)
+        return super()._added(now, batch)
+
+    def _rekeyed(self, now: Snapshot) -> tuple[Segments, Record]:
+        kept = Record(secrets=now.ledger.secrets, failure=now.ledger.failure)
+        return self._replanned(now.space, now.segments, kept)
+
+    def _answer(self, batch: Batch, outcome: Outcome) -> None:
+        scheme, request = batch.scheme, batch.request(batch.everyone, self._reach)
+        key = self._coins.fresh()
+        found = _core.covering_first(request, scheme.side, scheme.sample, key, batch.work)
+        outcome.take(batch.everyone, found)

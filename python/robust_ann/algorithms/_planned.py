@@ -1,0 +1,309 @@
+"""What the paper's algorithms share: one plan and one secret at a time, kept while it holds."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from .. import _arguments, _building, _core
+from .._arguments import Settings
+from .._base import BaseIndex, Segments, Snapshot
+from .._inputs import Space
+from .._types import Floats, Ints
+from ..planning.certificate import SEED_NOTE, Certificate, rounded_up
+from ..planning.copies import DoesNotFit, Problem
+from ..planning.schemes import Scheme
+from ..results import Plan
+from ._record import Record
+
+if TYPE_CHECKING:
+    from .._core import _Found, _Request
+
+UNTIMED_NOTE = "It does not cover an asker who times queries or reads the saved index."
+#: Rows may come to lie this many times farther from the centre before a new plan is needed.
+_SPREAD_ROOM = 16
+#: Queries answered at a time, so that their votes take little memory.
+_QUERIES_AT_ONCE = 8192
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The answers to a batch. `work` and `levels` depend on the secret: no asker may see them."""
+
+    ids: Ints
+    distances: Floats
+    #: Tables probed, plus entries or rows read.
+    work: Ints
+    #: The level or segment that was asked last.
+    levels: Ints
+
+    @classmethod
+    def empty(cls, queries: int) -> "Outcome":
+        ids, work = np.full(queries, -1, np.int64), np.zeros(queries, np.int64)
+        return cls(ids, np.full(queries, np.inf), work, ids.copy())
+
+    def take(self, which: Ints, found: "_Found", level: int = 0) -> None:
+        self.ids[which], self.distances[which], work, _ = found
+        self.work[which] += work
+        self.levels[which] = level
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Queries, and the index at the moment when they were asked."""
+
+    now: Snapshot
+    scheme: Scheme
+    rows: _core.Rows
+    work: _core.Work
+
+    @property
+    def everyone(self) -> Ints:
+        return np.arange(len(self.rows), dtype=np.int64)
+
+    def request(self, which: Ints, radius: float, segment: int = 0) -> "_Request":
+        rows = self.rows if len(which) == len(self.rows) else self.rows.take(which)
+        return self.now.space.core, [self.now.segments[segment]], rows, np.full(len(rows), radius)
+
+
+def capacity_for(rows: int) -> int:
+    return min(rows + rows // 4 + 16, _core.MAX_ROWS)
+
+
+def checked_c(space: Space, radius: float | None, c: Any) -> float:
+    """`c`, if (c, radius) is a problem that hashing can solve in this space."""
+    if radius is None:
+        raise TypeError("radius must be a number, not None")
+    factor = _arguments.real("c", c, -math.inf)
+    if factor <= 1:
+        raise ValueError(f"c must be above 1, not {c!r}; Index answers exactly")
+    if (space.power or 0) > 2:
+        raise ValueError("p must be at most 2: above that there is no hash family; Index scans")
+    if factor * radius >= space.largest_distance:
+        raise ValueError(
+            f"c * radius = {factor * radius:g} reaches the largest {space.metric} distance, "
+            f"{space.largest_distance:g}, so any row would be an answer: lower c or the radius"
+        )
+    return factor
+
+
+def optional_count(name: str, value: Any, most: int = 2**32 - 1) -> int | None:
+    return None if value is None else _arguments.whole(name, value, 1, most)
+
+
+class Planned(BaseIndex):
+    """A subclass supplies `_configure`, `_scheme`, `_answer` and `certificate`.
+
+    An add extends the tables under the same secret while the plan has room. Otherwise, or once half
+    of the stored rows are removed, all is planned again under a fresh secret. When that happens
+    depends on the rows alone, so an update shows nothing of any secret.
+    """
+
+    #: How to need less memory, beyond what holds for every class.
+    _ways_out: ClassVar[str] = ""
+    _holds_votes: ClassVar[bool] = False
+    _options: dict[str, Any]
+
+    def _begin(
+        self,
+        data: Any,
+        ids: Any,
+        labels: Any,
+        space: Space,
+        settings: Settings,
+        seed: Any,
+        c: Any,
+        **options: Any,
+    ) -> None:
+        self._c = checked_c(space, settings.radius, c)
+        self._options = self._configure(**options)
+        self._start(data, ids, labels, space, settings, seed, Record())
+
+    def _configure(self, **options: Any) -> dict[str, Any]:
+        """The subclass's own arguments, checked, as JSON data."""
+        raise NotImplementedError
+
+    def _scheme(self, problem: Problem, record: Record) -> Scheme:
+        raise NotImplementedError
+
+    def _answer(self, batch: Batch, outcome: Outcome) -> None:
+        raise NotImplementedError
+
+    def _admit(self, now: Snapshot, queries: _core.Rows) -> None:
+        """May refuse the queries."""
+
+    def _structure(self, scheme: Scheme, segments: int) -> str:
+        """What is built, as a sentence."""
+        return f"Looks up {scheme.levels[0].layout}."
+
+    @property
+    def c(self) -> float:
+        """The approximation factor."""
+        return self._c
+
+    @property
+    def _reach(self) -> float:
+        return self._c * (self.radius or 0.0)
+
+    @property
+    def plan(self) -> Plan:
+        """`tables` counts those of all copies, levels and segments; `miss` is one copy's."""
+        now = self._now
+        scheme: Scheme | None = now.ledger.scheme
+        if scheme is None:
+            empty = "There are no rows, and so no tables yet."
+            return Plan(method="tables", tables=0, width=0, miss=0.0, bytes=0, _summary=empty)
+        miss = max(level.miss for level in scheme.levels)
+        sentences = [self._structure(scheme, len(now.segments))]
+        if miss:
+            sentences.append(
+                f"One look-up misses a row with probability at most {rounded_up(miss)}."
+            )
+        if scheme.narrowed:
+            sentences.append("The plan was narrowed to fit memory, so no time bound is claimed.")
+        return Plan(
+            method="tables",
+            tables=sum(sum(segment.table_counts) for segment in now.segments),
+            width=scheme.levels[0].layout.width,
+            miss=miss,
+            bytes=sum(segment.built_bytes for segment in now.segments),
+            _summary=" ".join(sentences),
+        )
+
+    def _conditions(self, now: Snapshot) -> tuple[str, ...]:
+        minhash = ["MinHash's keyed hash is taken as random."] * (now.space.metric == "jaccard")
+        return (*minhash, *[SEED_NOTE] * now.seeded)
+
+    def _union_bound(self, now: Snapshot, kind: str, proof: str, *notes: str) -> Certificate:
+        """Each query adds the highest risk. It covers fewer than were asked for if it must."""
+        risk, settings = now.ledger.risk * (1 + 1e-12), self._settings
+        queries = settings.max_queries
+        if queries * risk > settings.delta:
+            queries = max(math.floor(settings.delta / risk), 1)
+        return Certificate(
+            kind=kind,
+            delta=min(queries * risk, 1.0),
+            max_queries=queries,
+            proof=proof,
+            notes=(*notes, *self._conditions(now)),
+        )
+
+    def _ask(self, queries: Any) -> Outcome:
+        now = self._now
+        rows = now.space.read(queries, self._work)[0]
+        self._admit(now, rows)
+        outcome = Outcome.empty(len(rows))
+        with self._working("searching") as work:
+            for first in range(0, len(rows) if now.segments else 0, _QUERIES_AT_ONCE):
+                span = slice(first, min(first + _QUERIES_AT_ONCE, len(rows)))
+                some = rows.take(np.arange(span.start, span.stop, dtype=np.int64))
+                views = Outcome(*(column[span] for column in vars(outcome).values()))
+                self._answer(Batch(now, now.ledger.scheme, some, work), views)
+        return outcome
+
+    def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Record]:
+        record: Record = now.ledger
+        scheme, stored = record.scheme, sum(map(len, now.segments))
+        if (
+            scheme is None
+            or stored + len(batch) > scheme.segments * scheme.segment_rows
+            or self._spread(batch.rows, record.centre) > record.spread
+        ):
+            return self._replanned(now.space, (*now.segments, batch), record)
+        *full, last = now.segments
+        room = scheme.segment_rows - len(last)
+        with self._working("building tables") as work:
+            if room:
+                parts = [last, self._piece(batch, 0, room)]
+                grown = _core.Segment.merge(parts, work, keep_removed=True)
+                last = grown.with_tables_of(last, work)
+            segments = (*full, last, *self._built(batch, room, record, work))
+        return segments, record.with_version(segments)
+
+    def _removed(self, now: Snapshot) -> tuple[Segments, Record]:
+        if 2 * sum(x.live for x in now.segments) <= sum(map(len, now.segments)):
+            # Tidying up is optional, and must not stand in the way of a removal.
+            with suppress(MemoryError):
+                return self._replanned(now.space, now.segments, now.ledger)
+        return now.segments, now.ledger.with_version(now.segments)
+
+    def _rekeyed(self, now: Snapshot) -> tuple[Segments, Record]:
+        return self._replanned(now.space, now.segments, Record())
+
+    def _replanned(self, space: Space, parts: Segments, record: Record) -> tuple[Segments, Record]:
+        if not any(part.live for part in parts):
+            return (), replace(record, scheme=None)
+        settings, radius = self._settings, self.radius or 0.0
+        checked_c(space, radius, self._c)
+        whole = _core.Segment.merge(parts, self._work)
+        centre, spread = _building.centre_and_spread(space, whole.rows, self._work)
+        problem = Problem(
+            metric=space.metric,
+            power=space.power,
+            dim=space.dim or 0,
+            rows=len(whole),
+            capacity=capacity_for(len(whole)),
+            radius=radius,
+            c=self._c,
+            spread=_SPREAD_ROOM * max(spread, len(centre) * radius),
+            queries=settings.max_queries,
+            delta=settings.delta,
+            memory=settings.memory_left(0),
+        )
+        try:
+            scheme = self._scheme(problem, record)
+        except DoesNotFit as error:
+            raise MemoryError(error.explained(problem.memory, self._ways_out)) from None
+        record = record.with_secret(scheme, tuple(centre.tolist()), problem.spread)
+        with self._working("building tables") as work:
+            segments = self._built(whole, 0, record, work)
+        return segments, record.with_version(segments)
+
+    def _built(
+        self, plain: _core.Segment, first: int, record: Record, work: _core.Work
+    ) -> Segments:
+        """The rows of `plain` from `first` on, as new segments with independent tables."""
+        assert record.scheme is not None
+        segments, centre = [], np.array(record.centre, np.float64)
+        for start in range(first, len(plain), record.scheme.segment_rows):
+            segment = self._piece(plain, start, record.scheme.segment_rows)
+            for level in record.scheme.levels:
+                segment = segment.with_tables(level.layout, centre, self._secrets.fresh(), work)
+            segments.append(segment)
+        return tuple(segments)
+
+    def _piece(self, plain: _core.Segment, first: int, most: int) -> _core.Segment:
+        if first == 0 and most >= len(plain):
+            return plain
+        rows = np.arange(first, min(first + most, len(plain)), dtype=np.int64)
+        labels = plain.labels(rows)
+        labelled = any(label is not None for label in labels)
+        return _core.Segment(plain.rows.take(rows), plain.ids(rows), labels if labelled else None)
+
+    def _spread(self, rows: _core.Rows, centre: tuple[float, ...]) -> float:
+        return _building.spread_about(np.array(centre), rows, self._work) if centre else 0.0
+
+    def _describe(self, now: Snapshot) -> Any:
+        return {"c": self._c, "options": self._options, "record": now.ledger.described()}
+
+    def _recall(self, own: Any, segments: Segments) -> Record:
+        self._c = _arguments.real("c", own["c"], 1)
+        _arguments.real("radius", self.radius)
+        self._options = self._configure(**own["options"])
+        record = Record.recalled(own["record"], segments)
+        if self._holds_votes and record.scheme and record.scheme.vote not in record.votes:
+            raise ValueError("the vote is not described")
+        return record
+
+
+class Searcher(Planned):
+    def query(self, queries: Any) -> tuple[Ints, Floats]:
+        """The id and distance of one row for each query, or -1 and `inf`.
+
+        If a row lies within the radius, one within c times the radius is returned, as far as the
+        certificate says. A row beyond that is never returned.
+        """
+        outcome = self._ask(queries)
+        return outcome.ids, outcome.distances

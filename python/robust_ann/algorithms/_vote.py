@@ -1,0 +1,106 @@
+"""The noisy vote that makes independent copies of an oblivious algorithm robust."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _arguments, _core
+from .._arguments import Settings
+from .._keys import Keys
+from .._types import Bools, Floats, Ints
+from ..planning import accountant
+from ..planning.accountant import VoteModel
+from ..planning.certificate import SEED_NOTE, Certificate
+from ..planning.schemes import Vote
+from ._planned import optional_count
+from ._record import Budget
+
+
+def noisy_vote(vote: Vote, queries: int, ask: Callable[[Ints], Bools], coins: Keys) -> Floats:
+    """For each query, the share of yeses among k copies drawn with replacement, plus Laplace(1/k).
+
+    `ask` maps the (queries, k) matrix of copies to their answers.
+    """
+    k = vote.votes
+    drawn = _core.uniform_integers(vote.copies, queries * k, coins.fresh()).reshape(queries, k)
+    share: Floats = ask(drawn).sum(axis=1) / k
+    return share + _core.laplace_noise(queries, coins.fresh()) / k
+
+
+def vote_certificate(
+    votes: Sequence[Vote], model: VoteModel, queries: int, delta: float, notes: tuple[str, ...]
+) -> Certificate:
+    """What the weakest of the votes in use proves. Their shares add up to at most `delta`."""
+    proved = [accountant.queries_proved(x.copies, x.votes, x.delta, model) for x in votes]
+    covered, proof = min(proved, key=lambda pair: pair[0], default=(queries, "transcript"))
+    if proof is None:
+        error = max(accountant.oblivious_error(x.copies, x.votes, model) for x in votes)
+        notes = ("There are too few copies to prove anything for adaptive queries.", *notes)
+        return Certificate(
+            kind="oblivious", delta=error, max_queries=1, proof="exact law of the vote", notes=notes
+        )
+    if any(used == "query-space" for _, used in proved):
+        proof = "query-space"
+        notes = ("Adds and removes must not depend on earlier answers.", *notes)
+    return Certificate(
+        kind="adaptive", delta=delta, max_queries=min(covered, queries), proof=proof, notes=notes
+    )
+
+
+class RobustVote:
+    """Makes a yes/no algorithm of your own robust, by the vote that `RobustDecider` uses.
+
+    Args:
+        make_copy: Returns a new copy, with its own independent randomness, each time it is called.
+            A copy takes one query and returns True or False.
+        gamma: Your bound, below 1/4, on the chance that a new copy errs on any one fixed query.
+        copies: By default, the fewest that prove `max_queries` queries.
+        max_queries: A budget. Past it, `BudgetExhausted` is raised.
+        delta: The chance allowed for any wrong answer within the budget.
+        seed: Makes the vote's coins repeatable. For tests.
+    """
+
+    def __init__(
+        self,
+        make_copy: Callable[[], Callable[[Any], Any]],
+        gamma: float,
+        *,
+        copies: int | None = None,
+        max_queries: int = 1000,
+        delta: float = 1e-3,
+        seed: int | None = None,
+    ) -> None:
+        settings = self._settings = Settings.checked(None, max_queries, delta, None, None, False)
+        self._model = VoteModel(gamma=_arguments.real("gamma", gamma))
+        self._coins = Keys(None if seed is None else _arguments.whole("seed", seed), "coins")
+        copies = optional_count("copies", copies)
+        sizes = accountant.plan_vote(settings.max_queries, delta, self._model, copies=copies)
+        self._vote = Vote(sizes.copies, sizes.votes, settings.delta)
+        self._copies = [make_copy() for _ in range(sizes.copies)]
+        self._budget = Budget()
+
+    @property
+    def certificate(self) -> Certificate:
+        notes = (
+            f"Each copy is taken to err with probability at most {self._model.gamma:g}, "
+            "independently, and to show the asker nothing.",
+            *[SEED_NOTE] * self._coins.seeded,
+        )
+        queries, delta = self._settings.max_queries, self._settings.delta
+        return vote_certificate([self._vote], self._model, queries, delta, notes)
+
+    def decide(self, queries: Iterable[Any]) -> Bools:
+        """The vote on each of the queries. A batch beyond the budget is refused whole."""
+        listed = list(queries)
+        self._budget.spend(len(listed), self._settings.max_queries, "make a new RobustVote")
+
+        def ask(drawn: Ints) -> Bools:
+            answers = np.zeros(drawn.shape, bool)
+            for query, copies, said in zip(listed, drawn, answers, strict=True):
+                # Once each, so that a copy's own coins count as a part of its secret.
+                for copy in np.unique(copies):
+                    said[copies == copy] = bool(self._copies[copy](query))
+            return answers
+
+        return noisy_vote(self._vote, len(listed), ask, self._coins) > 1 / 2
