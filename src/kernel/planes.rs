@@ -48,17 +48,22 @@ impl PlaneList {
 /// Each row's counter has 4 + `HIGH` bits and starts `need` short of overflowing. It can overflow
 /// only once, since there are no more planes than it has values.
 #[inline(always)]
-fn overflows<S: Simd, const HIGH: usize>(block: &[Plane], list: &PlaneList, need: usize) -> Plane {
+fn overflows<S: Simd, const HIGH: usize>(
+    block: &[Plane],
+    list: &PlaneList,
+    need: usize,
+    found: &mut Plane,
+) -> bool {
     assert!(block.len() > list.bits);
-    let start = ((ROUND << HIGH) - need) as u32;
-    let start_bit = |bit: usize| S::splat((start >> bit & 1).wrapping_neg());
-    let mut result = Plane::zeroed();
-    for (part, out) in bytes_of_mut(&mut result).chunks_exact_mut(S::BYTES).enumerate() {
+    let start = (ROUND << HIGH) - need;
+    let start_bit = |bit: usize| S::splat([0, u32::MAX][start >> bit & 1]);
+    let mut any = false;
+    for (part, out) in bytes_of_mut(found).chunks_exact_mut(S::BYTES).enumerate() {
         let base = block.as_ptr().cast::<u8>().wrapping_add(part * S::BYTES);
-        let mut low = [S::zeroed(); 4];
+        let mut low = [start_bit(0), start_bit(1), start_bit(2), start_bit(3)];
         let mut high = [S::zeroed(); HIGH];
-        for (bit, counter) in low.iter_mut().chain(&mut high).enumerate() {
-            *counter = start_bit(bit);
+        for (bit, counter) in high.iter_mut().enumerate() {
+            *counter = start_bit(4 + bit);
         }
         let mut overflow = S::zeroed();
         for round in &list.rounds {
@@ -95,19 +100,24 @@ fn overflows<S: Simd, const HIGH: usize>(block: &[Plane], list: &PlaneList, need
             overflow = overflow.xor(carry);
         }
         out.copy_from_slice(bytes_of(&overflow));
+        any |= overflow.any();
     }
-    result
+    any
 }
 
 kernel! {
-    /// The rows of the block that have at least `need` of the listed bits.
-    pub fn count_at_least(block: &[Plane], list: &PlaneList, need: usize) -> Plane {
+    /// Whether any row of the block has at least `need` of the listed bits; if so, `found` has them.
+    pub fn count_at_least(block: &[Plane], list: &PlaneList, need: usize, found: &mut Plane) -> bool {
         match list.ones {
-            _ if need == 0 => Plane([u64::MAX; BLOCK_ROWS / 64]),
-            ones if need > ones => Plane::zeroed(),
-            ..=128 => overflows::<S, 3>(block, list, need),
-            129..=1024 => overflows::<S, 6>(block, list, need),
-            _ => overflows::<S, 12>(block, list, need),
+            _ if need == 0 => {
+                found.0.fill(u64::MAX);
+                true
+            }
+            ones if need > ones => false,
+            ..=128 => overflows::<S, 3>(block, list, need, found),
+            129..=256 => overflows::<S, 4>(block, list, need, found),
+            257..=1024 => overflows::<S, 6>(block, list, need, found),
+            _ => overflows::<S, 12>(block, list, need, found),
         }
     }
 }

@@ -8,7 +8,7 @@ pub const TILE_ROWS: usize = 128;
 /// `scan_tile` is exact on every level if two limits hold. Over bytes 0 and 1 of all groups, and
 /// over bytes 2 and 3, a row's and a query's dot product must not exceed this in size...
 pub const HALF_DOT_LIMIT: i32 = i16::MAX as i32;
-/// ...and each such pair of a query's bytes must not exceed this in the sum of their sizes.
+/// ...and each such pair of a row's bytes must not exceed this in the sum of their sizes.
 pub const PAIR_LIMIT: i32 = 128;
 /// Sums kept in registers at a time.
 const SUMS: usize = 8;
@@ -34,7 +34,7 @@ impl Bounds {
     }
 }
 
-/// `Bounds` for each row of a tile.
+/// `Bounds` and more for each row of a tile.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct TileBounds {
@@ -42,21 +42,33 @@ pub struct TileBounds {
     pub rest: [f32; TILE_ROWS],
     pub square: [f32; TILE_ROWS],
     pub error: [f32; TILE_ROWS],
+    /// From `half_sums`.
+    pub start: [[i16; 2]; TILE_ROWS],
 }
 
-pub struct TileQuery {
-    groups: Vec<u32>,
-    /// Cancels the 128 that is added to the rows' bytes.
-    start: [i32; 2],
-    pub bounds: Bounds,
+/// What cancels the 128 that is added to a query's integers: minus the sum of each half of a row's.
+pub fn half_sums(groups: &[u32]) -> [i16; 2] {
+    let groups: &[[i8; 4]] = cast_slice(groups);
+    [0, 2].map(|at| groups.iter().map(|g| -i16::from(g[at]) - i16::from(g[at + 1])).sum())
 }
 
-impl TileQuery {
-    pub fn new(integers: &[i16], bounds: Bounds) -> Self {
-        let groups = integers.as_chunks::<4>().0;
-        let half = |at: usize| groups.iter().map(|g| -128 * i32::from(g[at] + g[at + 1])).sum();
-        let groups = groups.iter().map(|group| cast(group.map(|value| value as i8))).collect();
-        Self { groups, start: [half(0), half(2)], bounds }
+/// The queries of a batch, rounded like the rows of a tile.
+pub struct TileQueries {
+    groups: usize,
+    /// `[query][group]`: four integers, each plus 128.
+    codes: Vec<u32>,
+    pub bounds: Vec<Bounds>,
+}
+
+impl TileQueries {
+    pub fn new(groups: usize) -> Self {
+        Self { groups, codes: Vec::new(), bounds: Vec::new() }
+    }
+
+    pub fn push(&mut self, integers: &[i16], bounds: Bounds) {
+        let code = |four: &[i16; 4]| cast::<_, u32>(four.map(|integer| (integer + 128) as u8));
+        self.codes.extend(integers.as_chunks().0[..self.groups].iter().map(code));
+        self.bounds.push(bounds);
     }
 }
 
@@ -69,35 +81,40 @@ pub struct Pass {
 }
 
 #[inline(always)]
-fn lanes<S: Simd>(values: &[f32; TILE_ROWS], first: usize) -> S {
+fn lanes<S: Simd>(values: &[impl Pod; TILE_ROWS], first: usize) -> S {
     S::load(cast_slice(&values[first..]))
 }
 
 kernel! {
     /// Appends, query by query, the rows whose estimate is at most (reach + the row's error)^2.
     ///
-    /// `codes[g][row]` holds a row's integers `4g..4g + 4`, each plus 128.
+    /// `codes[g][row]` holds a row's integers `4g..4g + 4`. They are the signed side of the
+    /// product, which x86 can take straight from memory.
     pub fn scan_tile(
         codes: &[[u32; TILE_ROWS]],
         bounds: &TileBounds,
-        queries: &[TileQuery],
+        queries: &TileQueries,
         reaches: &[f32],
         active: &[u32],
         passes: &mut Vec<Pass>,
     ) {
         for &number in active {
-            let query = &queries[number as usize];
-            let scale = S::splat_float(-2.0 * query.bounds.scale);
-            let rest = S::splat_float(-2.0 * query.bounds.rest);
-            let minus_square = S::splat_float(-query.bounds.square);
+            let own = queries.bounds[number as usize];
+            let query = &queries.codes[number as usize * queries.groups..][..queries.groups];
+            let scale = S::splat_float(-2.0 * own.scale);
+            let rest = S::splat_float(-2.0 * own.rest);
+            let minus_square = S::splat_float(-own.square);
             let reach = S::splat_float(reaches[number as usize]);
             for part in 0..TILE_ROWS / (SUMS * S::LANES) {
                 let first = part * SUMS * S::LANES;
-                let mut sums = [S::dot_start(query.start); SUMS];
-                for (rows, &group) in codes.iter().zip(&query.groups) {
-                    let (rows, group) = (&rows[first..][..SUMS * S::LANES], S::splat(group));
+                let mut sums = [S::zeroed(); SUMS];
+                for (i, sum) in sums.iter_mut().enumerate() {
+                    *sum = lanes::<S>(&bounds.start, first + i * S::LANES).dot_start();
+                }
+                for (rows, &group) in codes.iter().zip(query) {
+                    let group = S::splat(group);
                     for (i, sum) in sums.iter_mut().enumerate() {
-                        *sum = sum.dot_step(S::load(cast_slice(&rows[i * S::LANES..])), group);
+                        *sum = sum.dot_step(group, lanes(rows, first + i * S::LANES));
                     }
                 }
                 let mut mask = 0u128;
@@ -114,7 +131,7 @@ kernel! {
                     let partials: &[f32] = cast_slice(&spilled);
                     while mask != 0 {
                         let lane = mask.trailing_zeros();
-                        let estimate = partials[lane as usize] + query.bounds.square;
+                        let estimate = partials[lane as usize] + own.square;
                         passes.push(Pass { query: number, lane: first as u32 + lane, estimate });
                         mask &= mask - 1;
                     }

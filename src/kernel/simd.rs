@@ -23,6 +23,8 @@ pub trait Simd: Pod {
     }
     fn splat(lane: u32) -> Self;
 
+    /// Whether any bit is set.
+    fn any(self) -> bool;
     fn and(self, other: Self) -> Self;
     fn xor(self, other: Self) -> Self;
     /// Adds three bits in every position: (sum, carry).
@@ -40,9 +42,9 @@ pub trait Simd: Pod {
         weights.enumerate().map(|(i, weight)| u32::from(weight <= limit) << (i * WORDS)).sum()
     }
 
-    /// The sums of a dot product that starts at `halves[0] + halves[1]` in each lane. A back end
-    /// may keep bytes 0 and 1, and bytes 2 and 3, of the lanes in two wrapping 16-bit sums.
-    fn dot_start(halves: [i32; 2]) -> Self;
+    /// The sums of a dot product that starts, in each lane, at 128 times its two 16-bit halves. A
+    /// back end may keep bytes 0 and 1, and bytes 2 and 3, of the lanes in two wrapping 16-bit sums.
+    fn dot_start(self) -> Self;
     /// Adds to each lane its four unsigned bytes times its four signed ones.
     fn dot_step(self, unsigned: Self, signed: Self) -> Self;
     /// The lanes' dot products, as floats.
@@ -75,6 +77,10 @@ impl Simd for Portable {
         Self([lane; 4])
     }
     #[inline(always)]
+    fn any(self) -> bool {
+        self.0 != [0; 4]
+    }
+    #[inline(always)]
     fn and(self, other: Self) -> Self {
         Self(from_fn(|i| self.0[i] & other.0[i]))
     }
@@ -83,8 +89,8 @@ impl Simd for Portable {
         Self(from_fn(|i| self.0[i] ^ other.0[i]))
     }
     #[inline(always)]
-    fn dot_start(halves: [i32; 2]) -> Self {
-        cast::<[i16; 8], _>(from_fn(|i| halves[i % 2] as i16))
+    fn dot_start(self) -> Self {
+        cast(cast::<_, [i16; 8]>(self).map(|half| half << 7))
     }
     #[inline(always)]
     fn dot_step(self, unsigned: Self, signed: Self) -> Self {

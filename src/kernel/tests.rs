@@ -38,7 +38,8 @@ fn near_codes_are_those_within_the_limit() {
 #[test]
 fn plane_counts_match_a_count_of_bits() {
     on_every_level(|level, coins| {
-        for (words, full) in [(1, false), (2, true), (4, false), (16, true), (40, false)] {
+        for (words, full) in [(1, false), (2, true), (4, false), (4, true), (16, true), (40, false)]
+        {
             let query: Vec<u64> =
                 (0..words).map(|_| if full { !0 } else { coins.random() }).collect();
             let mut block: Vec<_> = (0..words * 64).map(|_| Plane(coins.random())).collect();
@@ -49,7 +50,9 @@ fn plane_counts_match_a_count_of_bits() {
                 |row| (0..words * 64).filter(|&b| bit(&query, b) && bit(&block[b].0, row)).count();
             let counts: Vec<_> = (0..BLOCK_ROWS).map(shared).collect();
             for need in [0, 1, list.ones() / 2, list.ones() / 2 + 3, list.ones(), list.ones() + 1] {
-                let found = count_at_least(level, &block, &list, need);
+                let mut found = Plane::zeroed();
+                let any = count_at_least(level, &block, &list, need, &mut found);
+                assert_eq!(any, counts.iter().any(|&count| count >= need));
                 assert!((0..BLOCK_ROWS).all(|row| bit(&found.0, row) == (counts[row] >= need)));
             }
         }
@@ -71,14 +74,16 @@ fn tile_scan_passes_the_rows_within_reach() {
     on_every_level(|level, coins| {
         // Small whole numbers keep the floats exact, while the offset sums still wrap around.
         let rows: Vec<[i16; 48]> =
-            (0..TILE_ROWS).map(|_| std::array::from_fn(|_| coins.random_range(-20..=20))).collect();
-        let query: [i16; 48] = std::array::from_fn(|_| coins.random_range(0..=64));
-        let group =
-            |row: usize, g: usize| std::array::from_fn(|i| (rows[row][4 * g + i] + 128) as u8);
+            (0..TILE_ROWS).map(|_| std::array::from_fn(|_| coins.random_range(0..=64))).collect();
+        let query: [i16; 48] = std::array::from_fn(|i| [-20, 7, 20, -7][(i + i / 4) % 4]);
+        let group = |row: usize, g: usize| std::array::from_fn(|i| rows[row][4 * g + i] as u8);
         let codes: Vec<[u32; TILE_ROWS]> =
             (0..12).map(|g| std::array::from_fn(|row| u32::from_le_bytes(group(row, g)))).collect();
         let mut small = || std::array::from_fn(|_| coins.random_range(1..9) as f32);
-        let tile = TileBounds { scale: small(), rest: small(), square: small(), error: small() };
+        let start =
+            std::array::from_fn(|row| half_sums(&codes.iter().map(|g| g[row]).collect::<Vec<_>>()));
+        let tile =
+            TileBounds { scale: small(), rest: small(), square: small(), error: small(), start };
         let own = Bounds { scale: 2.0, rest: 3.0, square: 5000.0, error: 0.0 };
         let expected: Vec<_> = (0..TILE_ROWS)
             .map(|row| {
@@ -88,8 +93,9 @@ fn tile_scan_passes_the_rows_within_reach() {
             })
             .filter(|&(row, estimate)| estimate <= (70.0 + tile.error[row as usize]).powi(2))
             .collect();
-        let mut passes = Vec::new();
-        scan_tile(level, &codes, &tile, &[TileQuery::new(&query, own)], &[70.0], &[0], &mut passes);
+        let (mut queries, mut passes) = (TileQueries::new(12), Vec::new());
+        queries.push(&query, own);
+        scan_tile(level, &codes, &tile, &queries, &[70.0], &[0], &mut passes);
         assert!((20..108).contains(&expected.len()));
         assert_eq!(passes.iter().map(|p| (p.lane, p.estimate)).collect::<Vec<_>>(), expected);
     });
@@ -135,7 +141,7 @@ fn dot_products_match_a_loop() {
                 |len| (0..len).map(|_| coins.random_range(-9..9).into()).collect::<Vec<f64>>();
             let (left, right, mut out) = (draw(rows * 21), draw(5 * 21), vec![0.0; rows * 5]);
             dot_products(level, &left, &right, 21, &mut out);
-            let dot: i32 =
+            let dot =
                 |at: usize| (0..21).map(|k| left[at / 5 * 21 + k] * right[at % 5 * 21 + k]).sum();
             assert_eq!(out, (0..rows * 5).map(dot).collect::<Vec<f64>>());
         }

@@ -17,10 +17,6 @@ macro_rules! intrinsics {
     )+};
 }
 
-fn packed(halves: [i32; 2]) -> u32 {
-    cast(halves.map(|half| half as i16))
-}
-
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct Avx2(__m256i);
@@ -28,9 +24,10 @@ pub struct Avx2(__m256i);
 impl Simd for Avx2 {
     intrinsics! {
         fn splat(lane: u32) -> Self { Self(_mm256_set1_epi32(lane as i32)) }
+        fn any(self) -> bool { _mm256_testz_si256(self.0, self.0) == 0 }
         fn and(self, other: Self) -> Self { Self(_mm256_and_si256(self.0, other.0)) }
         fn xor(self, other: Self) -> Self { Self(_mm256_xor_si256(self.0, other.0)) }
-        fn dot_start(halves: [i32; 2]) -> Self { Self(_mm256_set1_epi32(packed(halves) as i32)) }
+        fn dot_start(self) -> Self { Self(_mm256_slli_epi16::<7>(self.0)) }
         fn dot_step(self, unsigned: Self, signed: Self) -> Self {
             Self(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(unsigned.0, signed.0)))
         }
@@ -78,6 +75,7 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
 
     intrinsics! {
         fn splat(lane: u32) -> Self { Self(_mm512_set1_epi32(lane as i32)) }
+        fn any(self) -> bool { _mm512_test_epi32_mask(self.0, self.0) != 0 }
         fn and(self, other: Self) -> Self { Self(_mm512_and_si512(self.0, other.0)) }
         fn xor(self, other: Self) -> Self { Self(_mm512_xor_si512(self.0, other.0)) }
         fn full_add(self, b: Self, c: Self) -> (Self, Self) {
@@ -99,8 +97,12 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             let firsts = (255 / ((1u32 << WORDS) - 1)) as u8;
             _mm512_mask_cmple_epu64_mask(firsts, sums, _mm512_set1_epi64(limit.into())).into()
         }
-        fn dot_start(halves: [i32; 2]) -> Self {
-            Self(_mm512_set1_epi32(if FULL { halves[0] + halves[1] } else { packed(halves) as i32 }))
+        fn dot_start(self) -> Self {
+            Self(if FULL {
+                _mm512_madd_epi16(self.0, _mm512_set1_epi16(128))
+            } else {
+                _mm512_slli_epi16::<7>(self.0)
+            })
         }
         fn dot_step(self, unsigned: Self, signed: Self) -> Self {
             Self(if FULL {

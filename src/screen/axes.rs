@@ -146,9 +146,9 @@ impl Projected<'_> {
         let pairs = || kept.chunks(2).map(|pair| pair.iter().map(|x| x.abs()).sum::<f64>());
         let mut step = match limit {
             Limit::Each(most) => largest / most,
-            Limit::TileRow => for_tile(),
+            Limit::TileQuery => for_tile(),
             // Rounding adds less than 1 to a pair.
-            Limit::TileQuery => {
+            Limit::TileRow => {
                 for_tile().max(pairs().fold(0.0, f64::max) / f64::from(PAIR_LIMIT - 1))
             }
         };

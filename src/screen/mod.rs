@@ -20,8 +20,8 @@ pub trait Target {
     /// Whether radii fall as rows are offered, so that likely rows should come first.
     fn narrows(&self) -> bool;
     fn radius(&self, query: usize) -> f64;
-    /// Tells that `row` may soon be offered.
-    fn expect(&self, row: usize);
+    /// Tells that `row` will soon be offered.
+    fn expect(&self, query: usize, row: usize);
     fn offer(&mut self, query: usize, row: usize) -> Result<()>;
 }
 

@@ -91,7 +91,7 @@ impl Planes {
         };
         let prepared: Vec<_> = (0..queries.len()).map(prepare).collect();
         let (blocks, stride) = (self.sizes.len(), 64 * self.words + 1);
-        let mut passed = Vec::new();
+        let (mut found, mut passed) = (Plane::zeroed(), Vec::new());
         for turn in 0..blocks {
             run.check()?;
             // Steps of a prime above any count reach each block once. In order of size, a falling
@@ -105,8 +105,7 @@ impl Planes {
                     continue;
                 };
                 let need = (overlap + list.ones()).saturating_sub(*size);
-                let found = count_at_least(level(), planes, list, need);
-                if found.0.iter().fold(0, |any, word| any | word) == 0 {
+                if !count_at_least(level(), planes, list, need, &mut found) {
                     continue;
                 }
                 for (i, mut word) in found.0.into_iter().enumerate() {
@@ -116,7 +115,7 @@ impl Planes {
                         word &= word - 1;
                     }
                 }
-                passed.iter().for_each(|&row| target.expect(row));
+                passed.iter().for_each(|&row| target.expect(query, row));
                 passed.drain(..).try_for_each(|row| target.offer(query, row))?;
             }
         }

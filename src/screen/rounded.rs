@@ -6,7 +6,7 @@ use bytemuck::{Zeroable, bytes_of, cast, pod_read_unaligned};
 use super::axes::{Axes, FLOAT_ERROR, Limit, MAX_AXES, Projected};
 use super::tiles::{self, ORDER_AXES, Point};
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, Run, intact, require};
-use crate::kernel::{Bounds, TILE_ROWS, TileBounds, level, prefetch, wide_dot};
+use crate::kernel::{Bounds, TILE_ROWS, TileBounds, half_sums, level, prefetch, wide_dot};
 use crate::space::{Metric, Rows};
 
 pub(super) const BOX_AXES: usize = 16;
@@ -33,6 +33,42 @@ pub struct Rounded {
 pub struct FineQuery {
     integers: Vec<i16>,
     bounds: Bounds,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct FineCodes<'a> {
+    bytes: &'a [u8],
+    stride: usize,
+}
+
+impl FineCodes<'_> {
+    #[inline]
+    fn code(&self, row: usize) -> &[u8] {
+        &self.bytes[row * self.stride..][..self.stride]
+    }
+
+    #[inline]
+    pub fn expect(&self, row: usize) {
+        prefetch(self.code(row), 16);
+    }
+
+    /// False only if the row is beyond `reach`, a radius in the units of the axes.
+    #[inline]
+    pub fn admits(&self, query: &FineQuery, row: usize, reach: f32) -> bool {
+        let (head, integers) = self.code(row).split_at(HEAD);
+        let bounds: Bounds = pod_read_unaligned(head);
+        let estimate = query.bounds.estimate(&bounds, wide_dot(level(), integers, &query.integers));
+        let limit = reach + query.bounds.error + bounds.error;
+        let beyond = estimate > limit * limit;
+        !beyond
+    }
+}
+
+impl FineQuery {
+    #[inline]
+    pub(super) fn expect(&self) {
+        prefetch(&self.integers, 16);
+    }
 }
 
 fn fine_stride(axes: &Axes) -> usize {
@@ -77,7 +113,7 @@ impl Loose {
                 for (code, four) in
                     codes[i * groups..][..groups].iter_mut().zip(integers.as_chunks().0)
                 {
-                    *code = cast::<[u8; 4], _>(four.map(|integer| (integer + 128) as u8));
+                    *code = cast::<[u8; 4], _>(four.map(|integer| integer as u8));
                 }
                 i += 1;
             });
@@ -88,7 +124,6 @@ impl Loose {
     }
 
     fn tile_codes(&self, members: &[u32], out: &mut [[u32; TILE_ROWS]]) {
-        out.fill([0x8080_8080; TILE_ROWS]);
         for (lane, &row) in members.iter().enumerate() {
             let codes = &self.codes[row as usize * self.groups..];
             out.iter_mut().zip(codes).for_each(|(group, &code)| group[lane] = code);
@@ -102,6 +137,7 @@ impl Loose {
             let Bounds { scale, rest, square, error } = self.bounds[row as usize];
             (tile.scale[lane], tile.rest[lane]) = (scale, rest);
             (tile.square[lane], tile.error[lane]) = (square, error);
+            tile.start[lane] = half_sums(&self.codes[row as usize * self.groups..][..self.groups]);
         }
         tile
     }
@@ -167,37 +203,19 @@ impl Rounded {
         prepared
     }
 
-    #[inline]
-    fn fine_code(&self, query: &FineQuery, row: usize) -> &[u8] {
-        let stride = HEAD + query.integers.len();
-        &self.fine[row * stride..][..stride]
-    }
-
-    #[inline]
-    pub(super) fn expect(&self, query: &FineQuery, row: usize) {
-        prefetch(self.fine_code(query, row), 16);
-    }
-
-    /// False only if the row is beyond `reach`, a radius in the units of the axes.
-    #[inline]
-    pub(super) fn admits(&self, query: &FineQuery, row: usize, reach: f32) -> bool {
-        let (head, integers) = self.fine_code(query, row).split_at(HEAD);
-        let bounds: Bounds = pod_read_unaligned(head);
-        let estimate = query.bounds.estimate(&bounds, wide_dot(level(), integers, &query.integers));
-        let limit = reach + query.bounds.error + bounds.error;
-        let beyond = estimate > limit * limit;
-        !beyond
+    pub(super) fn fine_codes(&self) -> FineCodes<'_> {
+        FineCodes { bytes: &self.fine, stride: fine_stride(&self.axes) }
     }
 
     /// Drops the `rows` that the fine codes show to be beyond `radius`.
     pub fn sift(&self, metric: Metric, query: &FineQuery, radius: f64, rows: &mut Vec<usize>) {
-        let (reach, mut kept) = (self.axes.reach(metric, radius), 0);
+        let (codes, reach, mut kept) = (self.fine_codes(), self.axes.reach(metric, radius), 0);
         for i in 0..rows.len() {
             if let Some(&ahead) = rows.get(i + 4) {
-                self.expect(query, ahead);
+                codes.expect(ahead);
             }
             rows[kept] = rows[i];
-            kept += usize::from(self.admits(query, rows[i], reach));
+            kept += usize::from(codes.admits(query, rows[i], reach));
         }
         rows.truncate(kept);
     }

@@ -2,27 +2,31 @@
 
 use super::Target;
 use super::axes::Limit;
-use super::rounded::{BOX_AXES, FineQuery, Rounded, leading};
+use super::rounded::{BOX_AXES, FineCodes, FineQuery, Rounded, leading};
 use super::tiles::ORDER_AXES;
 use crate::base::{Result, Run};
-use crate::kernel::{Pass, TILE_ROWS, TileQuery, box_gaps, dot_products, level, scan_tile};
+use crate::kernel::{Pass, TILE_ROWS, TileQueries, box_gaps, dot_products, level, scan_tile};
 use crate::space::{Metric, Rows};
 
 /// When radii narrow, each query first sees its nearest tile, then the next few, in these rounds.
 const EARLY_ROUNDS: [usize; 3] = [1, 6, 32];
 
+/// Passes whose codes are on their way to the cache.
+const AHEAD: usize = 6;
+
 struct Sweep<'a, T> {
     screen: &'a Rounded,
     metric: Metric,
     target: &'a mut T,
-    coarse: Vec<TileQuery>,
+    coarse: TileQueries,
+    codes: FineCodes<'a>,
     fine: Vec<FineQuery>,
     /// Each query's radius in the units of the axes...
     radii: Vec<f32>,
     /// ...and that plus the error of its coarse code.
     reaches: Vec<f32>,
     passes: Vec<Pass>,
-    survivors: Vec<(usize, usize)>,
+    waiting: Option<(usize, usize)>,
 }
 
 pub(super) fn scan(
@@ -33,18 +37,29 @@ pub(super) fn scan(
     run: &Run,
 ) -> Result<()> {
     let len = queries.len();
-    let (mut coarse, mut fine, mut points) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut coarse, mut fine, mut points) =
+        (TileQueries::new(screen.groups), Vec::new(), Vec::new());
     let mut integers = vec![0; 4 * screen.groups];
     screen.axes.project((0..len).map(|i| queries.row(i)), |projected| {
         let bounds = projected.round(Limit::TileQuery, &mut integers);
-        coarse.push(TileQuery::new(&integers, bounds));
+        coarse.push(&integers, bounds);
         fine.push(screen.fine_query(&projected));
         points.push(leading(&projected));
     });
     let early = if target.narrows() { nearest_tiles(screen, &points, run)? } else { Vec::new() };
-    let (radii, reaches, passes, survivors) = (vec![0.0; len], vec![0.0; len], vec![], vec![]);
-    let mut sweep =
-        Sweep { screen, metric, target, coarse, fine, radii, reaches, passes, survivors };
+    let (radii, reaches, passes, waiting) = (vec![0.0; len], vec![0.0; len], vec![], None);
+    let mut sweep = Sweep {
+        screen,
+        metric,
+        target,
+        coarse,
+        codes: screen.fine_codes(),
+        fine,
+        radii,
+        reaches,
+        passes,
+        waiting,
+    };
     (0..len).for_each(|query| sweep.read_radius(query));
 
     let mut active = Vec::new();
@@ -79,7 +94,7 @@ pub(super) fn scan(
         }
         sweep.visit(tile, &active[..count])?;
     }
-    Ok(())
+    sweep.offer_waiting(None)
 }
 
 /// For each early round, its (tile, query) pairs in order.
@@ -123,7 +138,7 @@ fn nearest_tiles(
 impl<T: Target> Sweep<'_, T> {
     fn read_radius(&mut self, query: usize) {
         self.radii[query] = self.screen.axes.reach(self.metric, self.target.radius(query));
-        self.reaches[query] = self.radii[query] + self.coarse[query].bounds.error;
+        self.reaches[query] = self.radii[query] + self.coarse.bounds[query].error;
     }
 
     fn visit(&mut self, tile: usize, active: &[u32]) -> Result<()> {
@@ -136,37 +151,48 @@ impl<T: Target> Sweep<'_, T> {
         if members.len() < TILE_ROWS {
             passes.retain(|pass| (pass.lane as usize) < members.len());
         }
-        let pair = |pass: &Pass| (pass.query as usize, members[pass.lane as usize] as usize);
-        for (query, row) in passes.iter().take(TILE_ROWS / 4).map(pair) {
-            screen.expect(&self.fine[query], row);
-        }
         if self.target.narrows() {
             for passes in passes.chunk_by_mut(|a, b| a.query == b.query) {
                 passes.sort_unstable_by(|a, b| a.estimate.total_cmp(&b.estimate));
-                for pass in passes {
-                    let (query, row) = pair(pass);
-                    let limit = self.reaches[query] + bounds.error[pass.lane as usize];
-                    let beyond = pass.estimate > limit * limit;
-                    if !beyond && screen.admits(&self.fine[query], row, self.radii[query]) {
-                        self.target.expect(row);
-                        self.target.offer(query, row)?;
-                        self.read_radius(query);
-                    }
-                }
             }
-        } else {
-            self.survivors.clear();
-            let admitted =
-                |&(query, row): &_| screen.admits(&self.fine[query], row, self.radii[query]);
-            self.survivors.extend(passes.iter().map(pair).filter(admitted));
-            for (i, &(query, row)) in self.survivors.iter().enumerate() {
-                if let Some(ahead) = self.survivors.get(i + 1) {
-                    self.target.expect(ahead.1);
-                }
-                self.target.offer(query, row)?;
+        }
+        let pair = |pass: &Pass| (pass.query as usize, members[pass.lane as usize] as usize);
+        // Many passes share a row or a query, and each is fetched once.
+        let (mut fetched_lanes, mut fetched_query) = (0u128, None);
+        let mut fetch = |this: &Self, pass: &Pass| {
+            let (query, row) = pair(pass);
+            if fetched_lanes >> pass.lane & 1 == 0 {
+                fetched_lanes |= 1 << pass.lane;
+                this.codes.expect(row);
+            }
+            if fetched_query.replace(query) != Some(query) {
+                this.fine[query].expect();
+            }
+        };
+        passes.iter().take(AHEAD).for_each(|pass| fetch(self, pass));
+        for (i, pass) in passes.iter().enumerate() {
+            passes.get(i + AHEAD).into_iter().for_each(|ahead| fetch(self, ahead));
+            let (query, row) = pair(pass);
+            // The radius may have narrowed since the tile was scanned.
+            let limit = self.reaches[query] + bounds.error[pass.lane as usize];
+            let beyond = pass.estimate > limit * limit;
+            if !beyond && self.codes.admits(&self.fine[query], row, self.radii[query]) {
+                self.target.expect(query, row);
+                self.offer_waiting(Some((query, row)))?;
             }
         }
         self.passes = passes;
+        Ok(())
+    }
+
+    /// Offers each row one turn late, so that it has arrived in the cache.
+    fn offer_waiting(&mut self, next: Option<(usize, usize)>) -> Result<()> {
+        if let Some((query, row)) = std::mem::replace(&mut self.waiting, next) {
+            self.target.offer(query, row)?;
+            if self.target.narrows() {
+                self.read_radius(query);
+            }
+        }
         Ok(())
     }
 }

@@ -53,8 +53,9 @@ impl Target for Measurer<'_, '_> {
     }
 
     #[inline]
-    fn expect(&self, row: usize) {
-        prefetch(self.segment.rows.row(row).bytes(), 16);
+    fn expect(&self, query: usize, row: usize) {
+        prefetch(self.segment.rows.row(row).bytes(), 12);
+        prefetch(self.queries.row(query).bytes(), 12);
     }
 
     #[inline]
@@ -219,10 +220,10 @@ impl Measurer<'_, '_> {
 
     fn offer_all(&mut self, query: usize, rows: &[usize]) -> Result<()> {
         const AHEAD: usize = 8;
-        rows.iter().take(AHEAD).for_each(|&row| self.expect(row));
+        rows.iter().take(AHEAD).for_each(|&row| self.expect(query, row));
         for (i, &row) in rows.iter().enumerate() {
             if let Some(&ahead) = rows.get(i + AHEAD) {
-                self.expect(ahead);
+                self.expect(query, ahead);
             }
             self.offer(query, row)?;
         }

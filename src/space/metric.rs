@@ -72,7 +72,7 @@ impl Metric {
     /// of `size` to lie within `radius` of it. `None` if no such row can.
     #[inline]
     pub fn least_overlap(self, size: usize, sizes: [u32; 2], radius: f64) -> Option<usize> {
-        let sum = (size + sizes[0] as usize) as f64;
+        let sum = f64::from(size as u32) + f64::from(sizes[0]);
         let least = if self == Self::Hamming {
             (sum - radius) / 2.0
         } else {
@@ -81,8 +81,8 @@ impl Metric {
             sum * similarity / (1.0 + similarity)
         };
         // Rounds up; `ceil` would be a library call at the portable level.
-        let whole = least as usize;
-        let least = whole + usize::from(least > whole as f64);
+        let whole = least as u32;
+        let least = whole as usize + usize::from(least > whole.into());
         (least <= size.min(sizes[1] as usize)).then_some(least)
     }
 }

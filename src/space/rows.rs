@@ -104,7 +104,7 @@ impl Rows {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn row(&self, i: usize) -> Row<'_> {
         match self {
             Self::Bits(bits, words) => {

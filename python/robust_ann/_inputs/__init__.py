@@ -88,4 +88,6 @@ class Space:
         if self.metric == "jaccard":
             return [] if rows is None else rows.export()
         array = (self._no_rows(work) if rows is None else rows).export()
-        return codes.unpacked(array, self.dim or 0, self.form) if self.form else array
+        return (
+            codes.unpacked(array, self.dim or 0, self.form) if self.metric == "hamming" else array
+        )

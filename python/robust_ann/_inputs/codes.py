@@ -105,7 +105,7 @@ def _from_strings(codes: Any, known_bits: int | None) -> Packed:
     return array, 4 * len(digits[0]), "bits" if odd else "bytes"
 
 
-def unpacked(padded: NDArray[np.uint8], bits: int, form: str) -> NDArray[Any]:
+def unpacked(padded: NDArray[np.uint8], bits: int, form: str | None) -> NDArray[Any]:
     if form == "integers":
         return padded.view(">u8").reshape(-1).astype(np.uint64)
     if form == "bits":

@@ -92,7 +92,7 @@ def axis_scan(
         fine_bytes = 16 + 32 * math.ceil(fine / 32)
         sift = 12 + fine_bytes * 0.1 * math.sqrt(profile.slowdown)
         tiles = math.ceil(profile.rows / 128)
-        tile_bytes = 128 * (4 * math.ceil(coarse / 4) + 16) + 512
+        tile_bytes = 128 * (4 * math.ceil(coarse / 4) + 20) + 512
         sweep = tiles * counter.tile_share * (18 + 0.8 * coarse) * profile.slowdown
         projecting = fine * (profile.dim * MULTIPLY_ADD + 10)
         # Rounding lets more through than the exact projections would.
