@@ -1,0 +1,98 @@
+"""Relaxed fairness and the annuli. Each statistical check has a false-alarm rate of 1e-5."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import robust_ann as ra
+from paper_cases import flipped
+
+both = pytest.mark.parametrize("kind", [ra.RelaxedFairIndex, ra.AnnuliIndex])
+PROBLEM = {"metric": "hamming", "radius": 8, "c": 4, "seed": 0}
+QUERY = np.random.default_rng(9).random(256) < 0.5
+
+
+def shells(*counts_and_flips):
+    rng = np.random.default_rng(0)
+    return np.vstack([flipped(QUERY, flips, count, rng) for count, flips in counts_and_flips])
+
+
+def again(times):
+    return np.tile(QUERY, (times, 1))
+
+
+def with_limits(index, limit):
+    record = index._now.ledger
+    levels = tuple(replace(level, limit=limit) for level in record.scheme.levels)
+    scheme = replace(record.scheme, levels=levels)
+    index._now = index._now._replace(ledger=replace(record, scheme=scheme))
+
+
+@both
+@pytest.mark.parametrize("limit", [None, 1, 12])
+def test_answers_are_uniform_over_the_ball_of_their_level(kind, limit):
+    # Rows at different distances are in very different numbers of buckets.
+    rows = shells((3, 0), (3, 4), (4, 8), (5, 9), (5, 16), (60, 17))
+    index = kind(rows, **PROBLEM, annuli=2)
+    if limit:
+        with_limits(index, limit)
+    outcome = index._ask(again(3000))
+    assert (outcome.ids >= 0).all(), "no answer may be lost for want of a vote"
+    assert limit is None or len(set(outcome.levels)) == 2
+    for level, ball in enumerate([10, 20]):
+        counts = np.bincount(outcome.ids[outcome.levels == level], minlength=ball)
+        assert len(counts) == ball
+        assert counts.sum() < 5 * ball or stats.chisquare(counts).pvalue > 1e-5
+
+
+def test_on_a_shell_the_annuli_move_outwards_and_save_work():
+    rows = shells((10_000, 9))
+    rows = np.packbits(np.vstack([shells((1, 8)), *[rows] * 20]), axis=1)
+    queries, options = np.packbits(again(20), axis=1), {**PROBLEM, "memory": "400MB"}
+    plain = ra.RelaxedFairIndex(rows, **options, annuli=1, max_queries=100)._ask(queries)
+    assert (plain.ids == 0).all()
+    for kind in (ra.RelaxedFairIndex, ra.AnnuliIndex):
+        outcome = kind(rows, **options, max_queries=100)._ask(queries)
+        assert (outcome.levels > 0).all() and (outcome.distances <= 9).all()
+        assert 10 * outcome.work.mean() < plain.work.mean()
+
+
+@both
+def test_on_easy_data_the_innermost_level_answers(kind):
+    outcome = kind(shells((1, 8), (500, 100)), **PROBLEM)._ask(again(50))
+    assert (outcome.ids == 0).all() and (outcome.levels == 0).mean() > 0.9
+
+
+def test_testers_never_answer_and_racers_never_vote(monkeypatch):
+    index, fair, calls = ra.AnnuliIndex(shells((5, 8)), **PROBLEM), ra._core.fair, []
+
+    def watched(request, copies, racers, drawn, key, work):
+        ids, *rest = fair(request, copies, racers, drawn, key, work)
+        testing = copies[2] is not None
+        calls.extend((testing, copy + i) for copy in drawn for i in range(racers))
+        return (np.full_like(ids, 99) if testing else ids), *rest
+
+    monkeypatch.setattr(ra._core, "fair", watched)
+    assert set(index.query(again(100))[0]) == set(range(5))
+    assert set(calls) == {(copy >= 3, copy) for copy in range(11)}
+
+
+def test_the_certificate_keeps_answers_and_time_apart():
+    rows = np.random.default_rng(0).normal(size=(30, 4))
+    problem = {"metric": "euclidean", "radius": 0.1, "c": 9, "delta": 0.01}
+    few = ra.AnnuliIndex(rows, **problem).certificate
+    assert (few.kind, few.max_queries) == ("adaptive", 10**12) and 0 < few.delta <= 0.01
+    assert "Time bound not proved" in str(few)
+    many = {**problem, "max_queries": 100, "testers": 300}
+    index = ra.AnnuliIndex(rows, **many)
+    levels = len(index._now.ledger.scheme.levels)
+    nats = 300 * stats.entropy([0.375, 0.625], [0.25, 0.75]) - np.log(2 * levels / 0.01)
+    assert f"proved for the first {int(nats / np.log(levels + 1))} queries" in str(
+        index.certificate
+    )
+    assert (index.query(rows)[0] >= 0).all()
+    narrowed = ra.AnnuliIndex(rows, **many, memory=index.plan.bytes // 2)
+    assert "not proved: the tables are narrowed" in str(narrowed.certificate)
+    assert ra.RelaxedFairIndex(rows, **problem).certificate.kind == "oblivious"
