@@ -48,13 +48,16 @@ def test_answers_are_uniform_over_the_ball_of_their_level(kind, limit):
 
 
 def test_on_a_shell_the_annuli_move_outwards_and_save_work():
-    rows = shells((10_000, 9))
-    rows = np.packbits(np.vstack([shells((1, 8)), *[rows] * 20]), axis=1)
-    queries, options = np.packbits(again(20), axis=1), {**PROBLEM, "memory": "400MB"}
-    plain = ra.RelaxedFairIndex(rows, **options, annuli=1, max_queries=100)._ask(queries)
+    rows = np.packbits(shells((1, 8), (5000, 9)), axis=1)
+    rows = np.vstack([rows[:1], *[rows[1:]] * 40])
+    queries, options = np.packbits(again(5), axis=1), {**PROBLEM, "max_queries": 100}
+    plain = ra.RelaxedFairIndex(rows, **options, annuli=1, memory="60MB")._ask(queries)
     assert (plain.ids == 0).all()
-    for kind in (ra.RelaxedFairIndex, ra.AnnuliIndex):
-        outcome = kind(rows, **options, max_queries=100)._ask(queries)
+    for index in (
+        ra.RelaxedFairIndex(rows, **options, memory="60MB"),
+        ra.AnnuliIndex(rows, **options, testers=4, racers=1, memory="120MB"),
+    ):
+        outcome = index._ask(queries)
         assert (outcome.levels > 0).all() and (outcome.distances <= 9).all()
         assert 10 * outcome.work.mean() < plain.work.mean()
 

@@ -94,7 +94,7 @@ def test_the_covering_counts_every_grid_point_that_matters(p, bound):
     near = np.linalg.norm(queries - row, p, axis=1) <= 1
     snapped = np.round(queries / cover.side) * cover.side
     assert np.linalg.norm(snapped[near] - row, p, axis=1).max() <= cover.near
-    points = len(np.unique(snapped if bound else snapped[near], axis=0))
+    points = len(np.unique((snapped if bound else snapped[near]) @ [1, 2**10, 2**20]))
     assert points <= math.exp(cover.log_cases) < 3 * points
 
 

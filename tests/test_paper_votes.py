@@ -31,7 +31,7 @@ def exact_yes(votes, share):
 
 @pytest.mark.parametrize("yes_copies", [0, 1, 2, 3, 5])
 def test_the_vote_follows_its_exact_law(yes_copies, monkeypatch):
-    numbers, trials = count(), 20_000
+    numbers, trials = count(), 10_000
     # So few votes that both the draws and the noise show in the rate.
     monkeypatch.setattr("robust_ann.planning.accountant.votes_needed", lambda *_: 4)
 

@@ -180,8 +180,8 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         late = min(0.75**racers + settings.delta + scheme.timed_queries * self._now.ledger.risk, 1)
         return (
             f"Time bound proved for the first {scheme.timed_queries:,} queries, while no removed "
-            f"row is stored: after its vote, each reads more than {entries:,} entries with "
-            f"probability at most {rounded_up(late)}."
+            "row is stored: after its vote, a query with a row within the radius reads more than "
+            f"{entries:,} entries with probability at most {rounded_up(late)}."
         )
 
     def _configure(self, **options: Any) -> dict[str, Any]:

@@ -159,7 +159,7 @@ class Planned(BaseIndex):
         sentences = [self._structure(scheme, len(now.segments))]
         if miss:
             sentences.append(
-                f"One look-up misses a row with probability at most {rounded_up(miss)}."
+                f"One copy lacks a near row with probability at most {rounded_up(miss)}."
             )
         if scheme.narrowed:
             sentences.append("The plan was narrowed to fit memory, so no time bound is claimed.")

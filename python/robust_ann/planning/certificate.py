@@ -29,13 +29,13 @@ class Certificate:
 
     def __str__(self) -> str:
         chance = f"except with probability at most {rounded_up(self.delta)}"
-        queries = f"{self.max_queries:,}"
+        queries = "1 query" if self.max_queries == 1 else f"{self.max_queries:,} queries"
         claim = {
             "deterministic": "Every answer is right, however the queries are chosen.",
             "for-all": f"Every possible query is answered right, {chance} over the secret.",
-            "adaptive": f"All answers to {queries} queries are right, even if each is chosen "
+            "adaptive": f"All answers to {queries} are right, even if each is chosen "
             f"after seeing the earlier answers, {chance}.",
-            "oblivious": f"All answers to {queries} queries are right, {chance}, provided that "
+            "oblivious": f"All answers to {queries} are right, {chance}, provided that "
             "no query depends on an earlier answer.",
         }[self.kind]
         head = f"{self.kind.capitalize()} certificate (proof: {self.proof})."

@@ -204,8 +204,8 @@ def plan_relaxed(problem: Problem, levels: int | None) -> Scheme:
 def plan_annuli(problem: Problem, levels: int | None, testers: int, racers: int) -> Scheme:
     """Each level has the racers, and then the testers.
 
-    **The time bound**, while no removed row is stored. Let b_i be the size of ball i, or 1 if it is
-    empty. The ratios b_(i+1) / b_i multiply to at most n, so on some level one is at most n^(1/k).
+    **The time bound**, while no removed row is stored. Let ball i hold b_i >= 1 rows.
+    The ratios b_(i+1) / b_i multiply to at most n, so on some level one is at most n^(1/k).
     There a pool holds on average at most b_i * E entries, with E = `_near_entries` + `far_entries`.
     A sampler that misses no row reads on average at most (1 + 4/e) / b_i of its pool, in tries and
     listing. By Markov's inequality it overruns a limit of 12.5 E with probability under 1/5, and

@@ -1,0 +1,1 @@
+"""The experiments that `experiments.py` runs. Each `run` prints a table and returns its figure."""
