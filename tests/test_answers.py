@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from oracle import CASES, Case, assert_balls, assert_same_hits, every_case, every_method, pick
 from scipy.sparse.csgraph import connected_components
 
 import robust_ann as ra
-from oracle import CASES, Case, assert_balls, assert_same_hits, every_case, every_method, pick
 from robust_ann import _core
 
 ROUTES = {

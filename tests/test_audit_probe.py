@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from audit_matchers import bit_sampling, minhash, projections
 from scipy.spatial import distance as scipy_distance
 
-from audit_matchers import bit_sampling, minhash, projections
 from robust_ann import audit
 
 BITS = np.random.default_rng(0).random(64) < 0.5

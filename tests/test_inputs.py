@@ -170,6 +170,7 @@ def test_bad_numbers_name_their_row_and_change_nothing(method, bad, error, cause
         ({"method": "graph"}, "^method"),
         ({"seed": "x"}, "^seed"),
         ({"ids": [1]}, "1 ids for 300 rows"),
+        ({"ids": set(range(300))}, "order of the rows"),
         ({"labels": ["a"]}, "1 labels for 300 rows"),
         ({"labels": range(300)}, "^labels.*row 0"),
     ],
@@ -196,6 +197,7 @@ def test_bad_query_radii_are_named(radius, named):
         ("euclidean", VECTORS, 3.0, "not one number"),
         ("euclidean", VECTORS, "text", "not a str"),
         ("euclidean", VECTORS, None, "None"),
+        ("euclidean", VECTORS, [{1, 2}, {3}], "row 0 holds {1, 2}"),
         ("euclidean", VECTORS, np.ma.masked_less(VECTORS, 0), "masked"),
         ("euclidean", None, np.zeros((1, 65_537)), "65,536"),
         ("euclidean", None, np.broadcast_to(0.0, (2**32, 1)), "at most 4,000,000,000"),
@@ -208,6 +210,7 @@ def test_bad_query_radii_are_named(radius, named):
         ("hamming", CODES, [5, 2**64], "row 1"),
         ("hamming", CODES, ["00" * 8, None], "row 1"),
         ("jaccard", None, "text", "words or shingles"),
+        ("jaccard", None, ["one text", "another"], "words or shingles"),
         ("jaccard", None, [{1}, "text"], "row 1 is a str"),
         ("jaccard", None, [{1}, {1.5}], "row 1 holds a float"),
         ("jaccard", None, [{1}, {2**64}], "row 1 .* 64 bits"),
@@ -221,9 +224,9 @@ def test_wrong_shapes_types_and_sizes_are_named(metric, rows, queries, named):
         ra.Index(rows, metric, 0.5).search(queries)
 
 
-def test_texts_are_not_taken_for_one_set():
-    with pytest.raises(TypeError, match="words or shingles"):
-        ra.Index(["one text", "another"], "jaccard", 0.5)
+def test_unpacked_bits_given_as_uint8_get_a_warning():
+    with pytest.warns(UserWarning, match="bool array"):
+        ra.Index(np.unpackbits(CODES, axis=1), "hamming", 1)
 
 
 @every_method
@@ -313,7 +316,13 @@ def test_every_form_of_a_code_has_the_same_bit_order(method):
     for form in (raw, np.array([raw]), np.arange(256) == 0, np.frombuffer(raw, np.uint8)):
         assert found(index, form) == [0]
     short = ra.Index(np.array([2**63 + 1], np.uint64), "hamming", 0, method=method)
-    for form in ("8000000000000001", 2**63 + 1, [1 - 2**63], np.array([1 - 2**63])):
+    for form in (
+        "8000000000000001",
+        2**63 + 1,
+        [np.uint64(2**63 + 1)],
+        [1 - 2**63],
+        np.array([1 - 2**63]),
+    ):
         assert found(short, form) == [0]
     assert short.get(0).tolist() == [2**63 + 1]
 

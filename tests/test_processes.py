@@ -91,7 +91,7 @@ def test_forked_children_work_and_draw_their_own_coins(method):
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_ctrl_c_stops_long_calls_and_leaves_the_index_whole(threads):
-    """Each call would take minutes, and is interrupted once it has reported progress in the core."""
+    """Each call is interrupted while it is in the core; the first would run for hours."""
     code = """
         import robust_ann._base as base, contextlib
         threads, interrupted = int(sys.argv[1]), []

@@ -26,7 +26,7 @@ def real(name: str, value: Any, least: float = 0, most: float = math.inf) -> flo
         raise TypeError(f"{name} must be a number, not {value!r}")
     number: Any = value
     if not (least <= number <= most and -math.inf < number < 2**1023):
-        limits = f"at least {least:g}" if most == math.inf else f"from {least:g} to {most:g}"
+        limits = f"at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
         raise ValueError(f"{name} must be finite and {limits}, not {value!r}")
     return float(number)
 
@@ -97,6 +97,8 @@ def labels(values: Any, rows: int) -> list[str | None]:
     if not isinstance(values, Iterable) or isinstance(values, bytes | set | frozenset | dict):
         raise TypeError(f"labels must be a list of strings, not a {type(values).__name__}")
     listed = [values] if isinstance(values, str) else list(values)
+    # pandas marks a missing label with NaN.
+    listed = [None if isinstance(x, float) and math.isnan(x) else x for x in listed]
     if len(listed) != rows:
         raise ValueError(f"there are {len(listed)} labels for {rows} rows")
     for row, label in enumerate(listed):

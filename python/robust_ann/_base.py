@@ -14,7 +14,6 @@ import numpy as np
 from . import _arguments, _core
 from ._arguments import LARGEST_ID, Settings
 from ._inputs import Space
-from ._inputs.sets import refuse_texts
 from ._keys import Keys
 from ._saving import replacing
 from ._types import Ints
@@ -86,8 +85,6 @@ class BaseIndex:
         """`ledger` is that of an index without rows."""
         self._prepare(settings, seed)
         self._now = Snapshot(space, (), ledger, 0, self._secrets.seeded)
-        if space.metric == "jaccard":
-            refuse_texts(data)
         self.add([] if data is None else data, ids, labels)
 
     def _working(self, title: str) -> AbstractContextManager[_core.Work]:
@@ -115,13 +112,18 @@ class BaseIndex:
         return sum(segment.live for segment in self._now.segments)
 
     def __contains__(self, id: object) -> bool:
-        if not isinstance(id, int | np.integer) or not 0 <= int(id) <= LARGEST_ID:
+        if (
+            isinstance(id, bool)
+            or not isinstance(id, int | np.integer)
+            or not 0 <= int(id) <= LARGEST_ID
+        ):
             return False
         return _core.Segment.first_stored(self._now.segments, np.array([id], np.int64)) is not None
 
     def __repr__(self) -> str:
         radius = "" if self.radius is None else f", radius {self.radius:g}"
-        return f"<{type(self).__name__} of {len(self):,} rows, {self.metric}{radius}>"
+        rows = f"{len(self):,} row" + "s" * (len(self) != 1)
+        return f"<{type(self).__name__} of {rows}, {self.metric}{radius}>"
 
     def ids(self) -> Ints:
         """The ids of all rows, ascending."""
@@ -170,6 +172,8 @@ class BaseIndex:
 
     def labels(self, ids: Any) -> list[Any]:
         """The label of each id, as nested as `ids`; `None` for no label, and for the id -1."""
+        if isinstance(ids, list) and ids and isinstance(ids[0], list | np.ndarray):
+            return [self.labels(row) for row in ids]
         shape = ids.shape if isinstance(ids, np.ndarray) and ids.ndim > 1 else (-1,)
         wanted = _arguments.ids(ids if shape == (-1,) else ids.reshape(-1), least=-1)
         segments, texts = self._now.segments, np.full(len(wanted), None, object)
@@ -234,6 +238,8 @@ def _new_ids(now: Snapshot, given: Any, count: int) -> tuple[Ints, int]:
         if now.next_id + count > LARGEST_ID + 1:
             raise ValueError("no automatic ids are left above the highest id; give ids")
         return np.arange(now.next_id, now.next_id + count, dtype=np.int64), now.next_id + count
+    if isinstance(given, set | frozenset):
+        raise TypeError("ids must be in the order of the rows, which a set is not")
     ids = _arguments.ids(given)
     if len(ids) != count:
         raise ValueError(f"there are {len(ids)} ids for {count} rows")
@@ -257,13 +263,16 @@ def _locate(segments: Sequence[_core.Segment], ids: Ints) -> Iterator[tuple[int,
 
 
 def _restore(
-    description: bytes, segments: Sequence[_core.Segment], into: BaseIndex | None = None
+    description: bytes,
+    segments: Sequence[_core.Segment],
+    into: BaseIndex | None = None,
+    **overrides: Any,
 ) -> BaseIndex:
     try:
         saved = json.loads(description)
         kind = BaseIndex._kinds[saved["kind"]]
         index = kind.__new__(kind) if into is None else into
-        index._prepare(Settings.checked(**saved["settings"]), None)
+        index._prepare(Settings.checked(**{**saved["settings"], **overrides}), None)
         space = Space(**saved["space"])
         Space.checked(space.metric, space.p)
         if space.dim is not None:
@@ -279,16 +288,19 @@ def _restore(
     return index
 
 
-def load(path: str | os.PathLike[str], mmap: bool = False) -> Any:
+def load(path: str | os.PathLike[str], mmap: bool = False, *, threads: int | None = None) -> Any:
     """Opens a saved index of any kind, after checking its checksum. No code in the file is run.
 
     With `mmap`, the arrays stay in the file and processes share them. Nothing may then write into
-    that file; `save` is safe, since it replaces it.
+    that file; `save` is safe, since it replaces it. `threads` overrides the saved setting.
     """
     name = os.fsdecode(path)
     open(name, "rb").close()  # Python's own errors name the path.
+    overrides = (
+        {} if threads is None else {"threads": _arguments.whole("threads", threads, 1, 4096)}
+    )
+    work = _core.Work(_arguments.thread_count(overrides.get("threads")))
     try:
-        work = _core.Work(_arguments.thread_count(None))
-        return _restore(*_core.read_file(name, bool(mmap), work))
+        return _restore(*_core.read_file(name, bool(mmap), work), into=None, **overrides)
     except IndexFileError as error:
         raise IndexFileError(f"{name}: {error}") from None

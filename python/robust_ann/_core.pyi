@@ -74,7 +74,7 @@ class Segment:
         centre: _Floats,
         scale: float,
         directions: _Floats,
-        coarse_axes: int,
+        depths: tuple[Sequence[int], int],
         work: Work,
     ) -> Segment: ...
     def with_tables(self, layout: Layout, centre: _Floats, key: bytes, work: Work) -> Segment:

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ._types import Floats, Ints
 from .planning.certificate import Certificate
@@ -50,7 +50,7 @@ class Plan:
     width: int
     miss: float
     bytes: int
-    _summary: str
+    _summary: str = field(repr=False)
 
     def __str__(self) -> str:
         return f"{self._summary} It takes {readable_bytes(self.bytes)} beside the rows."

@@ -10,7 +10,7 @@ pub trait Float: Pod + Into<f64> {}
 impl Float for f32 {}
 impl Float for f64 {}
 
-/// Sums `term` over pairs of coordinates. It must be 0 for a pair of zeros.
+/// Sums `term` over pairs of coordinates.
 #[inline(always)]
 fn sum<A: Float, B: Float>(a: &[A], b: &[B], term: impl Fn(f64, f64) -> f64) -> f64 {
     let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
@@ -47,6 +47,7 @@ kernel! {
 kernel! {
     /// a.b, a.a and b.b
     pub fn cosine_sums<A: Float, B: Float>(a: &[A], b: &[B]) -> [f64; 3] {
+        // Three passes, because the compiler does not vectorise one that keeps all three sums.
         [sum(a, b, |x, y| x * y), sum(a, a, |x, y| x * y), sum(b, b, |x, y| x * y)]
     }
 }

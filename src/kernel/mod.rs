@@ -63,7 +63,7 @@ pub use floats::{Float, absolute_sum, box_gaps, cosine_sums, dot_products, squar
 pub use hashes::{lower_minima, mix};
 pub use planes::{BLOCK_ROWS, Plane, PlaneList, count_at_least, transpose};
 pub use quantized::{
-    Bounds, HALF_DOT_LIMIT, PAIR_LIMIT, Pass, TILE_ROWS, TileBounds, TileQueries, half_sums,
+    Bounds, HALF_DOT_LIMIT, PAIR_LIMIT, Pass, TILE_ROWS, Tile, TileBounds, TileQueries, half_sums,
     scan_tile, wide_dot,
 };
 

@@ -42,9 +42,9 @@ pub trait Simd: Pod {
         weights.enumerate().map(|(i, weight)| u32::from(weight <= limit) << (i * WORDS)).sum()
     }
 
-    /// The sums of a dot product that starts, in each lane, at 128 times its two 16-bit halves. A
-    /// back end may keep bytes 0 and 1, and bytes 2 and 3, of the lanes in two wrapping 16-bit sums.
-    fn dot_start(self) -> Self;
+    /// Adds to the sums of a dot product 128 times `to` - `from`, which have two 16-bit halves a
+    /// lane. A back end may keep bytes 0 and 1, and 2 and 3, of a lane in two wrapping 16-bit sums.
+    fn dot_rebase(self, from: Self, to: Self) -> Self;
     /// Adds to each lane its four unsigned bytes times its four signed ones.
     fn dot_step(self, unsigned: Self, signed: Self) -> Self;
     /// The lanes' dot products, as floats.
@@ -52,11 +52,11 @@ pub trait Simd: Pod {
     /// Adds `BYTES / 2` products of a signed byte and a 16-bit number, spread over the lanes.
     fn wide_step(self, bytes: &[u8], words: Self) -> Self;
 
-    fn add(self, other: Self) -> Self;
+    fn min(self, other: Self) -> Self;
     fn mul(self, other: Self) -> Self;
     fn mul_add(self, factor: Self, term: Self) -> Self;
-    /// A bit a lane, set for NaN too.
-    fn not_greater(self, other: Self) -> u32;
+    /// A bit a lane.
+    fn at_most(self, other: Self) -> u32;
 }
 
 #[derive(Clone, Copy, Pod, bytemuck::Zeroable)]
@@ -89,8 +89,9 @@ impl Simd for Portable {
         Self(from_fn(|i| self.0[i] ^ other.0[i]))
     }
     #[inline(always)]
-    fn dot_start(self) -> Self {
-        cast(cast::<_, [i16; 8]>(self).map(|half| half << 7))
+    fn dot_rebase(self, from: Self, to: Self) -> Self {
+        let [sums, from, to]: [[i16; 8]; 3] = cast([self, from, to]);
+        cast::<[i16; 8], _>(from_fn(|i| sums[i].wrapping_add(to[i].wrapping_sub(from[i]) << 7)))
     }
     #[inline(always)]
     fn dot_step(self, unsigned: Self, signed: Self) -> Self {
@@ -114,8 +115,8 @@ impl Simd for Portable {
         Self(from_fn(|i| self.0[i].wrapping_add_signed(product(2 * i) + product(2 * i + 1))))
     }
     #[inline(always)]
-    fn add(self, other: Self) -> Self {
-        self.floats(other, |a, b| a + b)
+    fn min(self, other: Self) -> Self {
+        self.floats(other, |a, b| if a < b { a } else { b })
     }
     #[inline(always)]
     fn mul(self, other: Self) -> Self {
@@ -123,11 +124,11 @@ impl Simd for Portable {
     }
     #[inline(always)]
     fn mul_add(self, factor: Self, term: Self) -> Self {
-        self.mul(factor).add(term)
+        self.mul(factor).floats(term, |a, b| a + b)
     }
     #[inline(always)]
-    fn not_greater(self, other: Self) -> u32 {
+    fn at_most(self, other: Self) -> u32 {
         let (a, b): ([f32; 4], [f32; 4]) = (cast(self), cast(other));
-        15 ^ (0..4).map(|i| u32::from(a[i] > b[i]) << i).sum::<u32>()
+        (0..4).map(|i| u32::from(a[i] <= b[i]) << i).sum::<u32>()
     }
 }

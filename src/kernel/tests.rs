@@ -1,5 +1,7 @@
 //! Every level that the CPU has against a naive loop.
 
+use std::array::from_fn;
+
 use bytemuck::Zeroable;
 use rand::RngExt;
 
@@ -62,7 +64,7 @@ fn plane_counts_match_a_count_of_bits() {
 #[test]
 fn transpose_swaps_rows_and_columns() {
     on_every_level(|level, coins| {
-        let before: [u64; 64] = std::array::from_fn(|_| coins.random());
+        let before: [u64; 64] = from_fn(|_| coins.random());
         let mut after = before;
         transpose(level, &mut after);
         assert!((0..4096).all(|at| bit(&before, at) == bit(&after, at % 64 * 64 + at / 64)));
@@ -73,31 +75,35 @@ fn transpose_swaps_rows_and_columns() {
 fn tile_scan_passes_the_rows_within_reach() {
     on_every_level(|level, coins| {
         // Small whole numbers keep the floats exact, while the offset sums still wrap around.
-        let rows: Vec<[i16; 48]> =
-            (0..TILE_ROWS).map(|_| std::array::from_fn(|_| coins.random_range(0..=64))).collect();
-        let query: [i16; 48] = std::array::from_fn(|i| [-20, 7, 20, -7][(i + i / 4) % 4]);
-        let group = |row: usize, g: usize| std::array::from_fn(|i| rows[row][4 * g + i] as u8);
-        let codes: Vec<[u32; TILE_ROWS]> =
-            (0..12).map(|g| std::array::from_fn(|row| u32::from_le_bytes(group(row, g)))).collect();
-        let mut small = || std::array::from_fn(|_| coins.random_range(1..9) as f32);
-        let start =
-            std::array::from_fn(|row| half_sums(&codes.iter().map(|g| g[row]).collect::<Vec<_>>()));
-        let tile =
-            TileBounds { scale: small(), rest: small(), square: small(), error: small(), start };
-        let own = Bounds { scale: 2.0, rest: 3.0, square: 5000.0, error: 0.0 };
-        let expected: Vec<_> = (0..TILE_ROWS)
-            .map(|row| {
-                let dot: i32 = rows[row].iter().zip(query).map(|(x, y)| i32::from(x * y)).sum();
-                let shared = dot as f32 * tile.scale[row] * 2.0 + tile.rest[row] * 3.0;
-                (row as u32, 5000.0 + tile.square[row] - 2.0 * shared)
-            })
-            .filter(|&(row, estimate)| estimate <= (70.0 + tile.error[row as usize]).powi(2))
-            .collect();
-        let (mut queries, mut passes) = (TileQueries::new(12), Vec::new());
-        queries.push(&query, own);
-        scan_tile(level, &codes, &tile, &queries, &[70.0], &[0], &mut passes);
-        assert!((20..108).contains(&expected.len()));
-        assert_eq!(passes.iter().map(|p| (p.lane, p.estimate)).collect::<Vec<_>>(), expected);
+        let rows: [[i16; 48]; TILE_ROWS] = from_fn(|_| from_fn(|_| coins.random_range(0..=64)));
+        let query: [i16; 48] = from_fn(|i| [-20, 7, 20, -7][(i + i / 4) % 4]);
+        let code =
+            |row: usize, g: usize| u32::from_le_bytes(from_fn(|i| rows[row][4 * g + i] as u8));
+        let codes: [[u32; TILE_ROWS]; 12] = from_fn(|g| from_fn(|row| code(row, g)));
+        let mut small = || from_fn(|_| coins.random_range(1..9) as f32);
+        let (scales, rest, square, depths) = (small(), small(), small(), [5, 8, 12]);
+        let bounds = depths.map(|depth| {
+            let start = from_fn(|row| half_sums(&codes.map(|group| group[row])[..depth as usize]));
+            TileBounds { rest, square, start, error: 4.0, padding: [0.0; 15] }
+        });
+        let own = Bounds { scale: 2.0, rest: 3.0, square: 5000.0, error: 6.0 };
+        let estimate = |row: usize| {
+            let dot: i32 = rows[row].iter().zip(query).map(|(x, y)| i32::from(x * y)).sum();
+            5000.0 + square[row] - 2.0 * (dot as f32 * scales[row] * 2.0 + rest[row] * 3.0)
+        };
+        // With no limit every row is carried from the first depth to the last.
+        for (radius, depth, usual) in [(60.0, 2, 20..108), (f32::INFINITY, 0, 128..129)] {
+            let (mut queries, mut passes) = (TileQueries::new(&depths), Vec::new());
+            queries.push(&query, &[own; 3]);
+            queries.start_at(depth);
+            queries.radii[0] = radius;
+            let tile = Tile { codes: &codes, scales: &scales, bounds: &bounds };
+            scan_tile(level, tile, &mut queries, &[0], &mut passes);
+            let near = (0..TILE_ROWS).filter(|&row| estimate(row) <= (radius + 10.0).powi(2));
+            let expected: Vec<_> = near.map(|row| (row as u32, estimate(row))).collect();
+            assert!(usual.contains(&expected.len()));
+            assert_eq!(passes.iter().map(|p| (p.lane, p.estimate)).collect::<Vec<_>>(), expected);
+        }
     });
 }
 
@@ -151,7 +157,7 @@ fn dot_products_match_a_loop() {
 #[test]
 fn box_gaps_and_minima_match_a_loop() {
     on_every_level(|level, coins| {
-        let along: [f32; 16] = std::array::from_fn(|i| i as f32);
+        let along: [f32; 16] = from_fn(|i| i as f32);
         let mut gaps = [[0.0; 16]];
         box_gaps(level, &[[4.0, 9.0], [-3.0, -2.0]], &[along, [1.0; 16]], &mut gaps);
         assert_eq!(gaps[0], along.map(|x| (x - x.clamp(4.0, 9.0)).powi(2) + 9.0));

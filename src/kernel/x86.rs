@@ -27,7 +27,9 @@ impl Simd for Avx2 {
         fn any(self) -> bool { _mm256_testz_si256(self.0, self.0) == 0 }
         fn and(self, other: Self) -> Self { Self(_mm256_and_si256(self.0, other.0)) }
         fn xor(self, other: Self) -> Self { Self(_mm256_xor_si256(self.0, other.0)) }
-        fn dot_start(self) -> Self { Self(_mm256_slli_epi16::<7>(self.0)) }
+        fn dot_rebase(self, from: Self, to: Self) -> Self {
+            Self(_mm256_add_epi16(self.0, _mm256_slli_epi16::<7>(_mm256_sub_epi16(to.0, from.0))))
+        }
         fn dot_step(self, unsigned: Self, signed: Self) -> Self {
             Self(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(unsigned.0, signed.0)))
         }
@@ -38,13 +40,13 @@ impl Simd for Avx2 {
             let widened = _mm256_cvtepi8_epi16(pod_read_unaligned(&bytes[..16]));
             Self(_mm256_add_epi32(self.0, _mm256_madd_epi16(widened, words.0)))
         }
-        fn add(self, other: Self) -> Self { cast(_mm256_add_ps(cast(self), cast(other))) }
+        fn min(self, other: Self) -> Self { cast(_mm256_min_ps(cast(self), cast(other))) }
         fn mul(self, other: Self) -> Self { cast(_mm256_mul_ps(cast(self), cast(other))) }
         fn mul_add(self, factor: Self, term: Self) -> Self {
             cast(_mm256_fmadd_ps(cast(self), cast(factor), cast(term)))
         }
-        fn not_greater(self, other: Self) -> u32 {
-            _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_NGT_UQ>(cast(self), cast(other))) as u32
+        fn at_most(self, other: Self) -> u32 {
+            _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LE_OQ>(cast(self), cast(other))) as u32
         }
     }
 }
@@ -97,11 +99,12 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             let firsts = (255 / ((1u32 << WORDS) - 1)) as u8;
             _mm512_mask_cmple_epu64_mask(firsts, sums, _mm512_set1_epi64(limit.into())).into()
         }
-        fn dot_start(self) -> Self {
+        fn dot_rebase(self, from: Self, to: Self) -> Self {
+            let change = _mm512_sub_epi16(to.0, from.0);
             Self(if FULL {
-                _mm512_madd_epi16(self.0, _mm512_set1_epi16(128))
+                _mm512_add_epi32(self.0, _mm512_madd_epi16(change, _mm512_set1_epi16(128)))
             } else {
-                _mm512_slli_epi16::<7>(self.0)
+                _mm512_add_epi16(self.0, _mm512_slli_epi16::<7>(change))
             })
         }
         fn dot_step(self, unsigned: Self, signed: Self) -> Self {
@@ -119,13 +122,13 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             let widened = _mm512_cvtepi8_epi16(pod_read_unaligned(&bytes[..32]));
             Self(_mm512_add_epi32(self.0, _mm512_madd_epi16(widened, words.0)))
         }
-        fn add(self, other: Self) -> Self { cast(_mm512_add_ps(cast(self), cast(other))) }
+        fn min(self, other: Self) -> Self { cast(_mm512_min_ps(cast(self), cast(other))) }
         fn mul(self, other: Self) -> Self { cast(_mm512_mul_ps(cast(self), cast(other))) }
         fn mul_add(self, factor: Self, term: Self) -> Self {
             cast(_mm512_fmadd_ps(cast(self), cast(factor), cast(term)))
         }
-        fn not_greater(self, other: Self) -> u32 {
-            _mm512_cmp_ps_mask::<_CMP_NGT_UQ>(cast(self), cast(other)).into()
+        fn at_most(self, other: Self) -> u32 {
+            _mm512_cmp_ps_mask::<_CMP_LE_OQ>(cast(self), cast(other)).into()
         }
     }
 }

@@ -155,14 +155,14 @@ impl PySegment {
         centre: PyReadonlyArray1<f64>,
         scale: f64,
         directions: PyReadonlyArray2<f64>,
-        coarse_axes: usize,
+        depths: (Vec<u32>, usize),
         work: &Work,
     ) -> PyResult<Self> {
         let (py, unit) = (centre.py(), metric.0 == Metric::Cosine);
         let frame = Frame { centre: Array::copy_of(centre.as_slice()?)?, scale, unit };
         let directions = Array::copy_of(flat(&directions)?)?;
         let rounded = work.run(py, |run| {
-            Rounded::build(&self.0.rows, Axes::new(frame, directions)?, coarse_axes, run)
+            Rounded::build(&self.0.rows, Axes::new(frame, directions)?, &depths.0, depths.1, run)
         })?;
         Ok(self.with_screen(Screen::Rounded(Box::new(rounded))))
     }

@@ -38,7 +38,8 @@ pub(super) enum Limit {
 
 /// A vector on the axes.
 pub(super) struct Projected<'a> {
-    pub along: &'a [f64],
+    /// Padded with zeros to `MAX_AXES`.
+    pub along: &'a [f64; MAX_AXES],
     pub square: f64,
 }
 
@@ -90,6 +91,7 @@ impl Axes {
         mut each: impl FnMut(Projected),
     ) {
         let (dim, count) = (self.dim(), self.count());
+        let mut padded = [0.0; MAX_AXES];
         while rows.len() > 0 {
             let placed = self.frame.place_all(rows.by_ref().take(128));
             let mut along = vec![0.0; placed.len() / dim * count];
@@ -97,7 +99,8 @@ impl Axes {
             for (placed, along) in placed.chunks_exact(dim).zip(along.chunks_exact(count)) {
                 let mut square = [0.0];
                 dot_products(level(), placed, placed, dim, &mut square);
-                each(Projected { along, square: square[0] });
+                padded[..count].copy_from_slice(along);
+                each(Projected { along: &padded, square: square[0] });
             }
         }
     }
@@ -119,11 +122,29 @@ impl Axes {
     }
 }
 
-/// The squared lengths of coordinates 0 and 1 of every four, and of 2 and 3.
-fn half_squares(values: impl Iterator<Item = f64>) -> f64 {
-    let mut halves = [0.0; 2];
-    values.enumerate().for_each(|(i, value)| halves[i / 2 % 2] += value * value);
-    halves[0].max(halves[1])
+/// The larger of two squared lengths: of coordinates 0 and 1 of every four, and of 2 and 3.
+fn half_squares<T: Copy + Into<f64>>(values: &[T]) -> f64 {
+    let mut squares = [0.0; 4];
+    for four in values.as_chunks::<4>().0 {
+        (0..4).for_each(|i| squares[i] += four[i].into() * four[i].into());
+    }
+    (squares[0] + squares[1]).max(squares[2] + squares[3])
+}
+
+/// The most that `size` gives for any of the pairs, of which there is an even number.
+fn largest(values: &[f64], size: impl Fn(f64, f64) -> f64) -> f64 {
+    let mut most = [0.0; 2];
+    for four in values.as_chunks::<4>().0 {
+        (0..2).for_each(|i| {
+            most[i] = larger(most[i], size(four[2 * i].abs(), four[2 * i + 1].abs()))
+        });
+    }
+    larger(most[0], most[1])
+}
+
+/// Unlike `max`, one instruction.
+fn larger(a: f64, b: f64) -> f64 {
+    if a > b { a } else { b }
 }
 
 impl Projected<'_> {
@@ -131,52 +152,65 @@ impl Projected<'_> {
         self.square < LONGEST * LONGEST
     }
 
-    /// Rounds as many leading coordinates as `integers` holds; any beyond the axes are 0.
-    pub fn round(&self, limit: Limit, integers: &mut [i16]) -> Bounds {
-        integers.fill(0);
+    /// Rounds as many leading coordinates as `integers` holds, a multiple of four. `bounds[i]` then
+    /// describes the vector cut off after `depths[i]` fours.
+    pub fn round(&self, limit: Limit, integers: &mut [i16], depths: &[u32], bounds: &mut [Bounds]) {
         if !self.is_bounded() {
-            return Bounds { scale: 0.0, rest: 0.0, square: 0.0, error: f32::INFINITY };
+            integers.fill(0);
+            return bounds.fill(Bounds {
+                scale: 0.0,
+                rest: 0.0,
+                square: 0.0,
+                error: f32::INFINITY,
+            });
         }
-        let kept = &self.along[..integers.len().min(self.along.len())];
-        let largest = kept.iter().fold(0.0, |most, x| if x.abs() > most { x.abs() } else { most });
-        // By Cauchy-Schwarz, halves whose squares are within the limit have dot products within it.
-        let half_limit = f64::from(HALF_DOT_LIMIT);
-        let for_tile =
-            || (largest / 127.0).max((half_squares(kept.iter().copied()) / half_limit).sqrt());
-        let pairs = || kept.chunks(2).map(|pair| pair.iter().map(|x| x.abs()).sum::<f64>());
-        let mut step = match limit {
-            Limit::Each(most) => largest / most,
-            Limit::TileQuery => for_tile(),
-            // Rounding adds less than 1 to a pair.
-            Limit::TileRow => {
-                for_tile().max(pairs().fold(0.0, f64::max) / f64::from(PAIR_LIMIT - 1))
+        let kept = &self.along[..integers.len()];
+        let scale = round_within(limit, kept, integers);
+        let [mut kept_squares, mut rounded_squares, mut error_squares] = [[0.0; 4]; 3];
+        let mut fours = integers.as_chunks::<4>().0.iter().zip(kept.as_chunks::<4>().0);
+        let (mut done, float_error) = (0, FLOAT_ERROR * self.square.sqrt() + FLOOR);
+        for (&depth, bounds) in depths.iter().zip(bounds) {
+            for (integers, exact) in fours.by_ref().take((depth - done) as usize) {
+                for i in 0..4 {
+                    let rounded = f64::from(integers[i]) * f64::from(scale);
+                    kept_squares[i] += exact[i] * exact[i];
+                    rounded_squares[i] += rounded * rounded;
+                    error_squares[i] += (exact[i] - rounded) * (exact[i] - rounded);
+                }
             }
-        };
-        let scale = loop {
-            let scale = (step * 1.002).max(FLOOR) as f32;
-            let inverse = f64::from(scale).recip();
-            for (integer, x) in integers.iter_mut().zip(kept) {
-                *integer = (x * inverse + 0.5f64.copysign(*x)) as i16;
-            }
-            let halves = || half_squares(integers.iter().map(|&integer| integer.into()));
-            if matches!(limit, Limit::Each(_)) || halves() <= half_limit {
-                break scale;
-            }
-            step = scale.into();
-        };
-        let (mut kept_square, mut rounded_square, mut error_square) = (0.0, 0.0, 0.0);
-        for (&integer, x) in integers.iter().zip(kept) {
-            let rounded = f64::from(integer) * f64::from(scale);
-            kept_square += x * x;
-            rounded_square += rounded * rounded;
-            error_square += (x - rounded) * (x - rounded);
+            done = depth;
+            let [kept, rounded, error] =
+                [kept_squares, rounded_squares, error_squares].map(|four| four.iter().sum::<f64>());
+            let rest = (self.square - kept).max(0.0).sqrt() as f32;
+            let square = ((rounded + f64::from(rest).powi(2)) * SHRINK) as f32;
+            *bounds =
+                Bounds { scale, rest, square, error: ((error.sqrt() + float_error) * GROW) as f32 };
         }
-        let rest = (self.square - kept_square).max(0.0).sqrt() as f32;
-        Bounds {
-            scale,
-            rest,
-            square: ((rounded_square + f64::from(rest).powi(2)) * SHRINK) as f32,
-            error: ((error_square.sqrt() + FLOAT_ERROR * self.square.sqrt() + FLOOR) * GROW) as f32,
+    }
+}
+
+/// Returns the scale: nearly the finest at which the integers keep to `limit`.
+fn round_within(limit: Limit, exact: &[f64], integers: &mut [i16]) -> f32 {
+    // By Cauchy-Schwarz, halves whose squares are within the limit have dot products within it.
+    let half_limit = f64::from(HALF_DOT_LIMIT);
+    let each = |most: f64| largest(exact, larger) / most;
+    let for_tile = || each(127.0).max((half_squares(exact) / half_limit).sqrt() * 1.002);
+    let mut step = match limit {
+        Limit::Each(most) => each(most),
+        Limit::TileQuery => for_tile(),
+        // Rounding adds at most 1 to a pair.
+        Limit::TileRow => for_tile().max(largest(exact, |x, y| x + y) / f64::from(PAIR_LIMIT - 1)),
+    };
+    loop {
+        let scale = (step * 1.002).max(FLOOR) as f32;
+        let inverse = f64::from(scale).recip();
+        for (integer, x) in integers.iter_mut().zip(exact) {
+            // Adding 1.5 * 2^52 leaves the nearest integer in the low bits; a cast would not vectorise.
+            *integer = (x * inverse + 6_755_399_441_055_744.0).to_bits() as i16;
         }
+        if matches!(limit, Limit::Each(_)) || half_squares(integers) <= half_limit {
+            return scale;
+        }
+        step = scale.into();
     }
 }

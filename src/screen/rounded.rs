@@ -1,12 +1,13 @@
 //! The screen for vectors, in three stages: a box round each tile of 128 rows, a coarse code for each
-//! row, scanned tile by tile, and a longer fine code for the rows that pass. `axes` has the proof.
+//! row, read tile by tile and only as deep as needed,
+//! and a longer fine code for the rows that pass. `axes` has the proof.
 
 use bytemuck::{Zeroable, bytes_of, cast, pod_read_unaligned};
 
 use super::axes::{Axes, FLOAT_ERROR, Limit, MAX_AXES, Projected};
 use super::tiles::{self, ORDER_AXES, Point};
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, Run, intact, require};
-use crate::kernel::{Bounds, TILE_ROWS, TileBounds, half_sums, level, prefetch, wide_dot};
+use crate::kernel::{Bounds, TILE_ROWS, Tile, TileBounds, half_sums, level, prefetch, wide_dot};
 use crate::space::{Metric, Rows};
 
 pub(super) const BOX_AXES: usize = 16;
@@ -17,13 +18,17 @@ const HEAD: usize = size_of::<Bounds>();
 #[derive(Clone)]
 pub struct Rounded {
     pub(super) axes: Axes,
-    /// Fours of axes in a coarse code.
-    pub(super) groups: usize,
+    /// The fours of axes after which a coarse code can be tested, ascending...
+    pub(super) depths: Array<u32>,
+    /// ...and which of them a query tries first.
+    pub(super) first_depth: usize,
     /// The rows, tile after tile.
     pub(super) order: Array<u32>,
     /// `[tile][group]`
-    pub(super) coarse: Array<[u32; TILE_ROWS]>,
-    pub(super) bounds: Array<TileBounds>,
+    coarse: Array<[u32; TILE_ROWS]>,
+    scales: Array<[f32; TILE_ROWS]>,
+    /// `[tile][depth]`
+    bounds: Array<TileBounds>,
     pub(super) boxes: Array<[[f32; 2]; BOX_AXES]>,
     pub(super) centres: Array<[f64; ORDER_AXES]>,
     /// By row number: `Bounds`, then the integers of all axes, padded to a multiple of 32.
@@ -76,43 +81,50 @@ fn fine_stride(axes: &Axes) -> usize {
 }
 
 pub(super) fn leading(projected: &Projected) -> Point {
-    let along = if projected.is_bounded() { projected.along } else { &[] };
-    std::array::from_fn(|i| along.get(i).map_or(0.0, |&x| x as f32))
+    std::array::from_fn(|i| if projected.is_bounded() { projected.along[i] as f32 } else { 0.0 })
+}
+
+fn fine_bounds(projected: &Projected, most: f64, integers: &mut [i16]) -> Bounds {
+    let (depth, mut bounds) = ([integers.len() as u32 / 4], [Bounds::zeroed()]);
+    projected.round(Limit::Each(most), integers, &depth, &mut bounds);
+    bounds[0]
+}
+
+/// The groups in a whole coarse code, if these are usable depths.
+fn groups(depths: &[u32]) -> Option<usize> {
+    let ascend = depths.first() > Some(&0) && depths.is_sorted_by(|a, b| a < b);
+    depths.last().map(|&last| last as usize).filter(|&last| ascend && last <= MAX_AXES / 4)
 }
 
 /// The rows as first rounded, by row number, before they are dealt into tiles.
-struct Loose {
+struct Loose<'a> {
+    depths: &'a [u32],
     groups: usize,
     points: Buffer<Point>,
+    /// `[row][depth]`
     bounds: Buffer<Bounds>,
     codes: Buffer<u32>,
     fine: Buffer<u8>,
 }
 
-impl Loose {
-    fn new(rows: &Rows, axes: &Axes, groups: usize, run: &Run) -> Result<Self> {
+impl<'a> Loose<'a> {
+    fn new(rows: &Rows, axes: &Axes, depths: &'a [u32], groups: usize, run: &Run) -> Result<Self> {
         let (len, stride) = (rows.len(), fine_stride(axes));
-        let mut loose = Self {
-            groups,
-            points: Buffer::zeroed(len)?,
-            bounds: Buffer::zeroed(len)?,
-            codes: Buffer::zeroed(len * groups)?,
-            fine: Buffer::zeroed(len * stride)?,
-        };
+        let (mut points, mut bounds) = (Buffer::zeroed(len)?, Buffer::zeroed(len * depths.len())?);
+        let (mut codes, mut fine) = (Buffer::zeroed(len * groups)?, Buffer::zeroed(len * stride)?);
         let piece = ((1 << 28) / (axes.dim() * axes.count())).clamp(8, 2048);
-        let jobs = (loose.points.chunks_mut(piece).zip(loose.bounds.chunks_mut(piece)))
-            .zip(loose.codes.chunks_mut(piece * groups).zip(loose.fine.chunks_mut(piece * stride)));
+        let jobs = (points.chunks_mut(piece).zip(bounds.chunks_mut(piece * depths.len())))
+            .zip(codes.chunks_mut(piece * groups).zip(fine.chunks_mut(piece * stride)));
         run.map(jobs.enumerate().collect(), |(job, ((points, bounds), (codes, fine)))| {
-            let (mut integers, mut i) = (vec![0; stride - HEAD], 0);
+            let (mut wide, mut narrow, mut i) = (vec![0; stride - HEAD], vec![0; 4 * groups], 0);
             axes.project((0..points.len()).map(|i| rows.row(job * piece + i)), |projected| {
                 points[i] = leading(&projected);
                 let (head, tail) = fine[i * stride..][..stride].split_at_mut(HEAD);
-                head.copy_from_slice(bytes_of(&projected.round(Limit::Each(127.0), &mut integers)));
-                tail.iter_mut().zip(&integers).for_each(|(byte, &integer)| *byte = integer as u8);
-                bounds[i] = projected.round(Limit::TileRow, &mut integers[..4 * groups]);
-                for (code, four) in
-                    codes[i * groups..][..groups].iter_mut().zip(integers.as_chunks().0)
-                {
+                head.copy_from_slice(bytes_of(&fine_bounds(&projected, 127.0, &mut wide)));
+                tail.iter_mut().zip(&wide).for_each(|(byte, &integer)| *byte = integer as u8);
+                let bounds = &mut bounds[i * depths.len()..][..depths.len()];
+                projected.round(Limit::TileRow, &mut narrow, depths, bounds);
+                for (code, four) in codes[i * groups..].iter_mut().zip(narrow.as_chunks().0) {
                     *code = cast::<[u8; 4], _>(four.map(|integer| integer as u8));
                 }
                 i += 1;
@@ -120,33 +132,35 @@ impl Loose {
             run.advance(points.len() as f64 / len as f64);
             Ok(())
         })?;
-        Ok(loose)
+        Ok(Self { depths, groups, points, bounds, codes, fine })
     }
 
-    fn tile_codes(&self, members: &[u32], out: &mut [[u32; TILE_ROWS]]) {
-        for (lane, &row) in members.iter().enumerate() {
-            let codes = &self.codes[row as usize * self.groups..];
-            out.iter_mut().zip(codes).for_each(|(group, &code)| group[lane] = code);
-        }
+    fn bounds(&self, row: u32) -> &[Bounds] {
+        &self.bounds[row as usize * self.depths.len()..][..self.depths.len()]
     }
 
-    fn tile_bounds(&self, members: &[u32]) -> TileBounds {
+    fn deal(&self, members: &[u32], codes: &mut [[u32; TILE_ROWS]], bounds: &mut [TileBounds]) {
         // Empty lanes are as far away as can be.
-        let mut tile = TileBounds { square: [f32::MAX; TILE_ROWS], ..TileBounds::zeroed() };
+        bounds.iter_mut().for_each(|tile| tile.square.fill(f32::MAX));
         for (lane, &row) in members.iter().enumerate() {
-            let Bounds { scale, rest, square, error } = self.bounds[row as usize];
-            (tile.scale[lane], tile.rest[lane]) = (scale, rest);
-            (tile.square[lane], tile.error[lane]) = (square, error);
-            tile.start[lane] = half_sums(&self.codes[row as usize * self.groups..][..self.groups]);
+            let own = &self.codes[row as usize * self.groups..][..self.groups];
+            codes.iter_mut().zip(own).for_each(|(group, &code)| group[lane] = code);
+            let (mut done, mut start) = (0, [0, 0]);
+            for ((tile, cut), &depth) in bounds.iter_mut().zip(self.bounds(row)).zip(self.depths) {
+                let more = half_sums(&own[done..depth as usize]);
+                (done, start) = (depth as usize, [start[0] + more[0], start[1] + more[1]]);
+                (tile.rest[lane], tile.square[lane], tile.start[lane]) =
+                    (cut.rest, cut.square, start);
+                tile.error = tile.error.max(cut.error);
+            }
         }
-        tile
     }
 
     /// A box that holds the true projections, since it is widened by their float error.
     fn tile_box(&self, members: &[u32]) -> [[f32; 2]; BOX_AXES] {
         let mut sides = [[f32::INFINITY, f32::NEG_INFINITY]; BOX_AXES];
         for &row in members {
-            let Bounds { square, error, .. } = self.bounds[row as usize];
+            let Bounds { square, error, .. } = self.bounds(row)[0];
             let slack = FLOAT_ERROR as f32 * (square.sqrt() + error);
             for (side, x) in sides.iter_mut().zip(self.points[row as usize]) {
                 *side = [side[0].min(x - slack), side[1].max(x + slack)];
@@ -157,32 +171,45 @@ impl Loose {
 }
 
 impl Rounded {
-    /// The coarse codes take the first `coarse_axes` axes, rounded up to a multiple of four.
-    pub fn build(rows: &Rows, axes: Axes, coarse_axes: usize, run: &Run) -> Result<Self> {
+    pub fn build(
+        rows: &Rows,
+        axes: Axes,
+        depths: &[u32],
+        first_depth: usize,
+        run: &Run,
+    ) -> Result<Self> {
         require(
             rows.is_vectors() && rows.dim() == Some(axes.dim()),
             "the axes do not fit the rows",
         )?;
-        require((1..=axes.count()).contains(&coarse_axes), "there are not that many axes")?;
-        let groups = coarse_axes.div_ceil(4);
-        let loose = Loose::new(rows, &axes, groups, run)?;
+        let groups = groups(depths).unwrap_or(0);
+        require(groups > 0 && first_depth < depths.len(), "the depths are not usable")?;
+        let loose = Loose::new(rows, &axes, depths, groups, run)?;
         let order = tiles::order(&loose.points, run)?;
         let count = rows.len().div_ceil(TILE_ROWS);
-        let (mut coarse, mut bounds) = (Buffer::zeroed(count * groups)?, Buffer::zeroed(count)?);
+        let mut coarse = Buffer::zeroed(count * groups)?;
+        let mut scales = Buffer::<[f32; TILE_ROWS]>::zeroed(count)?;
+        let mut bounds = Buffer::zeroed(count * depths.len())?;
         let (mut boxes, mut centres) = (Buffer::zeroed(count)?, Buffer::zeroed(count)?);
         for (tile, members) in order.chunks(TILE_ROWS).enumerate() {
             run.check()?;
-            loose.tile_codes(members, &mut coarse[tile * groups..][..groups]);
-            bounds[tile] = loose.tile_bounds(members);
+            let codes = &mut coarse[tile * groups..][..groups];
+            loose.deal(members, codes, &mut bounds[tile * depths.len()..][..depths.len()]);
+            scales[tile]
+                .iter_mut()
+                .zip(members)
+                .for_each(|(s, &row)| *s = loose.bounds(row)[0].scale);
             boxes[tile] = loose.tile_box(members);
             let points = members.iter().map(|&row| &loose.points[row as usize]);
             centres[tile] = tiles::mean(points).map(f64::from);
         }
         Ok(Self {
             axes,
-            groups,
+            depths: Array::copy_of(depths)?,
+            first_depth,
             order,
             coarse: coarse.freeze(),
+            scales: scales.freeze(),
             bounds: bounds.freeze(),
             boxes: boxes.freeze(),
             centres: centres.freeze(),
@@ -190,9 +217,22 @@ impl Rounded {
         })
     }
 
+    pub(super) fn groups(&self) -> usize {
+        self.depths[self.depths.len() - 1] as usize
+    }
+
+    pub(super) fn tile(&self, tile: usize) -> Tile<'_> {
+        let (groups, depths) = (self.groups(), self.depths.len());
+        Tile {
+            codes: &self.coarse[tile * groups..][..groups],
+            scales: &self.scales[tile],
+            bounds: &self.bounds[tile * depths..][..depths],
+        }
+    }
+
     pub(super) fn fine_query(&self, projected: &Projected) -> FineQuery {
         let mut integers = vec![0; fine_stride(&self.axes) - HEAD];
-        let bounds = projected.round(Limit::Each(FINE_QUERY_LIMIT), &mut integers);
+        let bounds = fine_bounds(projected, FINE_QUERY_LIMIT, &mut integers);
         FineQuery { integers, bounds }
     }
 
@@ -221,15 +261,18 @@ impl Rounded {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let tiles = self.coarse.bytes() + self.bounds.bytes() + self.boxes.bytes();
+        let tiles =
+            self.coarse.bytes() + self.scales.bytes() + self.bounds.bytes() + self.boxes.bytes();
         self.axes.bytes() + self.order.bytes() + tiles + self.centres.bytes() + self.fine.bytes()
     }
 
     pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {
         self.axes.write(out)?;
-        out.counts(&[self.groups])?;
+        out.counts(&[self.first_depth])?;
+        out.array(&self.depths);
         out.array(&self.order);
         out.array(&self.coarse);
+        out.array(&self.scales);
         out.array(&self.bounds);
         out.array(&self.boxes);
         out.array(&self.centres);
@@ -238,18 +281,21 @@ impl Rounded {
     }
 
     pub(super) fn read(from: &mut BlobReader, rows: usize, dim: usize) -> Result<Self> {
-        let (axes, [groups]) = (Axes::read(from, dim)?, from.counts()?);
-        intact((1..=MAX_AXES / 4).contains(&groups), "coarse code length")?;
+        let (axes, [first_depth], depths) = (Axes::read(from, dim)?, from.counts()?, from.array()?);
+        let groups = groups(&depths).unwrap_or(0);
+        intact(groups > 0 && first_depth < depths.len(), "depths")?;
         let tiles = rows.div_ceil(TILE_ROWS);
         Ok(Self {
             order: from.row_numbers(&[rows], rows)?,
             coarse: from.shaped(&[tiles, groups])?,
-            bounds: from.shaped(&[tiles])?,
+            scales: from.shaped(&[tiles])?,
+            bounds: from.shaped(&[tiles, depths.len()])?,
             boxes: from.shaped(&[tiles])?,
             centres: from.shaped(&[tiles])?,
             fine: from.shaped(&[rows, fine_stride(&axes)])?,
             axes,
-            groups,
+            depths,
+            first_depth,
         })
     }
 }

@@ -1,16 +1,22 @@
 //! Scanning the vector screen: each tile is read once, for all the queries that may reach it.
 
+use bytemuck::Zeroable;
+
 use super::Target;
 use super::axes::Limit;
 use super::rounded::{BOX_AXES, FineCodes, FineQuery, Rounded, leading};
 use super::tiles::ORDER_AXES;
 use crate::base::{Result, Run};
-use crate::kernel::{Pass, TILE_ROWS, TileQueries, box_gaps, dot_products, level, scan_tile};
+use crate::kernel::{
+    Bounds, Pass, TILE_ROWS, TileQueries, box_gaps, dot_products, level, scan_tile,
+};
 use crate::space::{Metric, Rows};
 
 /// When radii narrow, each query first sees its nearest tile, then the next few, in these rounds.
-const EARLY_ROUNDS: [usize; 3] = [1, 6, 32];
+const EARLY_ROUNDS: [usize; 3] = [1, 6, 48];
 
+/// Tiles between two changes to the depths that the queries try first.
+const REGROUP_EVERY: usize = 8;
 /// Passes whose codes are on their way to the cache.
 const AHEAD: usize = 6;
 
@@ -18,13 +24,11 @@ struct Sweep<'a, T> {
     screen: &'a Rounded,
     metric: Metric,
     target: &'a mut T,
-    coarse: TileQueries,
+    coarse: TileQueries<'a>,
     codes: FineCodes<'a>,
     fine: Vec<FineQuery>,
-    /// Each query's radius in the units of the axes...
-    radii: Vec<f32>,
-    /// ...and that plus the error of its coarse code.
-    reaches: Vec<f32>,
+    /// The square of how far from each query a box may be.
+    box_limits: Vec<f32>,
     passes: Vec<Pass>,
     waiting: Option<(usize, usize)>,
 }
@@ -38,16 +42,17 @@ pub(super) fn scan(
 ) -> Result<()> {
     let len = queries.len();
     let (mut coarse, mut fine, mut points) =
-        (TileQueries::new(screen.groups), Vec::new(), Vec::new());
-    let mut integers = vec![0; 4 * screen.groups];
+        (TileQueries::new(&screen.depths), Vec::new(), Vec::new());
+    let mut integers = vec![0; 4 * screen.groups()];
+    let mut bounds = vec![Bounds::zeroed(); screen.depths.len()];
     screen.axes.project((0..len).map(|i| queries.row(i)), |projected| {
-        let bounds = projected.round(Limit::TileQuery, &mut integers);
-        coarse.push(&integers, bounds);
+        projected.round(Limit::TileQuery, &mut integers, &screen.depths, &mut bounds);
+        coarse.push(&integers, &bounds);
         fine.push(screen.fine_query(&projected));
         points.push(leading(&projected));
     });
     let early = if target.narrows() { nearest_tiles(screen, &points, run)? } else { Vec::new() };
-    let (radii, reaches, passes, waiting) = (vec![0.0; len], vec![0.0; len], vec![], None);
+    let (box_limits, passes, waiting) = (vec![0.0; len], vec![], None);
     let mut sweep = Sweep {
         screen,
         metric,
@@ -55,14 +60,14 @@ pub(super) fn scan(
         coarse,
         codes: screen.fine_codes(),
         fine,
-        radii,
-        reaches,
+        box_limits,
         passes,
         waiting,
     };
     (0..len).for_each(|query| sweep.read_radius(query));
 
     let mut active = Vec::new();
+    sweep.coarse.start_at(screen.depths.len() - 1);
     for visits in early.iter().flat_map(|round| round.chunk_by(|a, b| a.0 == b.0)) {
         run.check()?;
         active.clear();
@@ -70,6 +75,7 @@ pub(super) fn scan(
         sweep.visit(visits[0].0 as usize, &active)?;
     }
 
+    sweep.coarse.start_at(screen.first_depth);
     let mut seen = early.concat();
     seen.sort_unstable();
     let mut seen = seen.into_iter().peekable();
@@ -79,18 +85,22 @@ pub(super) fn scan(
             .for_each(|axis| by_axis[query / 16 * BOX_AXES + axis][query % 16] = point[axis]);
     }
     let mut gaps = vec![[0.0; 16]; len.div_ceil(16)];
+    let mut order = Vec::new();
     active.resize(len, 0);
     for (tile, sides) in screen.boxes.iter().enumerate() {
-        run.check()?;
+        if tile % REGROUP_EVERY == 0 {
+            run.check()?;
+            sweep.coarse.regroup(&mut order);
+        }
         box_gaps(level(), sides, &by_axis, &mut gaps);
         let gaps = gaps.as_flattened_mut();
         while let Some((_, query)) = seen.next_if(|visit| visit.0 as usize == tile) {
             gaps[query as usize] = f32::NAN;
         }
         let mut count = 0;
-        for (query, (gap, reach)) in gaps.iter().zip(&sweep.reaches).enumerate() {
-            active[count] = query as u32;
-            count += usize::from(*gap <= reach * reach);
+        for &query in &order {
+            active[count] = query;
+            count += usize::from(gaps[query as usize] <= sweep.box_limits[query as usize]);
         }
         sweep.visit(tile, &active[..count])?;
     }
@@ -137,17 +147,16 @@ fn nearest_tiles(
 
 impl<T: Target> Sweep<'_, T> {
     fn read_radius(&mut self, query: usize) {
-        self.radii[query] = self.screen.axes.reach(self.metric, self.target.radius(query));
-        self.reaches[query] = self.radii[query] + self.coarse.bounds[query].error;
+        let radius = self.screen.axes.reach(self.metric, self.target.radius(query));
+        self.coarse.radii[query] = radius;
+        self.box_limits[query] = (radius + self.coarse.error(query)).powi(2);
     }
 
     fn visit(&mut self, tile: usize, active: &[u32]) -> Result<()> {
-        let screen = self.screen;
-        let codes = &screen.coarse[tile * screen.groups..][..screen.groups];
-        let (bounds, members) = (&screen.bounds[tile], &screen.order[tile * TILE_ROWS..]);
+        let members = &self.screen.order[tile * TILE_ROWS..];
         let mut passes = std::mem::take(&mut self.passes);
         passes.clear();
-        scan_tile(level(), codes, bounds, &self.coarse, &self.reaches, active, &mut passes);
+        scan_tile(level(), self.screen.tile(tile), &mut self.coarse, active, &mut passes);
         if members.len() < TILE_ROWS {
             passes.retain(|pass| (pass.lane as usize) < members.len());
         }
@@ -174,9 +183,10 @@ impl<T: Target> Sweep<'_, T> {
             passes.get(i + AHEAD).into_iter().for_each(|ahead| fetch(self, ahead));
             let (query, row) = pair(pass);
             // The radius may have narrowed since the tile was scanned.
-            let limit = self.reaches[query] + bounds.error[pass.lane as usize];
+            let radius = self.coarse.radii[query];
+            let limit = radius + pass.errors;
             let beyond = pass.estimate > limit * limit;
-            if !beyond && self.codes.admits(&self.fine[query], row, self.radii[query]) {
+            if !beyond && self.codes.admits(&self.fine[query], row, radius) {
                 self.target.expect(query, row);
                 self.offer_waiting(Some((query, row)))?;
             }

@@ -1,6 +1,7 @@
 """Reading bit codes: packed bytes, bits, 64-bit integers, hex strings or `bytes`."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .shapes import check_equal_lengths, listed, numeric
 
 FORMS = (
     "give bits as a bool array (or as other numbers that are all 0 or 1), "
-    "and packed bytes as a uint8 array"
+    "packed bytes as a uint8 array, and 64-bit hashes as a flat uint64 array"
 )
 _AMBIGUOUS = (
     "a flat list of 0s and 1s is ambiguous: for one code of bits give a bool array or wrap it as "
@@ -25,8 +26,11 @@ Packed = tuple[NDArray[np.uint8], int, str]
 
 def packed(data: Any, known_bits: int | None) -> Packed:
     if type(data) is np.ndarray and data.dtype == np.uint8 and data.ndim == 2:
+        if known_bits is None and data.shape[1] >= 16 and data[:1000].max(initial=0) == 1:
+            message = f"this uint8 array holds only 0s and 1s, yet is read as bytes: {FORMS}"
+            warnings.warn(message, stacklevel=2)
         return data, 8 * data.shape[1], "bytes"
-    data = listed(data)
+    data = list(data) if isinstance(data, set | frozenset) else listed(data)
     if isinstance(data, _CODE):
         data = [data]
     elif isinstance(data, int) and not isinstance(data, bool):
@@ -41,11 +45,15 @@ def packed(data: Any, known_bits: int | None) -> Packed:
     if isinstance(data, list | tuple) and data:
         if any(isinstance(code, _CODE) for code in data):
             return _from_strings(data, known_bits)
-        if all(type(code) is int for code in data):
+        if all(_is_hash(code) for code in data):
             if len(data) > 1 and all(code in (0, 1) for code in data):
                 raise ValueError(_AMBIGUOUS)
-            return _from_integer_list(data)
+            return _from_integer_list([int(code) for code in data])
     return _from_array(numeric(data), known_bits)
+
+
+def _is_hash(code: Any) -> bool:
+    return type(code) is int or isinstance(code, np.int64 | np.uint64)
 
 
 def _from_array(array: NDArray[Any], known_bits: int | None) -> Packed:

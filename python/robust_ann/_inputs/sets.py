@@ -33,18 +33,14 @@ def each_set(data: Any) -> Iterable[Any]:
         data = array.tolist()
     data = listed(data)
     first = next(iter(data), None)
+    if isinstance(first, str) and not isinstance(data, set | frozenset):
+        raise TypeError(
+            "row 0 is a str, not a set: split each text into its words or shingles first; "
+            "give one set of strings as a set"
+        )
     if isinstance(first, _ITEM) or (first is None and isinstance(data, set | frozenset)):
         return [data]
     return (_plain(number, row) for number, row in enumerate(data))
-
-
-def refuse_texts(data: Any) -> None:
-    """As an index's first rows, a list of strings is far likelier texts than one set."""
-    is_list = isinstance(data, list | tuple) or getattr(data, "ndim", None) == 1
-    if is_list and isinstance(next(iter(data), None), str):
-        raise TypeError(
-            "row 0 is a str, not a set: split each text into its words or shingles first"
-        )
 
 
 def _plain(number: int, row: Any) -> Any:

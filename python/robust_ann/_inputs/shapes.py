@@ -1,7 +1,7 @@
 """What the readers of codes and of vectors have in common."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, ValuesView
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,8 @@ def is_sparse(data: Any) -> bool:
 
 
 def listed(data: Any) -> Any:
-    """Reads a generator to its end, and leaves all else as it is."""
-    return list(data) if isinstance(data, Iterator) else data
+    """Reads a generator or a dict's values to the end, and leaves all else as it is."""
+    return list(data) if isinstance(data, Iterator | ValuesView) else data
 
 
 def check_equal_lengths(lengths: Sequence[int], unit: str, expected: int | None = None) -> None:
@@ -50,7 +50,8 @@ def numeric(data: Any) -> NDArray[Any]:
     except ValueError:
         check_equal_lengths([len(row) if hasattr(row, "__len__") else 1 for row in data], "values")
         raise ValueError("rows must be flat lists of numbers, all of one length") from None
-    if array.dtype == object and array.ndim == 1 and array.size and hasattr(array[0], "__len__"):
+    first = array[0] if array.dtype == object and array.ndim == 1 and array.size else None
+    if isinstance(first, np.ndarray | list | tuple):
         return numeric(list(array))  # such as a DataFrame's column of embeddings
     if array.ndim > 2:
         raise ValueError(f"rows must have two axes, (rows, dimensions), not shape {array.shape}")

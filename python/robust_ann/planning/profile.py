@@ -9,9 +9,9 @@ from .._types import Floats
 __all__: list[str] = []
 
 # Nanoseconds, fitted with benches/test_planner.py. Only their ratios matter, and only to speed.
-STREAMED_BYTE = 0.09
-MULTIPLY_ADD = 0.06
-CACHE_MISS = 22.0
+STREAMED_BYTE = 0.13
+MULTIPLY_ADD = 0.08
+CACHE_MISS = 40.0
 #: How much slower than AVX-512 the screens' loops are.
 _SLOWDOWN = {"avx512": 1.0, "avx512bw": 1.0, "avx2": 2.0, "portable": 6.0}
 
@@ -58,7 +58,7 @@ class Profile:
 
 def measure_cost(metric: str, power: float | None, row_bytes: float) -> float:
     slow_power = power not in (None, 1, 2)
-    return 10 + row_bytes * (10 if slow_power else 0.6 if metric == "jaccard" else 0.06)
+    return 10 + row_bytes * (10 if slow_power else 0.6 if metric == "jaccard" else 0.1)
 
 
 def binned(distances: Floats) -> tuple[Floats, Floats]:

@@ -12,7 +12,7 @@ from .profile import MULTIPLY_ADD, STREAMED_BYTE, Profile
 
 __all__: list[str] = []
 
-_COARSE_WIDTHS = (4, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 128, 160, 192, 256)
+_COARSE_WIDTHS = (4, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256)
 _FINE_WIDTHS = (32, 64, 96, 128, 192, 256, 320, 384, 512)
 #: Sampled rows that play the queries, and the neighbours that `nearest` is tuned for.
 _PROBES = 128
@@ -24,7 +24,8 @@ class Axes:
     centre: Floats
     scale: float
     directions: Floats
-    coarse: int
+    #: The fours of axes after which a coarse code can be tested, and which to try first.
+    depths: tuple[list[int], int]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +60,7 @@ def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | No
     size = 4 * profile.rows + blocks * (64 * (64 * words + 1) + 8)
     # Sets of a size far from the query's are skipped.
     visited = 1.0 if profile.dim or radius is None else min(0.2 + 1.2 * radius, 1.0)
-    counting = blocks * visited * (15 + 0.5 * profile.slowdown * (profile.items + 8))
+    counting = blocks * visited * (25 + 1.1 * profile.slowdown * (profile.items + 8))
     passed = profile.rows * profile.share_within(radius or 0) * profile.fetch_cost
     lines = min(2.5 * profile.items, 64 * words)
     scan = Scan(
@@ -88,27 +89,30 @@ def axis_scan(
     counter = _PassCounter(probes, others, directions, reach and reach * scale, profile.rows)
     passing = counter.passing(sorted({*coarse_widths, *fine_widths}))
 
-    def option(coarse: int, fine: int) -> Scan:
+    def option(usual: int, fine: int, adapts: bool) -> Scan:
+        least, most = (usual / 2.6, min(2.6 * usual, fine)) if adapts else (usual, usual)
+        depths = sorted({math.ceil(w / 4) for w in coarse_widths if least <= w <= most})
         fine_bytes = 16 + 32 * math.ceil(fine / 32)
-        sift = 12 + fine_bytes * 0.1 * math.sqrt(profile.slowdown)
+        sift = 20 + fine_bytes * 0.12 * math.sqrt(profile.slowdown)
         tiles = math.ceil(profile.rows / 128)
-        tile_bytes = 128 * (4 * math.ceil(coarse / 4) + 20) + 512
-        sweep = tiles * counter.tile_share * (18 + 0.8 * coarse) * profile.slowdown
+        tile_bytes = 512 * (depths[-1] + 2) + 1600 * len(depths)
+        visited = tiles * counter.tile_share
+        sweep = visited * (30 + 1.6 * usual) * profile.slowdown + passing[usual][0] * sift
+        # Queries that each find their own depth save about a third, if they can go deep enough.
+        saving = 0.3 * min(most / usual - 1, 1)
+        exact = passing[fine][1] * profile.fetch_cost
         projecting = fine * (profile.dim * MULTIPLY_ADD + 10)
-        # Rounding lets more through than the exact projections would.
-        checks = passing[coarse][0] * sift + passing[fine][1] * profile.fetch_cost
+        axis_bytes = 8 * profile.dim * (fine + 1) + 4 * len(depths)
         return Scan(
-            cost=projecting + 2 * tiles + sweep + checks,
-            stream=(tiles * counter.tile_share * tile_bytes + 8 * fine * profile.dim)
-            * STREAMED_BYTE,
+            cost=projecting + 4 * tiles + sweep * (1 - saving) + exact,
+            stream=(visited * 128 * (usual + 16) + axis_bytes) * STREAMED_BYTE,
             candidate=sift + profile.miss_cost(fine_bytes),
-            bytes=8 * profile.dim * (fine + 1)
-            + profile.rows * (4 + fine_bytes)
-            + tiles * tile_bytes,
-            axes=Axes(centre, scale, directions[:fine], coarse),
+            bytes=axis_bytes + profile.rows * (4 + fine_bytes) + tiles * tile_bytes,
+            axes=Axes(centre, scale, directions[:fine], (depths, depths.index(-(-usual // 4)))),
         )
 
-    options = [option(a, b) for a in coarse_widths for b in fine_widths if a <= b]
+    pairs = [(usual, fine) for usual in coarse_widths for fine in fine_widths if usual <= fine]
+    options = [option(*pair, adapts) for pair in pairs for adapts in (True, False)]
     fitting = [scan for scan in options if scan.bytes <= memory]
     return min(fitting, key=lambda scan: scan.cost, default=None)
 

@@ -1,0 +1,41 @@
+"""Adds and loads on the pdq hashes, with default settings."""
+
+import numpy as np
+from harness import assert_same_hits, race, report, timed
+
+import robust_ann as ra
+
+
+def test_adding_one_at_a_time(workload):
+    rows, queries = workload("pdq")
+    index = ra.Index(None, "hamming", 31)
+    seconds = timed(lambda: [index.add(row) for row in rows[:300_000]])[0]
+    assert_same_hits(index.search(queries), ra.Index(rows[:300_000], "hamming", 31).search(queries))
+    report("updates", work="300,000 single adds", result=f"{300_000 / seconds:,.0f} a second")
+
+
+def test_queries_after_adding_in_batches(benchmark, workload):
+    rows, queries = workload("pdq")
+    grown = ra.Index(None, "hamming", 31, threads=1)
+    seconds = timed(lambda: [grown.add(batch) for batch in np.split(rows, 1000)])[0]
+    fresh = ra.Index(rows, "hamming", 31, threads=1)
+    (ours, hits), (best, expected) = race(benchmark, grown.search, queries, fresh.search, queries)
+    assert_same_hits(hits, expected)
+    result = f"{seconds:.0f} s on one thread; queries then take {ours / best:.2f}x a fresh build's"
+    report("updates", work="1,000 adds of 1,000", result=result)
+
+
+def test_loading(benchmark, workload, tmp_path):
+    rows, queries = workload("pdq")
+    index, path = ra.Index(rows, "hamming", 31), tmp_path / "index"
+    index.save(path)
+    (mapping, loaded), (building, _) = race(
+        benchmark,
+        lambda _: ra.load(path, mmap=True),
+        [None],
+        lambda _: ra.Index(rows, "hamming", 31),
+        [None],
+    )
+    assert_same_hits(loaded.search(queries), index.search(queries))
+    result = f"{mapping / 1e3:.0f} ms, {building / mapping:.0f}x faster than building"
+    report("updates", work="load(mmap=True)", result=result)
