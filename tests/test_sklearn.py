@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+from scipy.sparse import csr_matrix
+
+from oracle import CASES
+
+pytest.importorskip("sklearn")
+
+from sklearn import neighbors
+from sklearn.cluster import DBSCAN
+from sklearn.manifold import Isomap
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+from robust_ann.integrations.sklearn import KNeighborsTransformer, RadiusNeighborsTransformer
+
+BITS = CASES[0].rows(600)
+VECTORS = CASES[1].rows(600)
+# The rows, a radius that leaves both clusters and noise, and the metric.
+SETTINGS = [
+    (VECTORS, 0.8, {"metric": "euclidean"}),
+    (VECTORS.astype(np.float32), 0.8, {"metric": "minkowski", "p": 2}),
+    (VECTORS, 3.0, {"metric": "cityblock"}),
+    (VECTORS, 0.6, {"metric": "minkowski", "p": 3}),
+    (VECTORS, 0.01, {"metric": "cosine"}),
+    (BITS, 0.07, {"metric": "hamming"}),
+    (BITS.astype(np.uint8), 0.075, {"metric": "hamming"}),
+    (BITS, 0.125, {"metric": "jaccard"}),
+]
+every_setting = pytest.mark.parametrize(
+    ("rows", "radius", "metric"), SETTINGS, ids=[metric["metric"] for *_, metric in SETTINGS]
+)
+
+
+@pytest.mark.parametrize("mode", ["distance", "connectivity"])
+@pytest.mark.parametrize("kind", [KNeighborsTransformer, RadiusNeighborsTransformer])
+def test_check_estimator(kind, mode):
+    results = check_estimator(kind(mode=mode), on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@every_setting
+@pytest.mark.parametrize("method", ["auto", "tables"])
+def test_dbscan_finds_the_same_clusters(rows, radius, metric, method):
+    expected = DBSCAN(eps=radius, **metric).fit(rows)
+    assert expected.labels_.max() > 5 and expected.labels_.min() == -1
+    options = {"method": "auto" if metric.get("p") == 3 else method}
+    graph = RadiusNeighborsTransformer(radius=radius, index_params=options, **metric)
+    found = make_pipeline(graph, DBSCAN(eps=radius, metric="precomputed")).fit(rows)[-1]
+    np.testing.assert_array_equal(found.labels_, expected.labels_)
+    np.testing.assert_array_equal(found.core_sample_indices_, expected.core_sample_indices_)
+
+
+@every_setting
+@pytest.mark.parametrize("mode", ["distance", "connectivity"])
+def test_graphs_equal_scikit_learns(rows, radius, metric, mode):
+    def graph(kind, **options):
+        return kind(mode=mode, **metric, **options).fit(rows[:500]).transform(rows[500:])
+
+    ours = graph(RadiusNeighborsTransformer, radius=radius)
+    theirs = graph(neighbors.RadiusNeighborsTransformer, radius=radius)
+    assert type(ours) is type(theirs) and ours.nnz == theirs.nnz > 0
+    np.testing.assert_allclose(ours.toarray(), theirs.toarray(), atol=1e-5)
+    # Ties may fall either way, so only the distances are compared.
+    ours, theirs = graph(KNeighborsTransformer), graph(neighbors.KNeighborsTransformer)
+    np.testing.assert_array_equal(ours.indptr, theirs.indptr)
+    np.testing.assert_allclose(ours.data, theirs.data, atol=1e-5)
+
+
+def test_every_hamming_share_is_an_inclusive_radius():
+    rows = np.tri(101, 100, -1, dtype=bool)  # Row i has i ones.
+    transformer = RadiusNeighborsTransformer(metric="hamming").fit(rows)
+    for ones in range(101):
+        graph = transformer.set_params(radius=ones / 100).transform(rows[:1])
+        assert graph.indices.tolist() == list(range(ones + 1))
+        assert graph.data[-1] == ones / 100
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "hamming", "jaccard"])
+def test_sparse_rows_give_the_same_graph(metric):
+    graph = KNeighborsTransformer(metric=metric).fit_transform
+    dense, sparse = graph(BITS), graph(csr_matrix(BITS))
+    np.testing.assert_array_equal(dense.indices, sparse.indices)
+    np.testing.assert_array_equal(dense.data, sparse.data)
+
+
+def test_isomap_takes_the_graph():
+    rows = np.random.default_rng(0).random((150, 3))
+    options = {"n_neighbors": 8, "eigen_solver": "dense"}
+    ours = make_pipeline(
+        KNeighborsTransformer(n_neighbors=8), Isomap(metric="precomputed", **options)
+    )
+    np.testing.assert_allclose(ours.fit_transform(rows), Isomap(**options).fit_transform(rows))
+
+
+@pytest.mark.parametrize(
+    ("transformer", "message"),
+    [
+        (KNeighborsTransformer(metric="hamming"), "np.unpackbits"),
+        (KNeighborsTransformer(metric="chebyshev"), "metric must be one of"),
+        (KNeighborsTransformer(mode="weights"), "mode must be one of"),
+        (KNeighborsTransformer(n_neighbors=0), "n_neighbors"),
+        (KNeighborsTransformer(n_neighbors=600), "needs 601 fitted rows"),
+        (KNeighborsTransformer(n_jobs=0), "n_jobs"),
+        (RadiusNeighborsTransformer(radius=-1), "radius"),
+        (RadiusNeighborsTransformer(index_params={"ids": [1]}), "must not hold 'ids'"),
+    ],
+)
+def test_mistakes_are_named(transformer, message):
+    with pytest.raises(ValueError, match=message):
+        transformer.fit_transform(np.packbits(BITS, axis=1))
