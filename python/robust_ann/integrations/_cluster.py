@@ -1,0 +1,167 @@
+"""Starting shards on a Dask cluster, and waiting for its tasks."""
+
+import asyncio
+import concurrent.futures
+import operator
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .. import _arguments, _core
+from .._extras import require
+from .._inputs import Space
+from .._inputs.sets import refuse_texts
+from .._keys import Keys
+from ..index import Index
+from . import _shard
+from ._shard import Summary
+
+_PURPOSE = "robust_ann.integrations.dask"
+dask: Any = require("dask", _PURPOSE)
+distributed: Any = require("distributed", _PURPOSE)
+
+#: About so many ids meet on one worker when shards are checked against each other.
+_IDS_AT_ONCE = 20_000_000
+
+
+class ShardError(RuntimeError):
+    """A shard is lost or has changed, so the answer would not be complete."""
+
+
+@contextmanager
+def reporting_losses() -> Iterator[None]:
+    cancelled = (concurrent.futures.CancelledError, asyncio.CancelledError)
+    try:
+        yield
+    except (distributed.KilledWorker, *cancelled) as error:
+        raise ShardError(f"a shard is lost, and Dask could not rebuild it: {error}") from error
+
+
+def gather(client: Any, futures: Sequence[Any], worker_timeout: float) -> list[Any]:
+    """Every result or an error. Dask alone would wait for ever once no worker is left."""
+    results = asyncio.run_coroutine_threadsafe(
+        client.gather(list(futures), asynchronous=True), client.loop.asyncio_loop
+    )
+    try:
+        staffed = time.monotonic()
+        while not concurrent.futures.wait([results], timeout=0.5).done:
+            if client.nthreads():
+                staffed = time.monotonic()
+            elif time.monotonic() - staffed >= worker_timeout:
+                raise ShardError(f"the cluster has had no worker for {worker_timeout:g} seconds")
+        with reporting_losses():
+            return list(results.result())
+    finally:
+        results.cancel()
+
+
+def shard_files(data: Any) -> list[str] | None:
+    """The paths, if `data` names files. No hex code has a dot or a slash, or names a file."""
+    items = [data] if isinstance(data, str | os.PathLike) else data
+    if not isinstance(items, list | tuple) or not items:
+        return None
+    first = items[0]
+    is_name = isinstance(first, str) and (set(first) & set("./\\") or os.path.isfile(first))
+    if not (is_name or isinstance(first, os.PathLike)):
+        return None
+    # A worker's current folder need not be the client's.
+    return [os.path.abspath(os.fsdecode(item)) for item in items]
+
+
+def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -> list[Any]:
+    """Futures of the shards. Each task holds or names its rows, so that Dask can run it again."""
+    options = dict(options)
+    ids, labels, seed = (options.pop(name, None) for name in ("ids", "labels", "seed"))
+    empty = Index(None, seed=seed, **options)  # Checks the options here, not on the workers.
+    options["delta"] = empty._settings.delta / shards
+    seeds = Keys(None if seed is None else int(seed), "shards")
+
+    if _is_lazy(data):
+        data = _lazy_rows(client, data, empty.metric)
+    else:
+        if empty.metric == "jaccard":
+            refuse_texts(data)
+        data = plain_rows(empty._now.space, data)
+    rows = len(data)
+    ids = _column(client, "ids", ids, rows)
+    labels = _column(client, "labels", labels, rows)
+
+    builds = []
+    for start, end in pairwise(rows * shard // shards for shard in range(shards + 1)):
+        # Without a seed, the secret is drawn on the worker and is no part of the task.
+        own_seed = int.from_bytes(seeds.fresh(), "big") if seeds.seeded else None
+        task = partial(_shard.build, first_row=start, options={**options, "seed": own_seed})
+        lazy = {}
+        for name, whole in {"rows": data, "ids": ids, "labels": labels}.items():
+            if _is_lazy(whole):
+                lazy[name] = whole[start:end]
+            else:  # Inside a partial, Dask does not search the rows for keys.
+                task = partial(task, **{name: None if whole is None else whole[start:end]})
+        builds.append(dask.delayed(task, name="build-shard", pure=False)(**lazy))
+    return list(client.compute(builds))
+
+
+def plain_rows(space: Space, data: Any) -> Any:
+    """`data`, checked, as an array or list with one row in each place."""
+    work = _core.Work(1)
+    rows, space = space.read(data, work)
+    return space.export(rows, work) if len(rows) else []
+
+
+def _is_lazy(data: Any) -> bool:
+    return bool(dask.is_dask_collection(data))
+
+
+def _sized(client: Any, array: Any) -> Any:
+    if not hasattr(array, "compute_chunk_sizes"):
+        raise TypeError(
+            f"a Dask {type(array).__name__} is not an array; a DataFrame has to_dask_array()"
+        )
+    if not np.isnan(array.shape).any():
+        return array
+    with dask.config.set(scheduler=client):
+        return array.copy().compute_chunk_sizes()
+
+
+def _lazy_rows(client: Any, array: Any, metric: str) -> Any:
+    array = _sized(client, array)
+    kind, flat = array.dtype.kind, array.ndim == 1
+    if flat and metric == "hamming" and kind in "iu" and array.dtype.itemsize == 8:
+        return array.astype(np.uint64)  # A slice of signed hashes could look like bits.
+    if array.ndim != 2 and not (flat and kind in "OSUT"):
+        raise ValueError(
+            f"a Dask array must have two axes, (rows, dimensions), or be flat and hold 64-bit "
+            f"hashes, hex strings or sets; this one is {array.dtype} of shape {array.shape}"
+        )
+    return array
+
+
+def _column(client: Any, name: str, values: Any, rows: int) -> Any:
+    if values is None:
+        return None
+    if _is_lazy(values):
+        values = _sized(client, values)
+    else:
+        values = _arguments.ids(values) if name == "ids" else _arguments.labels(values, rows)
+    if len(values) != rows:
+        raise ValueError(f"there are {len(values)} {name} for {rows} rows")
+    return values
+
+
+def clash_tasks(client: Any, shards: Sequence[Any], summaries: Sequence[Summary]) -> list[Any]:
+    """Futures of `shared_id` that together cover all ids. The ids stay on the workers."""
+    ranges = sorted(summary.id_range for summary in summaries if summary.rows)
+    if all(earlier[1] < later[0] for earlier, later in pairwise(ranges)):
+        return []
+    parts = sum(summary.rows for summary in summaries) // _IDS_AT_ONCE + 1
+    split = client.map(_shard.ids_by_remainder, shards, parts=parts, pure=False)
+    return [
+        client.submit(_shard.shared_id, *client.map(operator.itemgetter(part), split, pure=False))
+        for part in range(parts)
+    ]

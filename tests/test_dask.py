@@ -1,0 +1,223 @@
+import pickle
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy.stats import chisquare
+
+import robust_ann as ra
+from dask_cluster import local_client
+from oracle import CASES, assert_balls, assert_same_hits, every_case
+from robust_ann.integrations import _cluster, _combining, _shard
+from robust_ann.integrations.dask import ShardedIndex
+
+da = pytest.importorskip("dask.array")
+
+BITS, VECTORS, COSINE = CASES[:3]
+
+
+@pytest.fixture(scope="module")
+def client(tmp_path_factory):
+    with local_client(tmp_path_factory.mktemp("dask")) as client:
+        yield client
+
+
+def assert_same_answers(sharded, whole, queries, **options):
+    assert len(sharded) == len(whole)
+    assert_same_hits(sharded.search(queries, **options), whole.search(queries, **options))
+    np.testing.assert_array_equal(
+        sharded.count(queries, **options), whole.count(queries, **options), strict=True
+    )
+    options.pop("radius", None)
+    found, expected = (index.nearest(queries, 7, **options) for index in (sharded, whole))
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+@every_case
+def test_answers_equal_one_index_and_brute_force(client, case):
+    rows, queries = case.rows(500), case.rows(30, seed=1)
+    ids = np.random.default_rng(0).permutation(5000)[:500]
+    sharded = ShardedIndex(rows, client=client, shards=3, ids=ids, method="tables", **case.options)
+    whole = case.index(rows, ids=ids)
+    assert_balls(sharded.search(queries), case.distances(queries, rows), case.radius, ids)
+    assert_same_answers(sharded, whole, queries)
+    radii = np.linspace(0, 2 * case.radius, 30)
+    assert_same_answers(sharded, whole, queries, radius=radii, allow=ids[::2])
+    assert_same_answers(sharded, whole, [])
+    for id, far, (ball, distances) in zip(
+        *sharded.query(iter(queries)), whole.search(queries), strict=True
+    ):
+        assert (id, far) in (list(zip(ball, distances, strict=True)) or [(-1, np.inf)])
+
+
+@pytest.mark.parametrize("rows", [[], ["00ff", "01ff"]])
+def test_more_shards_than_rows(client, rows):
+    sharded = ShardedIndex(rows, client, 4, metric="hamming", radius=1)
+    assert_same_answers(sharded, ra.Index(rows, "hamming", 1), "00ff")
+    assert sharded.sample("ff00", 2)[0].tolist() == [[-1, -1]]
+
+
+def test_dask_arrays(client):
+    rows, queries = VECTORS.rows(400), VECTORS.rows(20, seed=1)
+    lazy = da.from_array(rows, chunks=(70, 10))
+    sharded = ShardedIndex(lazy, client, ids=2 * da.arange(400, chunks=90), **VECTORS.options)
+    assert len(sharded.plans) == 2
+    assert_same_answers(sharded, VECTORS.index(rows, ids=2 * np.arange(400)), queries)
+    of_unknown_length = ShardedIndex(lazy[lazy[:, 0] > 0], client, 3, **VECTORS.options)
+    assert_same_answers(of_unknown_length, VECTORS.index(rows[rows[:, 0] > 0]), queries)
+    hashes = np.array([0, 1, -1, 7])
+    sharded = ShardedIndex(da.from_array(hashes), client, 2, metric="hamming", radius=2)
+    assert_same_answers(sharded, ra.Index(hashes, "hamming", 2), hashes)
+
+
+def test_sample_is_uniform_over_uneven_shards(client):
+    """Two tests on the OS's coins, which raise a false alarm about twice in 10^8 runs."""
+    rows = np.full((120, 2), 50.0)
+    ball = [0, *range(60, 65), *range(90, 104)]  # 1, 0, 5 and 14 rows of the four shards
+    rows[ball] = np.random.default_rng(0).random((20, 2))
+    sharded = ShardedIndex(rows, client, 4, metric="euclidean", radius=2, method="tables", seed=0)
+    ids, distances = sharded.sample(np.zeros((200, 2)), size=200)
+    np.testing.assert_allclose(distances, np.linalg.norm(rows[ids], axis=2))
+    assert np.unique(ids).tolist() == ball
+    places = np.searchsorted(ball, ids).reshape(-1, 2)
+    assert chisquare(np.bincount(places.ravel())).pvalue > 1e-8
+    assert chisquare(np.bincount(places @ [20, 1], minlength=400)).pvalue > 1e-8
+
+
+def test_each_row_of_the_ball_has_one_integer(monkeypatch):
+    integers = iter(range(6))
+    monkeypatch.setattr(_combining.secrets, "randbelow", lambda total: next(integers) % total)
+    parts = [
+        (np.array([count]), np.full((1, 6), shard), np.zeros((1, 6)))
+        for shard, count in enumerate([0, 1, 0, 2, 3, 0])
+    ]
+    assert _combining.sample(parts)[0].tolist() == [[1, 3, 3, 4, 4, 4]]
+
+
+def test_shards_have_their_own_secrets_and_share_delta(client, tmp_path):
+    rows = np.tile(COSINE.rows(200), (3, 1))
+
+    def secrets(name, seed):
+        options = {**COSINE.options, "method": "tables", "delta": 1e-3, "max_queries": 50}
+        sharded = ShardedIndex(rows, client, 3, seed=seed, **options)
+        shards = [ra.load(path) for path in sharded.save(tmp_path / name)]
+        proved, deltas = sharded.certificate, [shard.certificate.delta for shard in shards]
+        assert (proved.kind, proved.max_queries) == ("adaptive", 50)
+        assert 0 < sum(deltas) <= proved.delta * (1 + 1e-15) <= 1e-3
+        assert all(shard._settings.delta == 1e-3 / 3 for shard in shards)
+        assert ("seed" in str(proved)) == (seed is not None)
+        # The shards hold equal rows, so they differ only in their ids and secrets. The last
+        # quarter of the file is tables.
+        return [(state := shard.__getstate__())[-len(state) // 4 : -64] for shard in shards]
+
+    seeded = secrets("a", 1)
+    assert secrets("b", 1) == seeded
+    assert len({*seeded, *secrets("c", 2), *secrets("d", None), *secrets("e", None)}) == 12
+
+
+def test_a_seed_does_not_repeat_samples(client):
+    def draws():
+        sharded = ShardedIndex(np.zeros((50, 1)), client, 1, metric="euclidean", radius=1, seed=0)
+        return sharded.sample([0.0], 30)[0].tolist()
+
+    assert draws() != draws()
+
+
+def test_a_copy_of_a_shard_answers_alike_with_its_own_coins(client):
+    sharded = ShardedIndex(np.zeros((50, 1)), client, 1, metric="euclidean", radius=1, seed=0)
+    (shard,) = sharded._shards
+    question = partial(ra.Index.sample, queries=[0.0], size=30)
+    (first, draws), (second, other_draws) = (
+        client.submit(_shard.answer, question, shard, workers=[worker], pure=False).result()
+        for worker in client.nthreads()
+    )
+    assert first == second and draws[0].tolist() != other_draws[0].tolist()
+    assert sharded.count([0.0]).tolist() == [50]
+
+
+def test_the_certificate_takes_the_worst_build_of_each_shard():
+    exact = ra.Index([[0.0]], "euclidean").certificate
+    chancy = replace(exact, kind="adaptive", delta=0.125, max_queries=100, notes=("A.",))
+    worse = replace(chancy, delta=0.25, max_queries=10, notes=("A.", "B."))
+    assert _combining.certificate([[exact], [exact]]) == exact
+    proved = _combining.certificate([[exact], [exact, chancy], [worse, chancy]])
+    assert (proved.kind, proved.max_queries, proved.notes) == ("adaptive", 10, ("A.", "B."))
+    assert 0.375 <= proved.delta < 0.376
+
+
+def test_saved_shards_reopen(client, tmp_path):
+    rows, queries = BITS.rows(300), BITS.rows(20, seed=1)
+    labels = [f"row {number}" for number in range(300)]
+    with ShardedIndex(rows, client, 3, labels=labels, **BITS.options) as sharded:
+        paths = sharded.save(tmp_path / "shards")
+    with pytest.raises(ValueError, match="closed"):
+        sharded.count(queries)
+    reopened, whole = ShardedIndex(paths, client, mmap=True), BITS.index(rows, labels=labels)
+    assert_same_answers(reopened, whole, queries)
+    ids = np.array([[299, -1], [0, 150]])
+    assert reopened.labels(ids) == whole.labels(ids)
+    with pytest.raises(KeyError, match="id 300"):
+        reopened.labels([300])
+    with pytest.raises(TypeError, match="save"):
+        pickle.dumps(reopened)
+
+
+@pytest.mark.parametrize(
+    ("second", "options", "message"),
+    [
+        ({"metric": "cosine"}, {}, "metric is 'euclidean' in .*a.rann, but 'cosine' in .*b.rann"),
+        ({"data": np.ones((2, 4))}, {}, "dim is 3"),
+        ({"radius": 2}, {}, "give radius="),
+        ({"ids": [1, 4]}, {}, "id 4 is in both .*a.rann and .*b.rann"),
+        ({}, {"metric": "cosine"}, "the files have 'euclidean'"),
+        ({}, {"shards": 3}, "there are 2 files"),
+        ({}, {"method": "scan"}, "method does not apply"),
+    ],
+)
+def test_files_that_make_no_one_index(client, tmp_path, monkeypatch, second, options, message):
+    monkeypatch.setattr(_cluster, "_IDS_AT_ONCE", 2)
+    first = {"data": np.ones((2, 3)), "metric": "euclidean", "radius": 1, "ids": [0, 4]}
+    ra.Index(**first).save(tmp_path / "a.rann")
+    ra.Index(**{**first, "ids": [1, 5], **second}).save(tmp_path / "b.rann")
+    with pytest.raises((ValueError, TypeError), match=message):
+        ShardedIndex([tmp_path / "a.rann", tmp_path / "b.rann"], client, **options)
+
+
+def test_files_prove_only_the_sum_of_their_deltas(client, tmp_path):
+    rows, paths, deltas = COSINE.rows(400), [tmp_path / "a", tmp_path / "b"], []
+    for at, path in enumerate(paths):
+        options = {"ids": np.arange(at, 400, 2), "max_queries": 10 + at, "radius": 0.02 + at / 100}
+        shard = COSINE.index(rows[at::2], method="tables", **options)
+        shard.save(path)
+        deltas.append(shard.certificate.delta)
+    sharded = ShardedIndex(paths, client, radius=COSINE.radius)
+    assert_same_answers(sharded, COSINE.index(rows), rows[:20])
+    assert sharded.certificate.delta == pytest.approx(sum(deltas), rel=1e-9, abs=0)
+    assert sharded.certificate.max_queries == 10
+    for wanted in ({"delta": max(deltas)}, {"max_queries": 11}):
+        with pytest.raises(ValueError, match="prove only"):
+            ShardedIndex(paths, client, radius=COSINE.radius, **wanted)
+
+
+def test_mistakes_are_named(client, tmp_path):
+    rows = np.ones((6, 2))
+    holed = np.where(np.arange(6)[:, None] == 4, np.nan, rows)
+    for data, options, message in [
+        (rows, {"ids": [0, 1, 2, 3, 4, 0]}, "id 0 is in both shard 0 and shard 1"),
+        (rows, {"ids": [0]}, "1 ids for 6 rows"),
+        (rows, {"shards": 0}, "shards"),
+        (holed, {}, "^row 4 holds NaN"),
+        (da.from_array(holed), {}, "row 0 is row 3 of the data: row 1 holds NaN"),
+        (da.ones(6), {}, "two axes"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ShardedIndex(data, client, metric="euclidean", **options)
+    with pytest.raises(FileNotFoundError, match="absent"):
+        ShardedIndex([tmp_path / "absent"], client)
+    sharded = ShardedIndex(rows, client, metric="euclidean")
+    with pytest.raises(ValueError, match="a radius is needed"):
+        sharded.search(rows)
+    with pytest.raises(ValueError, match="3 dimensions"):
+        sharded.nearest(np.ones(3))
