@@ -154,7 +154,11 @@ def test_saved_shards_reopen(client, tmp_path):
         paths = sharded.save(tmp_path / "shards")
     with pytest.raises(ValueError, match="closed"):
         sharded.count(queries)
-    reopened, whole = ShardedIndex(paths, client, mmap=True), BITS.index(rows, labels=labels)
+    with pytest.raises(ValueError, match=r"shard-00002-of-00003\.rann is not among"):
+        ShardedIndex(paths[:2], client)
+    assert len(ShardedIndex(paths[:2], client, shards=2)) == 200
+    reopened = ShardedIndex((tmp_path / "shards").iterdir(), client, mmap=True)
+    whole = BITS.index(rows, labels=labels)
     assert_same_answers(reopened, whole, queries)
     ids = np.array([[299, -1], [0, 150]])
     assert reopened.labels(ids) == whole.labels(ids)

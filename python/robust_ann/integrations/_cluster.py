@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import operator
 import os
+import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -67,11 +68,26 @@ def shard_files(data: Any) -> list[str] | None:
     if not isinstance(items, list | tuple) or not items:
         return None
     first = items[0]
-    is_name = isinstance(first, str) and (set(first) & set("./\\") or os.path.isfile(first))
+    is_name = isinstance(first, str) and (set(first) & set("./\\") or os.path.exists(first))
     if not (is_name or isinstance(first, os.PathLike)):
         return None
     # A worker's current folder need not be the client's.
     return [os.path.abspath(os.fsdecode(item)) for item in items]
+
+
+def file_names(folder: str, count: int) -> list[str]:
+    return [os.path.join(folder, f"shard-{at:05}-of-{count:05}.rann") for at in range(count)]
+
+
+def check_complete(paths: Sequence[str]) -> None:
+    """A folder listed after an interrupted `save` would otherwise give partial answers."""
+    names = {os.path.basename(path) for path in paths}
+    matches = (re.fullmatch(r"shard-\d{5}-of-(\d{5})\.rann", name) for name in names)
+    for count in {int(match[1]) for match in matches if match}:
+        for name in sorted(set(file_names("", count)) - names):
+            raise ValueError(
+                f"{name} is not among the files; to open only these, give shards={len(paths)}"
+            )
 
 
 def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -> list[Any]:

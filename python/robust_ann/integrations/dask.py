@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _arguments
 from .._inputs import Space
+from .._inputs.shapes import listed
 from .._types import Floats, Ints
 from ..index import Index
 from ..results import Certificate, Hits, Plan
@@ -52,11 +53,12 @@ class ShardedIndex:
         if not isinstance(self._client, _cluster.distributed.Client) or self._client.asynchronous:
             raise TypeError(f"client must be a synchronous distributed.Client, not {client!r}")
         self._worker_timeout = _arguments.real("worker_timeout", worker_timeout)
-        shards = None if shards is None else _arguments.whole("shards", shards, 1, 100_000)
+        shards = None if shards is None else _arguments.whole("shards", shards, 1, 99_999)
         threads = options.get("threads")
         options["threads"] = 1 if threads is None else _arguments.whole("threads", threads, 1, 4096)
         self._noting = threading.Lock()
 
+        data = listed(data)
         paths = _cluster.shard_files(data)
         if paths:
             self._shards = self._open(paths, shards, options)
@@ -77,7 +79,9 @@ class ShardedIndex:
     def _open(self, paths: list[str], shards: int | None, options: dict[str, Any]) -> list[Any]:
         for name in sorted(options.keys() - set(_FILE_OPTIONS)):
             raise TypeError(f"{name} does not apply to saved shards, which are already built")
-        if shards not in (None, len(paths)):
+        if shards is None:
+            _cluster.check_complete(paths)
+        elif shards != len(paths):
             raise ValueError(f"shards is {shards}, but there are {len(paths)} files")
         task = partial(_shard.open_file, mmap=bool(options.get("mmap")), threads=options["threads"])
         return list(self._client.map(task, paths, key="open-shard", pure=False))
@@ -205,8 +209,7 @@ class ShardedIndex:
         `folder` must be on storage that the workers share. Each file is written atomically, but
         the set of files is not.
         """
-        root, count = os.path.abspath(os.fsdecode(folder)), len(self._names)
-        paths = [os.path.join(root, f"shard-{at:05}-of-{count:05}.rann") for at in range(count)]
+        paths = _cluster.file_names(os.path.abspath(os.fsdecode(folder)), len(self._names))
         self._ask_each("save", [partial(_shard.save, path=path) for path in paths])
         return paths
 
