@@ -4,7 +4,7 @@ import json
 import os
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from typing import Any, ClassVar, NamedTuple
@@ -56,6 +56,8 @@ class BaseIndex:
     #: Subclasses by the name that their files carry.
     _kinds: ClassVar[dict[str, type["BaseIndex"]]] = {}
     _kind: ClassVar[str]
+    #: JSON data saved with the index, such as how its file was read. Replaced, never changed.
+    _notes: Mapping[str, Any] = {}
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind:
@@ -206,6 +208,7 @@ class BaseIndex:
             "next_id": now.next_id,
             "seeded": now.seeded,
             "own": self._describe(now),
+            **({"notes": self._notes} if self._notes else {}),
         }
         return json.dumps(described).encode()
 
@@ -271,6 +274,7 @@ def _restore(
         no_queries = space.read([], index._work)[0]
         _core.count((space.core, segments, no_queries, np.empty(0)), index._work)
         next_id = _arguments.whole("next_id", saved["next_id"], 0, LARGEST_ID + 1)
+        index._notes = dict(saved.get("notes", {}))
         ledger = index._recall(saved["own"], tuple(segments))
         index._now = Snapshot(space, tuple(segments), ledger, next_id, bool(saved["seeded"]))
     except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:

@@ -153,7 +153,7 @@ def test_nothing_is_unpickled(tmp_path):
         (written(parquet, x=[1.5, None], y=[1.5, 2.5]), {}, "record 2: .*missing"),
         (vecs([VECTORS[0], VECTORS[1, :3], VECTORS[2]]), {"format": "fvecs"}, "record 2: .*3"),
         (b"\xff\xff\xff\x7f1234", {"format": "fvecs"}, "cut short"),
-        (FILES["a.fvecs"], {}, "not text.*--format"),
+        (FILES["a.fvecs"], {}, "not text.*--input-format"),
         (gzip.compress(b"1.5,2\n" * 99)[:-9], {}, "cut short"),
     ],
     ids=range(16),

@@ -200,7 +200,7 @@ def test_a_line_that_could_be_data_is_never_dropped_silently(metric, text, cause
     [
         ({"label": "nam"}, "no column 'nam'.*--label.*'name', 'hash'"),
         ({"columns": 3}, "from 1 to 2"),
-        ({"format": "xlsx"}, "--format"),
+        ({"format": "xlsx"}, "--input-format"),
         ({"encoding": "hex"}, "--encoding"),
         ({"delimiter": "::"}, "--delimiter"),
         ({"shingle_size": 0}, "--shingle-size"),

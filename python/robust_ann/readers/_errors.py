@@ -32,7 +32,8 @@ class Fault(Exception):
 
 def option(name: str, value: object = None) -> str:
     """Spell an option for both Python and the command line."""
-    flag = name.replace("_", "-")
+    # On the command line, --format is the output's.
+    flag = "input-format" if name == "format" else name.replace("_", "-")
     if value is None:
         return f"{name}= (--{flag})"
     if isinstance(value, bool):
