@@ -1,0 +1,30 @@
+"""The `robust-ann` command."""
+
+import click
+
+from .. import __version__
+from ._audit import audit
+from ._compare import compare
+from ._demo import demo
+from ._program import Program
+from ._queries import dedupe, info, nearest, sample, search
+from ._updates import add, build, remove
+
+__all__ = ["main"]
+
+
+@click.group(
+    "robust-ann",
+    cls=Program,
+    commands=[build, add, remove, search, sample, nearest, dedupe, info, compare, audit, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(__version__, prog_name="robust-ann")
+@click.option("--traceback", is_flag=True, help="On an error, show where in the code it arose.")
+def main(traceback: bool) -> None:
+    """Exact near-neighbour search that stays right when the asker adapts to its answers.
+
+    \b
+      robust-ann build blocklist.csv --metric hamming --radius 31 -o blocklist.rann
+      robust-ann search blocklist.rann uploads.txt --format csv
+    """

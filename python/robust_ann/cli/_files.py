@@ -1,0 +1,135 @@
+"""Opening, making and changing index files."""
+
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from .._arguments import real
+from .._base import BaseIndex, load
+from ..index import Index
+from ..readers import Batch, ReadError
+from ..readers._source import name_of
+from ._options import Given, flag_of
+from ._program import tell, warn
+from ._reading import Reader, blaming
+
+_MAGIC = b"\x89RANN"
+
+
+def is_index_file(path: str) -> bool:
+    if path == "-" or not os.path.isfile(path):  # Looking into a pipe would use up its start.
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(_MAGIC)) == _MAGIC
+
+
+def open_index(path: str) -> Any:
+    if os.path.isfile(path) and os.path.getsize(path) and not is_index_file(path):
+        raise ValueError(f"{path}: not an index file; `robust-ann build` makes one from data")
+    return load(path, mmap=True)
+
+
+@contextmanager
+def running(
+    index: BaseIndex, threads: int | None, seed: int | None = None, bars: bool = True
+) -> Iterator[None]:
+    """Applies this run's flags, and then takes them back so that they are never saved."""
+    saved = index._settings
+    shown = bars and sys.stderr.isatty()
+    index._prepare(replace(saved, threads=threads or saved.threads, progress=shown), seed)
+    try:
+        yield
+    finally:
+        index._settings = saved
+
+
+def add_batch(index: BaseIndex, batch: Batch) -> Any:
+    with blaming(batch):
+        return index.add(batch.rows, batch.ids, batch.labels)
+
+
+def new_index(
+    sources: Sequence[str], settings: Given, reading: Given, threads: int | None, seed: int | None
+) -> Index:
+    index = Index(None, **settings, seed=seed)
+    reader = Reader(index, reading)
+    with running(index, threads, seed):
+        for source in sources:
+            batch = reader.whole(source)
+            if batch is None:
+                raise ReadError(name_of(source), None, "the file holds no rows")
+            if not len(index):
+                reader.remember(batch)
+            add_batch(index, batch)
+    return index
+
+
+def index_or_data(source: str, settings: Given, reading: Given, threads: int | None) -> Any:
+    """The index saved at `source`, or one made of the rows there. A saved one keeps its radius."""
+    if not is_index_file(source):
+        if source != "-":
+            os.stat(source)  # A mistyped name is likelier than a forgotten flag.
+        if not {"metric", "radius"} <= settings.keys():
+            raise click.UsageError(
+                f"{name_of(source)} is not an index file, so --metric and --radius are needed."
+            )
+        return new_index([source], settings, reading, threads, None)
+    index = open_index(source)
+    for name, value in {**settings, **reading}.items():
+        if name != "radius" and not (name in ("metric", "p") and value == getattr(index, name)):
+            raise click.UsageError(f"{flag_of(name)} is for data, but {source} is an index file.")
+    return index
+
+
+def radius_for(index: BaseIndex, path: str, given: float | None) -> float:
+    if given is not None:
+        return real("--radius", given)
+    if index.radius is None:
+        raise ValueError(f"{path} was built without a radius; give --radius")
+    return index.radius
+
+
+@contextmanager
+def write_lock(path: str) -> Iterator[None]:
+    """Keeps other commands from writing the index at `path`, if there is one yet.
+
+    The lock is on the file itself, so it leaves nothing behind, links share it, and the kernel
+    drops it when its holder dies. A save replaces that file. So whoever gets the lock checks that
+    the path still leads to the file locked, and otherwise queues again on the new one.
+    """
+    if sys.platform == "win32":
+        warn(f"Windows has no lock for {path}: let no other command write it meanwhile")
+        yield
+        return
+    import fcntl
+
+    told = False
+    while os.path.isfile(path):
+        # NFS locks only files that are open for writing.
+        with open(path, "r+b" if os.access(path, os.W_OK) else "rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if not told and sys.stderr.isatty():
+                    tell(f"waiting for another command to finish writing {path}")
+                told = True
+                fcntl.flock(file, fcntl.LOCK_EX)
+            if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
+                yield
+                return
+    yield
+
+
+@contextmanager
+def changing(path: str, threads: int | None) -> Iterator[BaseIndex]:
+    """Yields the newest index at `path`, and saves it if the block succeeds."""
+    with write_lock(path):
+        index = open_index(path)
+        with running(index, threads):
+            yield index
+        index.save(path)
