@@ -138,7 +138,7 @@ def audit(
     settings: Given,
     reading: Given,
 ) -> None:
-    """Search adaptively for a query within the radius that a matcher misses.
+    """Look for a query within the radius that a matcher misses.
 
     SOURCE holds the rows: an index file, or data with --metric and --radius. Without it, classic
     LSH and Index are audited on generated codes.

@@ -31,7 +31,7 @@ from ._options import Count, Given
 @_options.max_queries
 @_options.delta
 def compare(**flags: Given) -> None:
-    """Show each algorithm's memory, work and guarantee, without building anything."""
+    """Show each algorithm's memory, work and guarantee. It builds nothing."""
     from .. import compare as table_for
 
     click.echo(table_for(**{name: value for name, value in flags.items() if value is not None}))

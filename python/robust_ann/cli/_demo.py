@@ -187,7 +187,7 @@ def _attack(seed: int | None) -> None:
 @_options.threads
 @_options.seed
 def demo(rows: int, queries: int, checked: int, threads: int | None, seed: int | None) -> None:
-    """Build and check a generated blocklist, then attack classic LSH and Index.
+    """Build and check a generated blocklist, then run an attack.
 
     The exit status is 1 if a check fails.
     """
