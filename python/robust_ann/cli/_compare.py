@@ -1,9 +1,11 @@
 """`compare`."""
 
+from typing import Any
+
 import click
 
 from . import _options
-from ._options import Count, Given
+from ._options import Count
 
 
 @click.command()
@@ -14,8 +16,7 @@ from ._options import Count, Given
     "--dim",
     "d",
     type=Count(),
-    required=True,
-    help="Bits or coordinates in a row, or items in a set.",
+    help="Bits or coordinates in a row. Sets need none.",
 )
 @_options.metric(required=True)
 @click.option("-r", "--radius", type=float, required=True, help="The distance that must match.")
@@ -30,8 +31,12 @@ from ._options import Count, Given
 @_options.exponent
 @_options.max_queries
 @_options.delta
-def compare(**flags: Given) -> None:
+@_options.memory
+def compare(d: int | None, **flags: Any) -> None:
     """Show each algorithm's memory, work and guarantee. It builds nothing."""
     from .. import compare as table_for
 
-    click.echo(table_for(**{name: value for name, value in flags.items() if value is not None}))
+    if d is None and flags["metric"] != "jaccard":
+        raise click.UsageError(f"The metric {flags['metric']} needs --dim.")
+    given = {name: value for name, value in flags.items() if value is not None}
+    click.echo(table_for(d=d, **given))

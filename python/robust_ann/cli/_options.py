@@ -82,6 +82,9 @@ radius = click.option(
     help="The largest distance that matches. Cosine and Jaccard distance are 1 - similarity.",
 )
 exponent = click.option("--p", type=float, help="Minkowski's exponent, at least 1.")
+memory = click.option(
+    "--memory", metavar="SIZE", help="A cap on what is built beside the rows, such as 2GB."
+)
 max_queries = click.option(
     "--max-queries", type=Count(), help="How many adaptive queries the certificate must cover."
 )
@@ -112,9 +115,7 @@ def index_flags(metric_required: bool) -> Decorator:
             type=choice("auto", "tables", "scan"),
             help="auto, the default, takes the cheapest certified plan.",
         ),
-        memory=click.option(
-            "--memory", metavar="SIZE", help="A cap on what is built beside the rows, such as 2GB."
-        ),
+        memory=memory,
         max_queries=max_queries,
         delta=delta,
     )
