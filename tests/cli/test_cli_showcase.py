@@ -92,6 +92,22 @@ def test_audit_of_other_kinds(run, refused):
     assert "ClassicLSH" in refused("search a.rann a.npy")
 
 
+@pytest.mark.parametrize(
+    "kind", ["RobustDecider", "BucketedIndex", "RelaxedFairIndex", "AnnuliIndex", "ForAllIndex"]
+)
+def test_every_kind_can_be_changed_described_and_audited(run, refused, kind):
+    codes = np.random.default_rng(0).integers(256, size=(30, 16), dtype=np.uint8)
+    getattr(ra, kind)(codes, "hamming", 4, 4, max_queries=40, delta=1e-6, seed=0).save("a.rann")
+    run("add a.rann -", "ab" * 16)
+    assert "holds 30 rows" in run("remove a.rann 0").stdout
+    assert kind in run("info a.rann").stdout
+    # More than the 40 queries that two of the kinds will answer.
+    assert "Not evaded" in run("audit a.rann --row 30 --budget 100 --seed 0").stdout
+    assert "beyond its radius" in refused("audit a.rann --radius 5")
+    if kind == "ForAllIndex":
+        assert run("search a.rann --format csv", "ab" * 16).stdout.endswith("\n0,30,,0\n")
+
+
 def test_compare_prints_the_library_s_table(run):
     table = ra.compare(n=1000, d=64, metric="hamming", radius=4, c=3, max_queries=100, delta=0.01)
     flags = "-n 1000 -d 64 -m hamming -r 4 -c 3 --max-queries 100 --delta 0.01"

@@ -159,6 +159,12 @@ def audit(
     if id not in index:
         raise ValueError(f"id {id} is not in {source}")
 
+    if not isinstance(index, Index) and "index" in (names or ("index",)):
+        if radius > index.radius:
+            raise ValueError(f"{source} promises nothing beyond its radius, {index.radius:g}")
+        # Where none are left, the index's own error says what to do.
+        budget = max(1, min(budget, getattr(index, "queries_left", budget)))
+
     matchers = {}
     for name in names or ("index",):
         if name == "index":
