@@ -64,6 +64,12 @@ CASES = [
     Case("minkowski", 1.5, p=1.5),
     Case("jaccard", 0.3),
 ]
+ROUTES = {
+    "plain": {"method": "scan", "memory": 0},
+    "screen": {"method": "scan"},
+    "tables": {"method": "tables"},
+    "auto": {},
+}
 METHODS = ["tables", "scan"]
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 every_method = pytest.mark.parametrize("method", METHODS)

@@ -7,18 +7,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from oracle import CASES, Case, assert_balls, assert_same_hits, every_case, every_method, pick
+from digest import answers_digest
+from oracle import ROUTES, Case, assert_balls, assert_same_hits, every_case, every_method, pick
 from scipy.sparse.csgraph import connected_components
 
 import robust_ann as ra
 from robust_ann import _core
 
-ROUTES = {
-    "plain": {"method": "scan", "memory": 0},
-    "screen": {"method": "scan"},
-    "tables": {"method": "tables"},
-    "auto": {},
-}
 every_route = pytest.mark.parametrize("route", ROUTES)
 
 
@@ -163,30 +158,18 @@ def test_crowded_buckets_fall_back_to_the_scan_with_the_same_answer():
         assert_same_hits(index.search(batch), expected)
 
 
-def answers_digest():
-    digest = []
-    for case in CASES:
-        for route in ("plain", "screen", "tables"):
-            index = case.index(case.rows(2100), **ROUTES[route])
-            hits = index.search(case.rows(20, seed=1))
-            digest += [hits.ids, hits.distances, *index.nearest(case.rows(20, seed=2), 5)]
-    return b"".join(part.tobytes() for part in digest)
-
-
-def run_at_level(level, code):
+def digest_at(level):
+    command = [sys.executable, Path(__file__).with_name("digest.py"), level]
     environment = {**os.environ, "ROBUST_ANN_SIMD": level}
-    command = [sys.executable, "-c", code]
-    return subprocess.run(command, env=environment, cwd=Path(__file__).parent, capture_output=True)
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
-@pytest.mark.parametrize("level", _core.SIMD_LEVELS)
-def test_every_simd_level_gives_the_same_bits(level):
-    code = f"""import sys, robust_ann, test_answers
-assert robust_ann.simd_level() == {level!r}
-sys.stdout.buffer.write(test_answers.answers_digest())"""
-    result = run_at_level(level, code)
-    assert result.stdout == answers_digest(), result.stderr
+def test_every_simd_level_gives_the_same_bits():
+    expected = answers_digest()
+    for level in _core.SIMD_LEVELS:
+        result = digest_at(level)
+        assert result.stdout.strip() == expected, (level, result.stderr)
 
 
 def test_an_unknown_simd_level_is_refused():
-    assert b"ROBUST_ANN_SIMD is" in run_at_level("mmx", "import robust_ann").stderr
+    assert "ROBUST_ANN_SIMD is" in digest_at("mmx").stderr

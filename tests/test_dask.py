@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 import pytest
+from dask_cluster import local_client
+from oracle import CASES, assert_balls, assert_same_hits, every_case
 from scipy.stats import chisquare
 
 import robust_ann as ra
-from dask_cluster import local_client
-from oracle import CASES, assert_balls, assert_same_hits, every_case
 from robust_ann.integrations import _cluster, _combining, _shard
 from robust_ann.integrations.dask import ShardedIndex
 

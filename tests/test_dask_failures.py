@@ -6,9 +6,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-
 from dask_cluster import PATIENCE, dask, local_client
 from oracle import CASES, assert_balls
+
 from robust_ann.integrations.dask import ShardedIndex, ShardError
 
 da = pytest.importorskip("dask.array")

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
-import robust_ann as ra
 from oracle import CASES, every_case, pick
 from paper_cases import BUDGETED, SEARCHERS, assert_contract, every_class, shell, small
+
+import robust_ann as ra
 
 HAMMING, EUCLIDEAN = CASES[:2]
 FIXTURES = Path(__file__).parent / "fixtures" / "format1"

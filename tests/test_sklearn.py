@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
-from scipy.sparse import csr_matrix
-
 from oracle import CASES
+from scipy.sparse import csr_matrix
 
 pytest.importorskip("sklearn")
 

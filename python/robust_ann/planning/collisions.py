@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .._types import Floats
 
@@ -131,7 +131,7 @@ def _cell_collision_by_sum(ratio: float, p: float) -> float:
     f at the right end of each step, and stopping early, gives a lower bound, within about 1e-4."""
     values = np.linspace(1, 0, 10_001)[1:-1]
     ends = ratio * (-np.log(values)) ** (1 / p)
-    kernel_integrals = special.sici(ends)[0] - 2 * np.sin(ends / 2) ** 2 / ends
+    kernel_integrals = scipy.special.sici(ends)[0] - 2 * np.sin(ends / 2) ** 2 / ends
     return float(2 / np.pi * np.diff(kernel_integrals, prepend=0) @ values)
 
 
@@ -145,7 +145,7 @@ def table_hit(symbol_hit: Floats, width: int, flips: int) -> Floats:
     """The chance that at most `flips` of `width` independent symbols differ."""
     if flips == 0:
         return symbol_hit**width
-    hit: Floats = special.bdtr(min(flips, width), width, 1 - symbol_hit)
+    hit: Floats = scipy.special.bdtr(min(flips, width), width, 1 - symbol_hit)
     return hit
 
 
@@ -153,7 +153,7 @@ def table_miss(symbol_hit: float, width: int, flips: int) -> float:
     """An upper bound on the chance that more than `flips` of `width` symbols differ."""
     if flips >= width or symbol_hit == 1:
         return 0.0
-    return _against_us(float(special.bdtrc(flips, width, min(1 - symbol_hit + 1e-15, 1))))
+    return _against_us(float(scipy.special.bdtrc(flips, width, min(1 - symbol_hit + 1e-15, 1))))
 
 
 @lru_cache(maxsize=4096)
@@ -182,7 +182,11 @@ def block_miss(dim: int, differing: int, blocks: int, width: int, flips: int) ->
 def _binomial_law(trials: int, chance: float, most: int) -> Floats:
     """P(k successes) for k up to `most`, or up to `trials` if that is fewer."""
     k = np.arange(min(trials, most) + 1)
-    ways = special.gammaln(trials + 1) - special.gammaln(k + 1) - special.gammaln(trials - k + 1)
+    ways = (
+        scipy.special.gammaln(trials + 1)
+        - scipy.special.gammaln(k + 1)
+        - scipy.special.gammaln(trials - k + 1)
+    )
     law: Floats = np.exp(ways + k * math.log(chance) + (trials - k) * math.log1p(-chance))
     return law
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import special
+import scipy
 
 from .._types import Floats
 from . import collisions
@@ -132,7 +132,7 @@ def _prefix_choices(profile: Profile, scan: Scan, radius: float) -> list[tuple[i
     differing = profile.distances.astype(int)
     for prefix in sorted({min(words, length) for length in (1, 2, 4, 8, 16)} - {0}):
         share = min(64 * prefix / profile.dim, 1)
-        passes = special.bdtr(
+        passes = scipy.special.bdtr(
             np.minimum(min(radius, profile.dim) // 1, differing), differing, share
         )
         reading = 0.3 + 8 * prefix * STREAMED_BYTE

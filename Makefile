@@ -1,0 +1,51 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint bench dist check-wheel check-dist fuzz develop
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+demo: $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	$(BIN)/robust-ann demo
+
+develop: $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[dev]"
+
+test: develop
+	cargo test --locked
+	$(BIN)/pytest -q
+
+lint: develop
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	cargo fmt --check
+	cargo clippy --locked --all-targets --all-features -- -D warnings
+
+# Needs the workloads: see benches/make_datasets.py.
+bench: $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[bench]"
+	$(BIN)/pytest -q benches $(ARGS)
+	$(BIN)/python benches/plots.py
+
+# Zig links against an old glibc, so the wheel runs on any manylinux2014 system.
+dist: $(BIN)/python
+	$(BIN)/pip install --quiet "maturin[zig]>=1.9,<2"
+	rm -rf dist
+	$(BIN)/maturin sdist --out dist
+	$(BIN)/maturin build --release --locked --zig --compatibility manylinux2014 --out dist
+
+check-wheel: dist
+	bash .ci/check-install dist/*.whl --emulate
+
+check-dist: check-wheel
+	bash .ci/check-install dist/*.tar.gz
+	bash .ci/check-install "git+file://$(CURDIR)"
+
+# Needs nightly Rust and `cargo install cargo-fuzz`.
+fuzz:
+	mkdir -p fuzz/corpus/load
+	cargo +nightly fuzz run load fuzz/corpus/load tests/fixtures/format1 -- -max_total_time=300
