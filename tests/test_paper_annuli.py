@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from paper_cases import flipped
 from scipy import stats
 
 import robust_ann as ra
-from paper_cases import flipped
 
 both = pytest.mark.parametrize("kind", [ra.RelaxedFairIndex, ra.AnnuliIndex])
 PROBLEM = {"metric": "hamming", "radius": 8, "c": 4, "seed": 0}

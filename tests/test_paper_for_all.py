@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from oracle import CASES, assert_balls
+from paper_cases import small
 from scipy.spatial.distance import cdist
 
 import robust_ann as ra
-from oracle import CASES, assert_balls
-from paper_cases import small
 from robust_ann.planning.copies import Problem
 from robust_ann.planning.covering import covering
 

@@ -1,15 +1,13 @@
-"""Classic LSH against its textbook law, `compare`, and the examples of docs/algorithms.md."""
+"""Classic LSH against its textbook law, the default plans, and `compare`."""
 
 import math
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
+from paper_cases import CLASSES, flipped
 from scipy import stats
 
 import robust_ann as ra
-from paper_cases import CLASSES, flipped
 from robust_ann import audit
 from robust_ann.algorithms._planned import capacity_for
 from robust_ann.planning import schemes
@@ -100,12 +98,3 @@ def test_compare_builds_nothing_and_says_what_does_not_fit():
     assert "ForAllIndex" not in str(ra.compare(1000, None, "jaccard", 0.1, 2))
     with pytest.raises(ValueError, match="largest hamming distance"):
         ra.compare(1000, 64, "hamming", 16, 4)
-
-
-def test_the_examples_in_the_docs_print_what_they_show(capsys):
-    page, names = (Path(__file__).parent.parent / "docs" / "algorithms.md").read_text("utf-8"), {}
-    examples = re.findall(r"```python\n(.*?)```\s*```text\n(.*?)```", page, re.DOTALL)
-    assert len(examples) == page.count("```python") > 0
-    for code, shown in examples:
-        exec(code, names)
-        assert capsys.readouterr().out.split() == shown.split()

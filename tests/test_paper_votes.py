@@ -7,11 +7,11 @@ from itertools import count
 
 import numpy as np
 import pytest
+from oracle import CASES
+from paper_cases import every_budgeted, flipped, small
 from scipy import stats
 
 import robust_ann as ra
-from oracle import CASES
-from paper_cases import every_budgeted, flipped, small
 from robust_ann.algorithms import RobustVote
 from robust_ann.planning.collisions import families
 

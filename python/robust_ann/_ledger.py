@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from . import _core
 from ._arguments import Settings, real, whole
 from ._building import Built
-from .planning.certificate import SEED_NOTE, Certificate, rounded_up
+from .planning.certificate import MINHASH_NOTE, SEED_NOTE, UNTIMED_NOTE, Certificate, rounded_up
 from .planning.layout import Layout
 from .results import Plan
 
@@ -47,9 +47,9 @@ class Ledger(NamedTuple):
         if self.highest_risk == 0:
             proof = "pigeonhole" if any(built.layout for built in self.built) else "exact scan"
             return Certificate(kind="deterministic", delta=0.0, max_queries=math.inf, proof=proof)
-        notes = ["It does not cover an asker who times queries or reads the saved index."]
+        notes = [UNTIMED_NOTE]
         if metric == "jaccard":
-            notes.append("MinHash's keyed hash is taken as random.")
+            notes.append(MINHASH_NOTE)
         return Certificate(
             kind="adaptive",
             delta=min(settings.max_queries * self.highest_risk * (1 + 1e-12), settings.delta),

@@ -9,10 +9,10 @@ from .._arguments import Settings
 from .._inputs import Space
 from .._types import Bools, Floats, Ints
 from ..planning import schemes
-from ..planning.certificate import Certificate, rounded_up
+from ..planning.certificate import UNTIMED_NOTE, Certificate, rounded_up
 from ..planning.copies import Problem
 from ..planning.schemes import MOST_LEVELS, RACERS, TESTERS, Scheme
-from ._planned import UNTIMED_NOTE, Batch, Outcome, Searcher, optional_count
+from ._planned import Batch, Outcome, Searcher, optional_count
 from ._record import Record
 from ._vote import noisy_vote
 

@@ -9,10 +9,10 @@ from .._arguments import Settings
 from .._base import Snapshot
 from .._inputs import Space
 from .._types import Bools, Ints
-from ..planning.certificate import Certificate
+from ..planning.certificate import UNTIMED_NOTE, Certificate
 from ..planning.copies import Problem
 from ..planning.schemes import Scheme, decider_model, plan_decider
-from ._planned import UNTIMED_NOTE, Batch, Outcome, Planned, optional_count
+from ._planned import Batch, Outcome, Planned, optional_count
 from ._record import Record
 from ._vote import noisy_vote, vote_certificate
 

@@ -12,7 +12,7 @@ from .._arguments import Settings
 from .._base import BaseIndex, Segments, Snapshot
 from .._inputs import Space
 from .._types import Floats, Ints
-from ..planning.certificate import SEED_NOTE, Certificate, rounded_up
+from ..planning.certificate import MINHASH_NOTE, SEED_NOTE, Certificate, rounded_up
 from ..planning.copies import DoesNotFit, Problem
 from ..planning.schemes import Scheme
 from ..results import Plan
@@ -21,7 +21,6 @@ from ._record import Record
 if TYPE_CHECKING:
     from .._core import _Found, _Request
 
-UNTIMED_NOTE = "It does not cover an asker who times queries or reads the saved index."
 #: Rows may come to lie this many times farther from the centre before a new plan is needed.
 _SPREAD_ROOM = 16
 #: Queries answered at a time, so that their votes take little memory.
@@ -173,7 +172,7 @@ class Planned(BaseIndex):
         )
 
     def _conditions(self, now: Snapshot) -> tuple[str, ...]:
-        minhash = ["MinHash's keyed hash is taken as random."] * (now.space.metric == "jaccard")
+        minhash = [MINHASH_NOTE] * (now.space.metric == "jaccard")
         return (*minhash, *[SEED_NOTE] * now.seeded)
 
     def _union_bound(self, now: Snapshot, kind: str, proof: str, *notes: str) -> Certificate:

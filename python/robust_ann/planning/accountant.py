@@ -26,7 +26,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import special
+import scipy
 
 __all__: list[str] = []
 
@@ -217,12 +217,10 @@ def oblivious_error(copies: int, votes: int, model: VoteModel) -> float:
     is at worst Bin(L, gamma), and given that number the vote follows its exact law. The chance of
     a wrong vote rises with the number, so past 1,000 copies a run of numbers takes its highest.
     """
-    from scipy import stats
-
     _check_count("copies", copies)
     _check_count("votes", votes)
     erring = np.unique(np.linspace(0, copies, 1001).round())
-    at_least = stats.binom.sf(np.concatenate([[-1], erring[:-1]]), copies, model.gamma)
+    at_least = scipy.stats.binom.sf(np.concatenate([[-1], erring[:-1]]), copies, model.gamma)
     nearer = min(model.threshold, 1 - model.threshold)
     wrong = np.exp([_log_yes(votes, count / copies, nearer) for count in erring])
     # Summed by parts, over upper tails, so that small terms are not lost to cancellation.
@@ -268,7 +266,9 @@ def paper_constants(queries: int, delta: float, levels: int = 1) -> PaperConstan
 
 def _copies_for_list(log_size: float, delta: float, model: VoteModel) -> int:
     gamma, tau = model.gamma, model.tau
-    divergence = float(special.rel_entr(tau, gamma) + special.rel_entr(1 - tau, 1 - gamma))
+    divergence = float(
+        scipy.special.rel_entr(tau, gamma) + scipy.special.rel_entr(1 - tau, 1 - gamma)
+    )
     return _round_up((log_size + math.log(2) - math.log(delta)) / divergence)
 
 
@@ -301,13 +301,13 @@ def _copies_for_privacy(queries: int, delta: float, model: VoteModel, votes: int
 
 
 def _log_yes(votes: int, share: float, threshold: float) -> float:
-    from scipy import stats  # Slow to import, and most programs hold no vote.
-
     yeses = np.arange(votes + 1)
     shortfall = threshold * votes - yeses
     log_far_tail = -np.abs(shortfall) - math.log(2)
     log_noise_covers = np.where(shortfall >= 0, log_far_tail, np.log1p(-np.exp(log_far_tail)))
-    return float(special.logsumexp(stats.binom.logpmf(yeses, votes, share) + log_noise_covers))
+    return float(
+        scipy.special.logsumexp(scipy.stats.binom.logpmf(yeses, votes, share) + log_noise_covers)
+    )
 
 
 def _log_vote_error(votes: int, model: VoteModel) -> float:

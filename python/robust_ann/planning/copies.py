@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from . import collisions
 from .collisions import SMALLEST_MISS, Family
@@ -207,7 +207,7 @@ def crowded_tables(problem: Problem, near: float, far: float) -> Iterator[Copies
     """
     for one in single_tables(problem, near, far):
         hit, share = -math.expm1(one.log_miss), share_held(problem, one.layout)
-        divergence = special.rel_entr(share, hit) + special.rel_entr(1 - share, 1 - hit)
+        divergence = scipy.special.rel_entr(share, hit) + scipy.special.rel_entr(1 - share, 1 - hit)
         if 0 < share < hit:
             yield replace(one, log_miss=-float(divergence) * (1 - 1e-6))
 
