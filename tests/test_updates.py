@@ -85,6 +85,17 @@ def test_memory_and_file_size_level_off(method):
 
 
 @every_case
+def test_small_later_segments_borrow_a_screen_within_the_memory(case):
+    rows, queries = case.rows(3000), case.rows(20, seed=1)
+    first = case.index(pick(rows, range(2500)), method="scan").plan.bytes
+    for memory in (None, first + 100):
+        index = case.index(pick(rows, range(2500)), method="scan", memory=memory)
+        index.add(pick(rows, range(2500, 3000)))
+        assert (index.plan.bytes > first) == (memory is None)
+        assert_balls(index.search(queries), case.distances(queries, rows), case.radius)
+
+
+@every_case
 def test_any_history_matches_a_brute_force_model(case, monkeypatch):
     monkeypatch.setattr("robust_ann.index._TAIL_ROWS", 3)
     monkeypatch.setattr("robust_ann._building.SCREEN_ROWS", 30)

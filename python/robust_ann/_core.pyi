@@ -77,6 +77,8 @@ class Segment:
         depths: tuple[Sequence[int], int],
         work: Work,
     ) -> Segment: ...
+    def with_screen_like(self, model: Segment, memory: int, work: Work) -> Segment:
+        """Adds a screen of the same make as the model's, if it has one and `memory` allows."""
     def with_tables(self, layout: Layout, centre: _Floats, key: bytes, work: Work) -> Segment:
         """Adds one more set of tables, whose hash functions are drawn from `key`."""
     def with_tables_of(self, earlier: Segment, work: Work) -> Segment:

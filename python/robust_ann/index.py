@@ -22,8 +22,10 @@ if TYPE_CHECKING:
 _METHODS = ("auto", "tables", "scan")
 #: A segment is merged with the later ones unless it has this many times their rows.
 _SEGMENT_RATIO = 4
-#: Under method="tables", later segments below this size are still scanned, to keep adds quick.
+#: To keep adds quick, later segments below this size are scanned as they are...
 _TAIL_ROWS = 256
+#: ...and below this one they take the first segment's kind of screen, unless tables are forced.
+_MINOR_ROWS = 40_000
 _PLAIN = Built()
 
 
@@ -220,19 +222,24 @@ class Index(BaseIndex, kind="Index"):
     ) -> tuple[Segments, Ledger]:
         """Builds on `segment` with the risk and memory that `others` leave, and inserts it."""
         built, risk, rows = _PLAIN, ledger.highest_risk, len(segment)
-        forced = self._method == "tables" and (at == 0 or rows >= _TAIL_ROWS)
-        if forced or rows >= _building.SCREEN_ROWS:
-            segment, built = _building.build(
-                segment,
-                space,
-                method=self._method,
-                radius=self.radius,
-                miss=ledger.miss_allowed(others, rows, self._settings),
-                memory=self._settings.memory_left(sum(other.built_bytes for other in others)),
-                key=self._secrets.fresh(),
-                working=self._working,
-            )
-            risk = max(risk, ledger.risk(others) + rows * built.miss)
+        forced = self._method == "tables"
+        if rows >= (_TAIL_ROWS if at else 1 if forced else _building.SCREEN_ROWS):
+            memory = self._settings.memory_left(sum(other.built_bytes for other in others))
+            if at and rows < _MINOR_ROWS and not forced:
+                segment = segment.with_screen_like(others[0], max(memory, 0), self._work)
+                built = Built(screened=segment.built_bytes > 0)
+            else:
+                segment, built = _building.build(
+                    segment,
+                    space,
+                    method=self._method,
+                    radius=self.radius,
+                    miss=ledger.miss_allowed(others, rows, self._settings),
+                    memory=memory,
+                    key=self._secrets.fresh(),
+                    working=self._working,
+                )
+                risk = max(risk, ledger.risk(others) + rows * built.miss)
         segments = (*others[:at], segment, *others[at:])
         return segments, Ledger((*ledger.built[:at], built, *ledger.built[at:]), risk)
 

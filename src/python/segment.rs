@@ -167,6 +167,22 @@ impl PySegment {
         Ok(self.with_screen(Screen::Rounded(Box::new(rounded))))
     }
 
+    fn with_screen_like(
+        &self,
+        py: Python,
+        model: &Self,
+        memory: usize,
+        work: &Work,
+    ) -> PyResult<Self> {
+        let Some(screen) = &model.0.screen else { return Ok(self.changed(|_| ())) };
+        let Some(screen) = work.run(py, |run| screen.like(&self.0.rows, memory, run))? else {
+            return Ok(self.changed(|_| ()));
+        };
+        let (share, Costs { scan, stream, .. }) =
+            (self.0.len() as f64 / model.0.len() as f64, model.0.costs);
+        Ok(self.with_screen(screen).with_costs(scan * share, stream * share, 0.0, 0.0))
+    }
+
     fn with_tables(
         &self,
         layout: Layout,

@@ -48,6 +48,14 @@ impl Screen {
         }
     }
 
+    /// A screen of the same make for other rows, unless it would take more than `memory` bytes.
+    pub fn like(&self, rows: &Rows, memory: usize, run: &Run) -> Result<Option<Self>> {
+        Ok(match self {
+            Self::Planes(model) => model.like(rows, memory, run)?.map(Self::Planes),
+            Self::Rounded(model) => model.like(rows, memory, run)?.map(Box::new).map(Self::Rounded),
+        })
+    }
+
     pub fn bytes(&self) -> usize {
         match self {
             Self::Planes(planes) => planes.bytes(),

@@ -122,8 +122,19 @@ impl Planes {
         Ok(())
     }
 
+    pub(super) fn like(&self, rows: &Rows, memory: usize, run: &Run) -> Result<Option<Self>> {
+        (self.bytes_for(rows.len()) <= memory)
+            .then(|| Self::build(rows, self.words, run))
+            .transpose()
+    }
+
+    fn bytes_for(&self, rows: usize) -> usize {
+        let block = (64 * self.words + 1) * size_of::<Plane>() + size_of::<[u32; 2]>();
+        rows * size_of::<u32>() + rows.div_ceil(BLOCK_ROWS) * block
+    }
+
     pub(super) fn bytes(&self) -> usize {
-        self.order.bytes() + self.sizes.bytes() + self.planes.bytes()
+        self.bytes_for(self.order.len())
     }
 
     pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {

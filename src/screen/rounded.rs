@@ -260,10 +260,21 @@ impl Rounded {
         rows.truncate(kept);
     }
 
+    pub(super) fn like(&self, rows: &Rows, memory: usize, run: &Run) -> Result<Option<Self>> {
+        let build = || Self::build(rows, self.axes.clone(), &self.depths, self.first_depth, run);
+        (self.bytes_for(rows.len()) <= memory).then(build).transpose()
+    }
+
+    fn bytes_for(&self, rows: usize) -> usize {
+        let tile = (self.groups() + 1) * size_of::<[u32; TILE_ROWS]>()
+            + self.depths.len() * size_of::<TileBounds>()
+            + size_of::<([[f32; 2]; BOX_AXES], [f64; ORDER_AXES])>();
+        let row = size_of::<u32>() + fine_stride(&self.axes);
+        self.axes.bytes() + rows * row + rows.div_ceil(TILE_ROWS) * tile
+    }
+
     pub(super) fn bytes(&self) -> usize {
-        let tiles =
-            self.coarse.bytes() + self.scales.bytes() + self.bounds.bytes() + self.boxes.bytes();
-        self.axes.bytes() + self.order.bytes() + tiles + self.centres.bytes() + self.fine.bytes()
+        self.bytes_for(self.order.len())
     }
 
     pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {

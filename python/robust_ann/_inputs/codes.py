@@ -25,11 +25,12 @@ Packed = tuple[NDArray[np.uint8], int, str]
 
 
 def packed(data: Any, known_bits: int | None) -> Packed:
-    if type(data) is np.ndarray and data.dtype == np.uint8 and data.ndim == 2:
-        if known_bits is None and data.shape[1] >= 16 and data[:1000].max(initial=0) == 1:
+    if type(data) is np.ndarray and data.dtype == np.uint8 and 0 < data.ndim < 3 and data.size:
+        array = data if data.ndim == 2 else data[None]
+        if known_bits is None and array.shape[1] >= 16 and array[:1000].max() == 1:
             message = f"this uint8 array holds only 0s and 1s, yet is read as bytes: {FORMS}"
             warnings.warn(message, stacklevel=2)
-        return data, 8 * data.shape[1], "bytes"
+        return array, 8 * array.shape[1], "bytes"
     data = list(data) if isinstance(data, set | frozenset) else listed(data)
     if isinstance(data, _CODE):
         data = [data]

@@ -101,7 +101,8 @@ def axis_scan(
         # Queries that each find their own depth save about a third, if they can go deep enough.
         saving = 0.3 * min(most / usual - 1, 1)
         exact = passing[fine][1] * profile.fetch_cost
-        projecting = fine * (profile.dim * MULTIPLY_ADD + 10)
+        # Half as much again, since building projects every row too.
+        projecting = 1.5 * fine * (profile.dim * MULTIPLY_ADD + 10)
         axis_bytes = 8 * profile.dim * (fine + 1) + 4 * len(depths)
         return Scan(
             cost=projecting + 4 * tiles + sweep * (1 - saving) + exact,

@@ -54,7 +54,9 @@ def cheapest_lookup(
     best, best_score = None, math.inf
     rounds = _rounds(profile, radius)
     prefixes = _prefix_choices(profile, scan, radius)
-    priced = [_priced(profile, one, *prefix) for one in rounds for prefix in prefixes]
+    # Most rounds are out on their probes or their entries alone, and pricing takes time.
+    hopeful = [one for one in rounds if _least_cost(profile, one) < worth]
+    priced = [_priced(profile, one, *prefix) for one in hopeful for prefix in prefixes]
     for single, one in sorted(priced, key=lambda pair: pair[0].cost):
         if single.cost >= min(worth, best_score):
             break
@@ -138,6 +140,11 @@ def _prefix_choices(profile: Profile, scan: Scan, radius: float) -> list[tuple[i
         reading = 0.3 + 8 * prefix * STREAMED_BYTE
         choices.append((prefix, reading + passes * (profile.miss_cost(64) + scan.candidate)))
     return choices
+
+
+def _least_cost(profile: Profile, one: _Round) -> float:
+    entries = profile.rows * one.layout.tables * float(profile.shares @ one.hit)
+    return entries + 3 * one.layout.probes + one.layout.tables * one.layout.width
 
 
 def _priced(
