@@ -190,14 +190,19 @@ class Index(BaseIndex, kind="Index"):
         return now.space.core, segments, rows, _arguments.radii(self._radius(radius), len(rows))
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Ledger]:
-        first, rows = len(now.segments), len(batch)
-        while first and now.segments[first - 1].live < _SEGMENT_RATIO * rows:
+        segments = now.segments
+        if len(segments) > 1 and len(segments[-1]) < _TAIL_ROWS and not segments[-1].built_bytes:
+            segments, batch = segments[:-1], _core.Segment.merge((segments[-1], batch), self._work)
+            if len(batch) < _TAIL_ROWS:
+                return (*segments, batch), now.ledger
+        first, rows = len(segments), len(batch)
+        while first and segments[first - 1].live < _SEGMENT_RATIO * rows:
             first -= 1
-            rows += now.segments[first].live
-        if first < len(now.segments):
-            batch = _core.Segment.merge((*now.segments[first:], batch), self._work)
+            rows += segments[first].live
+        if first < len(segments):
+            batch = _core.Segment.merge((*segments[first:], batch), self._work)
         ledger = Ledger(now.ledger.built[:first], now.ledger.highest_risk)
-        return self._placed(now.space, now.segments[:first], ledger, batch, first)
+        return self._placed(now.space, segments[:first], ledger, batch, first)
 
     def _removed(self, now: Snapshot) -> tuple[Segments, Ledger]:
         segments, ledger = now.segments, now.ledger
