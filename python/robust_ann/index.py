@@ -22,8 +22,10 @@ if TYPE_CHECKING:
 _METHODS = ("auto", "tables", "scan")
 #: A segment is merged with the later ones unless it has this many times their rows.
 _SEGMENT_RATIO = 4
-#: Under method="tables", later segments below this size are still scanned, to keep adds quick.
+#: To keep adds quick, later segments below this size are scanned as they are...
 _TAIL_ROWS = 256
+#: ...and below this one they take the first segment's kind of screen, unless tables are forced.
+_MINOR_ROWS = 40_000
 _PLAIN = Built()
 
 
@@ -188,14 +190,19 @@ class Index(BaseIndex, kind="Index"):
         return now.space.core, segments, rows, _arguments.radii(self._radius(radius), len(rows))
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Ledger]:
-        first, rows = len(now.segments), len(batch)
-        while first and now.segments[first - 1].live < _SEGMENT_RATIO * rows:
+        segments = now.segments
+        if len(segments) > 1 and len(segments[-1]) < _TAIL_ROWS and not segments[-1].built_bytes:
+            segments, batch = segments[:-1], _core.Segment.merge((segments[-1], batch), self._work)
+            if len(batch) < _TAIL_ROWS:
+                return (*segments, batch), now.ledger
+        first, rows = len(segments), len(batch)
+        while first and segments[first - 1].live < _SEGMENT_RATIO * rows:
             first -= 1
-            rows += now.segments[first].live
-        if first < len(now.segments):
-            batch = _core.Segment.merge((*now.segments[first:], batch), self._work)
+            rows += segments[first].live
+        if first < len(segments):
+            batch = _core.Segment.merge((*segments[first:], batch), self._work)
         ledger = Ledger(now.ledger.built[:first], now.ledger.highest_risk)
-        return self._placed(now.space, now.segments[:first], ledger, batch, first)
+        return self._placed(now.space, segments[:first], ledger, batch, first)
 
     def _removed(self, now: Snapshot) -> tuple[Segments, Ledger]:
         segments, ledger = now.segments, now.ledger
@@ -220,19 +227,24 @@ class Index(BaseIndex, kind="Index"):
     ) -> tuple[Segments, Ledger]:
         """Builds on `segment` with the risk and memory that `others` leave, and inserts it."""
         built, risk, rows = _PLAIN, ledger.highest_risk, len(segment)
-        forced = self._method == "tables" and (at == 0 or rows >= _TAIL_ROWS)
-        if forced or rows >= _building.SCREEN_ROWS:
-            segment, built = _building.build(
-                segment,
-                space,
-                method=self._method,
-                radius=self.radius,
-                miss=ledger.miss_allowed(others, rows, self._settings),
-                memory=self._settings.memory_left(sum(other.built_bytes for other in others)),
-                key=self._secrets.fresh(),
-                working=self._working,
-            )
-            risk = max(risk, ledger.risk(others) + rows * built.miss)
+        forced = self._method == "tables"
+        if rows >= (_TAIL_ROWS if at else 1 if forced else _building.SCREEN_ROWS):
+            memory = self._settings.memory_left(sum(other.built_bytes for other in others))
+            if at and rows < _MINOR_ROWS and not forced:
+                segment = segment.with_screen_like(others[0], max(memory, 0), self._work)
+                built = Built(screened=segment.built_bytes > 0)
+            else:
+                segment, built = _building.build(
+                    segment,
+                    space,
+                    method=self._method,
+                    radius=self.radius,
+                    miss=ledger.miss_allowed(others, rows, self._settings),
+                    memory=memory,
+                    key=self._secrets.fresh(),
+                    working=self._working,
+                )
+                risk = max(risk, ledger.risk(others) + rows * built.miss)
         segments = (*others[:at], segment, *others[at:])
         return segments, Ledger((*ledger.built[:at], built, *ledger.built[at:]), risk)
 
