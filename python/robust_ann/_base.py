@@ -6,7 +6,7 @@ import threading
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -269,13 +269,14 @@ def _restore(
     description: bytes,
     segments: Sequence[_core.Segment],
     into: BaseIndex | None = None,
-    **overrides: Any,
+    threads: int | None = None,
 ) -> BaseIndex:
     try:
         saved = json.loads(description)
         kind = BaseIndex._kinds[saved["kind"]]
         index = kind.__new__(kind) if into is None else into
-        index._prepare(Settings.checked(**{**saved["settings"], **overrides}), None)
+        settings = Settings.checked(**saved["settings"])
+        index._prepare(replace(settings, threads=threads or settings.threads), None)
         space = Space(**saved["space"])
         Space.checked(space.metric, space.p)
         if space.dim is not None:
@@ -300,11 +301,9 @@ def load(path: str | os.PathLike[str], mmap: bool = False, *, threads: int | Non
     """
     name = os.fsdecode(path)
     open(name, "rb").close()  # Python's own errors name the path.
-    overrides = (
-        {} if threads is None else {"threads": _arguments.whole("threads", threads, 1, 4096)}
-    )
-    work = _core.Work(_arguments.thread_count(overrides.get("threads")))
+    threads = None if threads is None else _arguments.whole("threads", threads, 1, 4096)
+    work = _core.Work(_arguments.thread_count(threads))
     try:
-        return _restore(*_core.read_file(name, bool(mmap), work), into=None, **overrides)
+        return _restore(*_core.read_file(name, bool(mmap), work), threads=threads)
     except IndexFileError as error:
         raise IndexFileError(f"{name}: {error}") from None

@@ -17,7 +17,6 @@ import numpy as np
 from .. import _arguments, _core
 from .._extras import require
 from .._inputs import Space
-from .._inputs.sets import refuse_texts
 from .._keys import Keys
 from ..index import Index
 from . import _shard
@@ -101,8 +100,6 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
     if _is_lazy(data):
         data = _lazy_rows(client, data, empty.metric)
     else:
-        if empty.metric == "jaccard":
-            refuse_texts(data)
         data = plain_rows(empty._now.space, data)
     rows = len(data)
     ids = _column(client, "ids", ids, rows)
