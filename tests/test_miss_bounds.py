@@ -149,6 +149,11 @@ def test_memory_is_a_cap(case, method, memory):
         assert index.plan.bytes <= cap
 
 
+def test_minhash_is_not_trusted_beyond_its_128_bits():
+    index = ra.Index([{i} for i in range(100)], "jaccard", 0.5, method="tables", delta=1e-30)
+    assert index.certificate.proof == "exact scan" and index.count({5}) == 1
+
+
 def test_printed_bounds_are_rounded_up():
     assert [rounded_up(x) for x in (1.2341e-9, 5e-7, 9.991e-3)] == ["1.24e-09", "5e-07", "0.01"]
 

@@ -45,7 +45,8 @@ class Ledger(NamedTuple):
 
     def certificate(self, settings: Settings, metric: str, seeded: bool) -> Certificate:
         if self.highest_risk == 0:
-            proof = "pigeonhole" if any(built.layout for built in self.built) else "exact scan"
+            keyed = any(built.layout and built.layout.width for built in self.built)
+            proof = "pigeonhole" if keyed else "exact scan"
             return Certificate(kind="deterministic", delta=0.0, max_queries=math.inf, proof=proof)
         notes = [UNTIMED_NOTE]
         if metric == "jaccard":

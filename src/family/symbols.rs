@@ -44,8 +44,8 @@ pub(super) enum Symbols {
     Bits(Array<u32>),
     /// Signs if the frame is of unit rows; else cells of width 1, with a shift each.
     Projections { frame: Frame, directions: Array<f64>, shifts: Array<f64> },
-    /// Function `j` of an item is `mix(d[0] ^ salts[j]) + d[1]`, where `d` is the item's 128-bit
-    /// SipHash under `key`. The miss bound takes these values as independent and uniform.
+    /// Function `j` of an item is `mix(mix(d[0] ^ salts[j]) + d[1])`, where `d` is the item's
+    /// 128-bit SipHash under `key`. The miss bound takes these values as independent and uniform.
     MinHash { key: Array<u64>, salts: Array<u64> },
 }
 

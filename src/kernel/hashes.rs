@@ -10,9 +10,11 @@ pub fn mix(mut word: u64) -> u64 {
 
 kernel! {
     /// Lowers each of `minima` to the item's hash under the salt beside it, if that is smaller.
+    ///
+    /// Without the outer mix, items that agree in `digest[0]` would be ordered alike under most salts.
     pub fn lower_minima(digest: [u64; 2], salts: &[u64], minima: &mut [u64]) {
         for (minimum, salt) in minima.iter_mut().zip(salts) {
-            *minimum = (*minimum).min(mix(digest[0] ^ salt).wrapping_add(digest[1]));
+            *minimum = (*minimum).min(mix(mix(digest[0] ^ salt).wrapping_add(digest[1])));
         }
     }
 }

@@ -166,7 +166,10 @@ fn box_gaps_and_minima_match_a_loop() {
         let mut minima = vec![1 << 63; 37];
         lower_minima(level, [5, 6], &salts, &mut minima);
         assert!(
-            salts.iter().zip(minima).all(|(s, m)| m == mix(5 ^ s).wrapping_add(6).min(1 << 63))
+            salts
+                .iter()
+                .zip(minima)
+                .all(|(s, m)| m == mix(mix(5 ^ s).wrapping_add(6)).min(1 << 63))
         );
     });
 }

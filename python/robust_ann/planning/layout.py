@@ -49,6 +49,8 @@ class Layout:
             "cells": f"{self.p:g}-stable projections",
             "minhash": "MinHash values",
         }[self.family]
+        if not self.width:
+            return "one bucket of all rows"
         flips = f", probed with up to {self.flips} flipped" if self.flips else ""
         tables = f"{self.tables:,} hash table{'s' * (self.tables != 1)}"
         return f"{tables} keyed on {self.width} {symbols}{flips}"

@@ -21,6 +21,8 @@ _MOST_FLIPS = 4
 _MOST_PROBES = 1 << 15
 #: Beyond this radius the exact miss of disjoint blocks is slow to work out.
 _LARGEST_BLOCK_RADIUS = 2048
+#: Items are hashed to 128 bits first, so MinHash cannot pass for random at much smaller chances.
+_LEAST_MINHASH_MISS = 1e-32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,8 @@ def cheapest_lookup(
     profile: Profile, scan: Scan, radius: float, miss: float, memory: int, worth: float
 ) -> Lookup | None:
     """The best tables that fit `memory`, miss no more than `miss`, and cost less than `worth`."""
+    if profile.metric == "jaccard" and miss < _LEAST_MINHASH_MISS:
+        return None
     best, best_score = None, math.inf
     rounds = _rounds(profile, radius)
     prefixes = _prefix_choices(profile, scan, radius)
@@ -130,9 +134,11 @@ def _blocks(key: Layout, hit: Floats, dim: int, differing: int) -> list[_Round]:
 def _prefix_choices(profile: Profile, scan: Scan, radius: float) -> list[tuple[int, Floats]]:
     """Lengths of the prefix stored in the buckets, each with an entry's cost by its distance."""
     choices = [(0, np.full_like(profile.shares, 3 + scan.candidate))]
-    words = math.ceil(profile.dim / 64) if profile.metric == "hamming" else 0
+    if profile.metric != "hamming":
+        return choices
+    words = math.ceil(profile.dim / 64)
     differing = profile.distances.astype(int)
-    for prefix in sorted({min(words, length) for length in (1, 2, 4, 8, 16)} - {0}):
+    for prefix in sorted({min(words, length) for length in (1, 2, 4, 8, 16)}):
         share = min(64 * prefix / profile.dim, 1)
         passes = scipy.special.bdtr(
             np.minimum(min(radius, profile.dim) // 1, differing), differing, share
