@@ -48,4 +48,4 @@ check-dist: check-wheel
 # Needs nightly Rust and `cargo install cargo-fuzz`.
 fuzz:
 	mkdir -p fuzz/corpus/load
-	cargo +nightly fuzz run load fuzz/corpus/load tests/fixtures/format1 -- -max_total_time=300
+	cargo +nightly fuzz run load fuzz/corpus/load tests/fixtures/format1 -- -max_total_time=300 -timeout=10

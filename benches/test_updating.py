@@ -1,7 +1,13 @@
-"""Adds and loads on the pdq hashes, with default settings."""
+"""Adds, loads and interrupts, with default settings."""
+
+import os
+import signal
+import threading
+import time
 
 import numpy as np
-from harness import assert_same_hits, race, report, timed
+import pytest
+from harness import METRICS, assert_same_hits, race, report, timed
 
 import robust_ann as ra
 
@@ -39,3 +45,17 @@ def test_loading(benchmark, workload, tmp_path):
     assert_same_hits(loaded.search(queries), index.search(queries))
     result = f"{mapping / 1e3:.0f} ms, {building / mapping:.0f}x faster than building"
     report("updates", work="load(mmap=True)", result=result)
+
+
+def test_ctrl_c(workload):
+    delays = []
+    for name, radius in (("pdq", 52), ("fashion", 2500), ("shingles", 0.8)):
+        rows = workload(name)[0]
+        for after in (0.05, 0.3, 0.7, 1.2, 2.5):
+            start = time.perf_counter()
+            threading.Timer(after, os.kill, (os.getpid(), signal.SIGINT)).start()
+            with pytest.raises(KeyboardInterrupt):
+                ra.Index(rows, METRICS[name], radius).count(rows)
+            delays.append(time.perf_counter() - start - after)
+    result = f"stopped within {max(delays):.2f} s in {len(delays)} tries"
+    report("updates", work="Ctrl-C in a build or a batch", result=result)

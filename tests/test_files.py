@@ -161,6 +161,15 @@ def test_crafted_arrays_with_a_right_checksum_cause_no_crash(case, which, at, ch
     use_if_it_loads(arrays, case)
 
 
+def test_axes_of_nan_cause_no_hang():
+    arrays = arrays_of((FIXTURES / "index-euclidean.rann").read_bytes())
+    axes = next(array for array in arrays if len(array) == 24 * 24 * 8)
+    axes[:8] = struct.pack("<Q", 0x7FF8_0000_0000_4000)
+    index = ra.Index.__new__(ra.Index)
+    index.__setstate__(file_of(arrays))
+    assert index.nearest(index.get(100))[0] == 100
+
+
 def variations(value):
     yield from ODD_VALUES
     keys = value if isinstance(value, dict) else range(len(value)) if type(value) is list else []

@@ -190,3 +190,9 @@ def test_threads_cannot_overspend(kind):
 
     with ThreadPoolExecutor(8) as pool:
         assert sum(pool.map(answered, range(80))) == 99
+
+
+def test_copies_enough_for_the_transcript_proof_cover_adaptive_updates():
+    codes = np.random.default_rng(0).random((20, 64)) < 0.5
+    certificate = ra.RobustDecider(codes, "hamming", 2, 4, copies=3114).certificate
+    assert (certificate.proof, certificate.max_queries) == ("transcript", 1000)

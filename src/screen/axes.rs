@@ -100,6 +100,10 @@ impl Axes {
                 let mut square = [0.0];
                 dot_products(level(), placed, placed, dim, &mut square);
                 padded[..count].copy_from_slice(along);
+                // Only the axes of a crafted file can lengthen a vector, or give NaN.
+                if !along.iter().fold(true, |all, x| all & (x.abs() < LONGEST)) {
+                    square[0] = f64::INFINITY;
+                }
                 each(Projected { along: &padded, square: square[0] });
             }
         }

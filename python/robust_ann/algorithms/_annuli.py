@@ -179,8 +179,9 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         settings = self._settings
         late = min(0.75**racers + settings.delta + scheme.timed_queries * self._now.ledger.risk, 1)
         return (
-            f"Time bound proved for the first {scheme.timed_queries:,} queries, while no removed "
-            "row is stored: after its vote, a query with a row within the radius reads more than "
+            f"Time bound proved for the first {scheme.timed_queries:,} queries since the last "
+            "rebuild, while no removed row is stored: after its vote, a query with a row within "
+            "the radius draws or lists more than "
             f"{entries:,} entries with probability at most {rounded_up(late)}."
         )
 

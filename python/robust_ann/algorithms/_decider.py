@@ -16,7 +16,9 @@ from ._planned import Batch, Outcome, Planned, optional_count
 from ._record import Record
 from ._vote import noisy_vote, vote_certificate
 
-_BUDGET_NOTE = "All copies of a saved index share one budget, but each counts only its own queries."
+_BUDGET_NOTE = (
+    "Saved, pickled and forked copies share one budget, but each counts only its own queries."
+)
 
 
 class Deciding(Planned):

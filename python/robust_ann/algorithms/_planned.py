@@ -173,7 +173,8 @@ class Planned(BaseIndex):
 
     def _conditions(self, now: Snapshot) -> tuple[str, ...]:
         minhash = [MINHASH_NOTE] * (now.space.metric == "jaccard")
-        return (*minhash, *[SEED_NOTE] * now.seeded)
+        empty = ["There are no rows yet, and adding some can change this."] * (not now.segments)
+        return (*minhash, *[SEED_NOTE] * now.seeded, *empty)
 
     def _union_bound(self, now: Snapshot, kind: str, proof: str, *notes: str) -> Certificate:
         """Each query adds the highest risk. It covers fewer than were asked for if it must."""

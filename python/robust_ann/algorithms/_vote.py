@@ -32,7 +32,7 @@ def vote_certificate(
     votes: Sequence[Vote], model: VoteModel, queries: int, delta: float, notes: tuple[str, ...]
 ) -> Certificate:
     """What the weakest of the votes in use proves. Their shares add up to at most `delta`."""
-    proved = [accountant.queries_proved(x.copies, x.votes, x.delta, model) for x in votes]
+    proved = [accountant.queries_proved(x.copies, x.votes, x.delta, model, queries) for x in votes]
     covered, proof = min(proved, key=lambda pair: pair[0], default=(queries, "transcript"))
     if proof is None:
         error = max(accountant.oblivious_error(x.copies, x.votes, model) for x in votes)
@@ -43,9 +43,7 @@ def vote_certificate(
     if any(used == "query-space" for _, used in proved):
         proof = "query-space"
         notes = ("Adds and removes must not depend on earlier answers.", *notes)
-    return Certificate(
-        kind="adaptive", delta=delta, max_queries=min(covered, queries), proof=proof, notes=notes
-    )
+    return Certificate(kind="adaptive", delta=delta, max_queries=covered, proof=proof, notes=notes)
 
 
 class RobustVote:

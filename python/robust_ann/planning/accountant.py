@@ -124,9 +124,9 @@ def plan_vote(
 
 
 def queries_proved(
-    copies: int, votes: int, delta: float, model: VoteModel
+    copies: int, votes: int, delta: float, model: VoteModel, most: int = MOST_QUERIES
 ) -> tuple[int, Proof | None]:
-    """The most adaptive queries that these sizes cover, and the proof; (0, None) if none.
+    """The adaptive queries, up to `most`, that these sizes cover, and the proof; or (0, None).
 
     It is finite even where the copies are good for ever, since each vote may go astray.
     """
@@ -145,6 +145,7 @@ def queries_proved(
         return None
 
     proved = _first(lambda queries: proof_for(queries) is None, MOST_QUERIES + 1) - 1
+    proved = min(proved, most)
     return proved, proof_for(proved) if proved else None
 
 

@@ -15,7 +15,7 @@ class Certificate:
     | "deterministic" | always |
     | "for-all" | on all queries at once, except with probability `delta` |
     | "adaptive" | on `max_queries` queries, each chosen after the last answer, likewise |
-    | "oblivious" | on `max_queries` queries that ignore the answers, likewise |
+    | "oblivious" | on `max_queries` queries, if no query or update uses an answer, likewise |
 
     `max_queries` is infinite for the first two. `proof` names the argument.
     """
@@ -36,7 +36,7 @@ class Certificate:
             "adaptive": f"All answers to {queries} are right, even if each is chosen "
             f"after seeing the earlier answers, {chance}.",
             "oblivious": f"All answers to {queries} are right, {chance}, provided that "
-            "no query depends on an earlier answer.",
+            "no query, add or remove depends on an earlier answer.",
         }[self.kind]
         head = f"{self.kind.capitalize()} certificate (proof: {self.proof})."
         return " ".join([head, claim, *self.notes])
