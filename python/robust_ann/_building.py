@@ -93,7 +93,7 @@ def _choose_scan(profile: Profile, rows: _core.Rows, radius: float | None, memor
         if profile.metric in ("hamming", "jaccard"):
             screened = scans.plane_scan(profile, radius, memory)
         else:
-            sample = sample_rows(rows, min(4096, (1 << 22) // profile.dim)).export()
+            sample = sample_rows(rows, min(16_384, (1 << 22) // profile.dim)).export()
             with one_blas_thread():
                 screened = scans.axis_scan(profile, sample, radius, memory)
     # A screen that does not pay at this radius still serves `nearest` and smaller radii.

@@ -86,7 +86,7 @@ def axis_scan(
     coarse_widths = sorted({min(width, count) for width in _COARSE_WIDTHS})
     fine_widths = sorted({min(width, count) for width in _FINE_WIDTHS})
     reach = _reach(profile, radius)
-    counter = _PassCounter(probes, others, directions, reach and reach * scale, profile.rows)
+    counter = _PassCounter(probes, others[:4096], directions, reach and reach * scale, profile.rows)
     passing = counter.passing(sorted({*coarse_widths, *fine_widths}))
 
     def option(usual: int, fine: int, adapts: bool) -> Scan:
