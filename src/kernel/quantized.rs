@@ -2,7 +2,6 @@
 
 use bytemuck::{Pod, Zeroable, bytes_of, cast, cast_slice};
 
-use super::prefetch;
 use super::simd::Simd;
 
 pub const TILE_ROWS: usize = 128;
@@ -73,61 +72,58 @@ pub struct TileQueries<'a> {
     codes: Vec<u32>,
     /// `[query][depth]`
     bounds: Vec<Bounds>,
-    pub radii: Vec<f32>,
-    /// The depth that suits each query, in 1/`NOTCHES`. Queries differ widely in how many
-    /// axes they need, so this sinks while tiles come up empty and rises when rows pass.
-    habits: Vec<u16>,
-    /// The depth that each query tries first: its habit as of the last `regroup`.
-    firsts: Vec<u8>,
+    pub states: Vec<QueryState>,
+}
+
+#[derive(Clone, Copy)]
+pub struct QueryState {
+    pub radius: f32,
+    /// The depth that suits the query, in 1/`NOTCHES`. Queries differ widely in how many axes they
+    /// need, so this sinks while tiles come up empty and rises when rows pass.
+    habit: i32,
+    /// The depth that it tries first: its habit as of the last `regroup`.
+    first: u8,
 }
 
 /// One tile in about eight then has rows pass at the first depth tried.
-const NOTCHES: u16 = 32;
-const NOTCHES_A_PASS: u16 = 3;
+const NOTCHES: i32 = 32;
+const NOTCHES_A_PASS: i32 = 3;
 /// From so many passes on, more axes for the whole tile cost less than their fine codes would.
 const CROWD: u32 = 3;
 
 impl<'a> TileQueries<'a> {
     pub fn new(depths: &'a [u32]) -> Self {
         let groups = depths[depths.len() - 1] as usize;
-        Self {
-            depths,
-            groups,
-            codes: vec![],
-            bounds: vec![],
-            radii: vec![],
-            habits: vec![],
-            firsts: vec![],
-        }
+        Self { depths, groups, codes: vec![], bounds: vec![], states: vec![] }
     }
 
     pub fn push(&mut self, integers: &[i16], bounds: &[Bounds]) {
         let code = |four: &[i16; 4]| cast::<_, u32>(four.map(|integer| (integer + 128) as u8));
         self.codes.extend(integers.as_chunks().0[..self.groups].iter().map(code));
         self.bounds.extend(&bounds[..self.depths.len()]);
-        self.radii.push(f32::INFINITY);
-        self.habits.push(0);
-        self.firsts.push(0);
+        self.states.push(QueryState { radius: f32::INFINITY, habit: 0, first: 0 });
     }
 
     pub fn start_at(&mut self, depth: usize) {
-        self.habits.fill(depth as u16 * NOTCHES + NOTCHES / 2);
-        self.firsts.fill(depth as u8);
+        for state in &mut self.states {
+            (state.habit, state.first) = (depth as i32 * NOTCHES + NOTCHES / 2, depth as u8);
+        }
     }
 
     /// Puts the habits into effect, and lists the queries by depth. In that order the loop over the
     /// groups keeps its length from query to query, and the CPU predicts its end.
     pub fn regroup(&mut self, order: &mut Vec<u32>) {
         let mut starts = [0; 256];
-        for (first, habit) in self.firsts.iter_mut().zip(&self.habits) {
-            *first = (habit / NOTCHES) as u8;
-            starts[usize::from(*first) + 1] += 1;
+        for state in &mut self.states {
+            state.habit = state.habit.clamp(0, self.depths.len() as i32 * NOTCHES - 1);
+            state.first = (state.habit / NOTCHES) as u8;
+            starts[usize::from(state.first) + 1] += 1;
         }
         (1..self.depths.len()).for_each(|depth| starts[depth] += starts[depth - 1]);
-        order.resize(self.firsts.len(), 0);
-        for (&first, query) in self.firsts.iter().zip(0..) {
-            order[starts[usize::from(first)]] = query;
-            starts[usize::from(first)] += 1;
+        order.resize(self.states.len(), 0);
+        for (state, query) in self.states.iter().zip(0..) {
+            order[starts[usize::from(state.first)]] = query;
+            starts[usize::from(state.first)] += 1;
         }
     }
 
@@ -152,72 +148,54 @@ fn lanes<S: Simd>(values: &[impl Pod; TILE_ROWS], first: usize) -> S {
     S::load(cast_slice(&values[first..]))
 }
 
-/// Scans the `SUMS` registers of rows from `first`, and returns how many passed at first.
-#[inline(always)]
-fn scan_part<S: Simd>(
-    tile: Tile,
+/// One query against the `SUMS` registers of a tile's rows from `first`.
+struct Part<'a, S> {
     first: usize,
-    queries: &TileQueries,
-    query: usize,
-    passes: &mut Vec<Pass>,
-) -> u32 {
-    let deepest = queries.depths.len() - 1;
-    let codes = &queries.codes[query * queries.groups..][..queries.groups];
-    let mut depth = usize::from(queries.firsts[query]);
-    let mut sums = [S::zeroed(); SUMS];
-    for (i, sum) in sums.iter_mut().enumerate() {
-        *sum = sum.dot_rebase(S::zeroed(), lanes(&tile.bounds[depth].start, first + i * S::LANES));
+    scales: &'a [f32; TILE_ROWS],
+    sums: [S; SUMS],
+}
+
+impl<S: Simd> Part<'_, S> {
+    #[inline(always)]
+    fn rebase(&mut self, from: Option<&TileBounds>, to: &TileBounds) {
+        for (i, sum) in self.sums.iter_mut().enumerate() {
+            let at = self.first + i * S::LANES;
+            let from = if let Some(from) = from { lanes(&from.start, at) } else { S::zeroed() };
+            *sum = sum.dot_rebase(from, lanes(&to.start, at));
+        }
     }
-    let (mut done, mut first_count) = (0, None);
-    loop {
-        let end = queries.depths[depth] as usize;
-        for (rows, &group) in tile.codes[done..end].iter().zip(&codes[done..end]) {
+
+    #[inline(always)]
+    fn add(&mut self, rows: &[[u32; TILE_ROWS]], query: &[u32]) {
+        for (rows, &group) in rows.iter().zip(query) {
             let group = S::splat(group);
-            for (i, sum) in sums.iter_mut().enumerate() {
-                *sum = sum.dot_step(group, lanes(rows, first + i * S::LANES));
+            for (i, sum) in self.sums.iter_mut().enumerate() {
+                *sum = sum.dot_step(group, lanes(rows, self.first + i * S::LANES));
             }
         }
-        let (own, theirs) = (&queries.bounds[query * (deepest + 1) + depth], &tile.bounds[depth]);
+    }
+
+    /// The rows within reach, and all rows' estimates less the query's square.
+    #[inline(always)]
+    fn test(&self, own: &Bounds, theirs: &TileBounds, radius: f32) -> (u128, [S; SUMS]) {
         let (scale, rest) = (S::splat_float(-2.0 * own.scale), S::splat_float(-2.0 * own.rest));
-        let errors = own.error + theirs.error;
-        let reach = queries.radii[query] + errors;
+        let reach = radius + (own.error + theirs.error);
         let limit = S::splat_float(reach * reach - own.square);
-        let mut partials = sums;
+        let mut partials = self.sums;
         for (i, partial) in partials.iter_mut().enumerate() {
-            let at = first + i * S::LANES;
-            let rests = lanes::<S>(&theirs.rest, at).mul_add(rest, lanes(&theirs.square, at));
-            *partial = partial.dot_finish().mul(lanes(tile.scales, at)).mul_add(scale, rests);
+            // In this order each instruction takes one operand from memory and needs no copy.
+            let at = self.first + i * S::LANES;
+            let scaled = partial.dot_finish().mul(lanes(self.scales, at));
+            *partial = rest
+                .mul_add(lanes(&theirs.rest, at), scaled.mul_add(scale, lanes(&theirs.square, at)));
         }
-        let [a, b, c, d, e, f, g, h] = partials;
-        if a.min(b).min(c.min(d)).min(e.min(f).min(g.min(h))).at_most(limit) == 0 {
-            return first_count.unwrap_or(0);
-        }
-        let mut mask = 0u128;
-        for (i, partial) in partials.iter().enumerate() {
-            mask |= u128::from(partial.at_most(limit)) << (i * S::LANES);
-        }
-        let count = *first_count.get_or_insert(mask.count_ones());
-        if depth == deepest || mask.count_ones() < CROWD {
-            let spilled = partials;
-            let partials: &[f32] = cast_slice(&spilled);
-            while mask != 0 {
-                let lane = mask.trailing_zeros();
-                let estimate = partials[lane as usize] + own.square;
-                passes.push(Pass {
-                    query: query as u32,
-                    lane: first as u32 + lane,
-                    estimate,
-                    errors,
-                });
-                mask &= mask - 1;
+        let ([a, b, c, d, e, f, g, h], mut mask) = (partials, 0);
+        if a.min(b).min(c.min(d)).min(e.min(f).min(g.min(h))).at_most(limit) != 0 {
+            for (i, partial) in partials.iter().enumerate() {
+                mask |= u128::from(partial.at_most(limit)) << (i * S::LANES);
             }
-            return count;
         }
-        (done, depth) = (end, deepest.min(depth + 2));
-        for (i, sum) in sums.iter_mut().enumerate() {
-            let at = first + i * S::LANES;
-            *sum = sum.dot_rebase(lanes(&theirs.start, at), lanes(&tile.bounds[depth].start, at));
-        }
+        (mask, partials)
     }
 }
 
@@ -225,20 +203,45 @@ kernel! {
     /// Appends, query by query, the rows whose estimate at some depth is at most (radius + errors)^2.
     /// A row that is left out exceeds that at some depth.
     pub fn scan_tile(tile: Tile, queries: &mut TileQueries, active: &[u32], passes: &mut Vec<Pass>) {
-        let highest = queries.depths.len() as u16 * NOTCHES - 1;
-        for (turn, &query) in active.iter().enumerate() {
-            if let Some(&ahead) = active.get(turn + 2) {
-                let (ahead, depths) = (ahead as usize, queries.depths.len());
-                let first = usize::from(queries.firsts[ahead]);
-                prefetch(&queries.codes[ahead * queries.groups..], 2);
-                prefetch(&queries.bounds[ahead * depths + first..], 1);
+        let TileQueries { depths, groups, codes, bounds, states } = queries;
+        let (depths, groups, codes, bounds, states) = (*depths, *groups, &codes[..], &bounds[..], &mut states[..]);
+        let (mut start, mut theirs, mut rows) = (u8::MAX, &tile.bounds[0], &tile.codes[..0]);
+        for &query in active {
+            let state = &mut states[query as usize];
+            if state.first != start {
+                start = state.first;
+                theirs = &tile.bounds[usize::from(start)];
+                rows = &tile.codes[..depths[usize::from(start)] as usize];
             }
-            let mut count = 0;
-            for part in 0..TILE_ROWS / (SUMS * S::LANES) {
-                count += scan_part::<S>(tile, part * SUMS * S::LANES, queries, query as usize, passes);
+            state.habit -= 1;
+            let code = &codes[query as usize * groups..][..groups];
+            let own = |depth: usize| &bounds[query as usize * depths.len() + depth];
+            for first in (0..TILE_ROWS / (SUMS * S::LANES)).map(|part| part * SUMS * S::LANES) {
+                let mut part = Part { first, scales: tile.scales, sums: [S::zeroed(); SUMS] };
+                let mut depth = usize::from(start);
+                part.rebase(None, theirs);
+                part.add(rows, code);
+                let (mut mask, mut partials) = part.test(own(depth), theirs, state.radius);
+                if mask == 0 {
+                    continue;
+                }
+                state.habit += NOTCHES_A_PASS * mask.count_ones().min(CROWD) as i32;
+                while mask.count_ones() >= CROWD && depth + 1 < depths.len() {
+                    let deeper = (depth + 2).min(depths.len() - 1);
+                    let more = depths[depth] as usize..depths[deeper] as usize;
+                    part.rebase(Some(&tile.bounds[depth]), &tile.bounds[deeper]);
+                    part.add(&tile.codes[more.clone()], &code[more]);
+                    depth = deeper;
+                    (mask, partials) = part.test(own(depth), &tile.bounds[depth], state.radius);
+                }
+                let (spilled, errors) = (partials, own(depth).error + tile.bounds[depth].error);
+                while mask != 0 {
+                    let lane = mask.trailing_zeros();
+                    let estimate = cast_slice::<S, f32>(&spilled)[lane as usize] + own(depth).square;
+                    passes.push(Pass { query, lane: first as u32 + lane, estimate, errors });
+                    mask &= mask - 1;
+                }
             }
-            let habit = &mut queries.habits[query as usize];
-            *habit = (*habit + NOTCHES_A_PASS * count.min(CROWD) as u16).saturating_sub(1).min(highest);
         }
     }
 }

@@ -96,7 +96,7 @@ fn tile_scan_passes_the_rows_within_reach() {
             let (mut queries, mut passes) = (TileQueries::new(&depths), Vec::new());
             queries.push(&query, &[own; 3]);
             queries.start_at(depth);
-            queries.radii[0] = radius;
+            queries.states[0].radius = radius;
             let tile = Tile { codes: &codes, scales: &scales, bounds: &bounds };
             scan_tile(level, tile, &mut queries, &[0], &mut passes);
             let near = (0..TILE_ROWS).filter(|&row| estimate(row) <= (radius + 10.0).powi(2));

@@ -148,7 +148,7 @@ fn nearest_tiles(
 impl<T: Target> Sweep<'_, T> {
     fn read_radius(&mut self, query: usize) {
         let radius = self.screen.axes.reach(self.metric, self.target.radius(query));
-        self.coarse.radii[query] = radius;
+        self.coarse.states[query].radius = radius;
         self.box_limits[query] = (radius + self.coarse.error(query)).powi(2);
     }
 
@@ -183,7 +183,7 @@ impl<T: Target> Sweep<'_, T> {
             passes.get(i + AHEAD).into_iter().for_each(|ahead| fetch(self, ahead));
             let (query, row) = pair(pass);
             // The radius may have narrowed since the tile was scanned.
-            let radius = self.coarse.radii[query];
+            let radius = self.coarse.states[query].radius;
             let limit = radius + pass.errors;
             let beyond = pass.estimate > limit * limit;
             if !beyond && self.codes.admits(&self.fine[query], row, radius) {
