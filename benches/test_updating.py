@@ -15,9 +15,9 @@ import robust_ann as ra
 def test_adding_one_at_a_time(workload):
     rows, queries = workload("pdq")
     index = ra.Index(None, "hamming", 31)
-    seconds = timed(lambda: [index.add(row) for row in rows[:300_000]])[0]
-    assert_same_hits(index.search(queries), ra.Index(rows[:300_000], "hamming", 31).search(queries))
-    report("updates", work="300,000 single adds", result=f"{300_000 / seconds:,.0f} a second")
+    seconds = timed(lambda: sum(len(index.add(row)) for row in rows))[0]
+    assert_same_hits(index.search(queries), ra.Index(rows, "hamming", 31).search(queries))
+    report("updates", work="1,000,000 single adds", result=f"{len(rows) / seconds:,.0f} a second")
 
 
 def test_queries_after_adding_in_batches(benchmark, workload):

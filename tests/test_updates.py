@@ -97,6 +97,7 @@ def test_small_later_segments_borrow_a_screen_within_the_memory(case):
 
 @every_case
 def test_any_history_matches_a_brute_force_model(case, monkeypatch):
+    monkeypatch.setattr("robust_ann.index._TIP_ROWS", 2)
     monkeypatch.setattr("robust_ann.index._TAIL_ROWS", 3)
     monkeypatch.setattr("robust_ann._building.SCREEN_ROWS", 30)
     pool = case.rows(150)

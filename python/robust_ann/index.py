@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 _METHODS = ("auto", "tables", "scan")
 #: A segment is merged with the later ones unless it has this many times their rows.
 _SEGMENT_RATIO = 4
-#: To keep adds quick, later segments below this size are scanned as they are...
+#: To keep adds quick, a last segment below this size is simply appended to...
+_TIP_ROWS = 24
+#: ...later segments below this one are scanned as they are...
 _TAIL_ROWS = 256
 #: ...and below this one they take the first segment's kind of screen, unless tables are forced.
 _MINOR_ROWS = 40_000
@@ -191,9 +193,9 @@ class Index(BaseIndex, kind="Index"):
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Ledger]:
         segments = now.segments
-        if len(segments) > 1 and len(segments[-1]) < _TAIL_ROWS and not segments[-1].built_bytes:
+        if len(segments) > 1 and len(segments[-1]) < _TIP_ROWS and not segments[-1].built_bytes:
             segments, batch = segments[:-1], _core.Segment.merge((segments[-1], batch), self._work)
-            if len(batch) < _TAIL_ROWS:
+            if len(batch) < _TIP_ROWS:
                 return (*segments, batch), now.ledger
         first, rows = len(segments), len(batch)
         while first and segments[first - 1].live < _SEGMENT_RATIO * rows:
