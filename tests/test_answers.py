@@ -1,6 +1,7 @@
 """Every query of `Index` against brute force, on every route."""
 
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -8,11 +9,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 from digest import answers_digest
-from oracle import ROUTES, Case, assert_balls, assert_same_hits, every_case, every_method, pick
+from oracle import (
+    CASES,
+    ROUTES,
+    Case,
+    assert_balls,
+    assert_same_hits,
+    every_case,
+    every_method,
+    pick,
+)
 from scipy.sparse.csgraph import connected_components
 
 import robust_ann as ra
 from robust_ann import _core
+from robust_ann.planning import scans
 
 every_route = pytest.mark.parametrize("route", ROUTES)
 
@@ -59,7 +70,7 @@ def test_rows_at_exactly_the_radius_are_found_under_any_secret(case):
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("dim", [1, 3, 70, 600, 1100])
 @pytest.mark.parametrize("shape", ["plain", "far", "tiny", "huge", "outliers", "spiky", "equal"])
-def test_the_screen_never_rejects_a_neighbour(metric, dim, shape):
+def test_the_screen_never_rejects_a_neighbour(metric, dim, shape, monkeypatch):
     rng = np.random.default_rng(dim)
     rows = rng.normal(size=(2100, dim)) / np.arange(1, dim + 1)
     rows = {
@@ -72,11 +83,37 @@ def test_the_screen_never_rejects_a_neighbour(metric, dim, shape):
         "equal": np.tile(rows[:2], (1050, 1)),
     }[shape]
     queries = np.vstack([rows[:8], (rows[8:16] + rows[16:24]) / 2 * 1.01])
-    plain, screened = ra.Index(rows, metric, memory=0), ra.Index(rows, metric)
-    assert screened.plan.bytes > 0
+    plain, axes = ra.Index(rows, metric, memory=0), scans.Axes
     ids, far = plain.nearest(queries, 12)
-    np.testing.assert_array_equal(screened.nearest(queries, 12)[0], ids)
-    assert_same_hits(screened.search(queries, far[:, -1]), plain.search(queries, far[:, -1]))
+    for fine in (False, True):
+        monkeypatch.setattr(scans, "Axes", lambda *a, fine=fine: axes(*a[:3], (*a[3][:2], fine)))
+        screened = ra.Index(rows, metric)
+        assert screened.plan.bytes > 0
+        np.testing.assert_array_equal(screened.nearest(queries, 12)[0], ids)
+        assert_same_hits(screened.search(queries, far[:, -1]), plain.search(queries, far[:, -1]))
+
+
+@pytest.mark.parametrize("case", CASES[1:5], ids=str)
+@every_route
+def test_vectors_of_bytes_take_a_byte_each_and_mix_with_floats(case, route):
+    def pixels(count, seed):
+        return np.tile(case.rows(count, seed) * 20 + 128, 3).clip(0, 255).astype(np.uint8)
+
+    rows, queries = pixels(2500, 0), pixels(20, 1)
+    radius = 1.000001 * np.quantile(case.distances(queries, rows), 0.01)
+    index = case.index(rows.astype(float), radius=radius, **ROUTES[route])
+    assert index._now.segments[0].rows.bytes == rows.size
+    index = pickle.loads(pickle.dumps(index))
+    for asked in (queries, queries + 0.25, queries + 0.1):
+        assert_balls(index.search(asked), case.distances(asked, rows), radius)
+    before = index.nearest(queries, 5)
+    for odd in (-0.0, 256, -1, 0.5, 0.1):
+        row = np.r_[odd, np.full(71, 255.0)]
+        id = index.add(row)
+        index.rekey()
+        assert index.get(id).astype(float).tobytes() == row.tobytes()
+        np.testing.assert_array_equal(index.get(range(2500)), rows)
+        np.testing.assert_array_equal(index.nearest(queries, 5, allow=range(2500)), before)
 
 
 @pytest.mark.parametrize("offset", [0, 1e9, 1e14])

@@ -203,3 +203,9 @@ def test_files_of_format_1_open_whole(case, mmap):
     assert_balls(index.search(rows), exact, case.radius, ids)
     assert_balls(index.search(rows, 2.1 * case.radius), exact, 2.1 * case.radius, ids)
     assert index.add(pick(rows, [0])).tolist() == [144]
+
+
+@both_ways
+def test_vectors_stored_as_bytes_in_format_1_open_whole(mmap):
+    index = ra.load(FIXTURES / "index-bytes.rann", mmap=mmap)
+    assert index.get(range(12)).ravel().tolist() == [37 * i % 256 for i in range(60)]

@@ -151,7 +151,7 @@ def build(
             segment = segment.with_planes(scan.words, work)
         elif axes := scan.axes:
             segment = segment.with_axes(
-                space.core, axes.centre, axes.scale, axes.directions, axes.depths, work
+                space.core, axes.centre, axes.scale, axes.directions, axes.stages, work
             )
     screened = bool(scan.bytes)
     if lookup is None:

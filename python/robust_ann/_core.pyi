@@ -74,7 +74,7 @@ class Segment:
         centre: _Floats,
         scale: float,
         directions: _Floats,
-        depths: tuple[Sequence[int], int],
+        stages: tuple[list[int], int, bool],
         work: Work,
     ) -> Segment: ...
     def with_screen_like(self, model: Segment, memory: int, work: Work) -> Segment:

@@ -2,6 +2,7 @@
 
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
+use std::ptr::NonNull;
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
@@ -32,11 +33,6 @@ impl Owned {
     }
 }
 
-enum Storage {
-    Owned(Owned),
-    File(Mmap),
-}
-
 /// An array under construction.
 pub struct Buffer<T> {
     owned: Owned,
@@ -63,8 +59,7 @@ impl<T: Pod> Buffer<T> {
     }
 
     pub fn freeze(self) -> Array<T> {
-        let storage = Arc::new(Storage::Owned(self.owned));
-        Array { storage, start: 0, len: self.len, item: PhantomData }
+        Array::within(self.owned, |owned| cast_slice(&owned.bytes()[..self.len * size_of::<T>()]))
     }
 }
 
@@ -90,14 +85,22 @@ impl<T: Pod> DerefMut for Buffer<T> {
 /// An immutable array. Clones and slices share its memory.
 #[derive(Clone)]
 pub struct Array<T> {
-    storage: Arc<Storage>,
-    /// In bytes, and always a multiple of `T`'s alignment.
-    start: usize,
-    len: usize,
-    item: PhantomData<T>,
+    /// Points into `owner`. Searches read a row at a time, too often to go through the owner.
+    items: NonNull<[T]>,
+    owner: Arc<dyn Send + Sync>,
 }
 
+// SAFETY: an array is a shared slice together with an owner that any thread may drop.
+unsafe impl<T: Sync> Send for Array<T> {}
+// SAFETY: the same.
+unsafe impl<T: Sync> Sync for Array<T> {}
+
 impl<T: Pod> Array<T> {
+    fn within<O: Send + Sync + 'static>(owner: O, items: impl FnOnce(&O) -> &[T]) -> Self {
+        let owner = Arc::new(owner);
+        Self { items: items(&owner).into(), owner }
+    }
+
     pub fn empty() -> Self {
         Buffer { owned: Owned::Heap(Vec::new()), len: 0, item: PhantomData }.freeze()
     }
@@ -115,29 +118,25 @@ impl<T: Pod> Array<T> {
     }
 
     pub fn slice(&self, range: Range<usize>) -> Self {
-        let len = self[range.clone()].len();
-        Self { start: self.start + range.start * size_of::<T>(), len, ..self.clone() }
+        Self { items: self[range].into(), owner: self.owner.clone() }
     }
 
     /// The same bytes as another type, if they are aligned for it and come out even.
     pub fn cast<U: Pod>(&self) -> Option<Array<U>> {
-        let len = bytemuck::try_cast_slice::<T, U>(self).ok()?.len();
-        Some(Array { storage: self.storage.clone(), start: self.start, len, item: PhantomData })
+        Some(Array {
+            items: bytemuck::try_cast_slice(self).ok()?.into(),
+            owner: self.owner.clone(),
+        })
     }
 
     pub fn bytes(&self) -> usize {
-        self.len * size_of::<T>()
+        size_of_val::<[T]>(self)
     }
 }
 
 impl From<Mmap> for Array<u8> {
     fn from(file: Mmap) -> Self {
-        Self {
-            len: file.len(),
-            storage: Arc::new(Storage::File(file)),
-            start: 0,
-            item: PhantomData,
-        }
+        Self::within(file, |file| file)
     }
 }
 
@@ -145,11 +144,8 @@ impl<T: Pod> Deref for Array<T> {
     type Target = [T];
     #[inline]
     fn deref(&self) -> &[T] {
-        let bytes = match &*self.storage {
-            Storage::Owned(owned) => owned.bytes(),
-            Storage::File(file) => file,
-        };
-        cast_slice(&bytes[self.start..][..self.len * size_of::<T>()])
+        // SAFETY: `items` was borrowed from `owner`, which is kept alive and never moved or changed.
+        unsafe { self.items.as_ref() }
     }
 }
 

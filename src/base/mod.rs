@@ -1,5 +1,6 @@
 //! What every other module needs: errors, flat arrays, memory limits, threads and coins.
 
+#[allow(unsafe_code)]
 mod array;
 mod blobs;
 mod error;

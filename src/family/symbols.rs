@@ -222,7 +222,7 @@ impl Symbols {
             Rows::Sets(_) => {
                 Self::MinHash { key: from.shaped(&[2])?, salts: from.shaped(&[count])? }
             }
-            Rows::Single(dim, _) | Rows::Double(dim, _) => {
+            Rows::Byte(dim, _) | Rows::Single(dim, _) | Rows::Double(dim, _) => {
                 let frame = Frame::read(from, *dim)?;
                 let directions = from.shaped(&[count, *dim])?;
                 let shifts = from.shaped(&[if frame.unit { 0 } else { count }])?;

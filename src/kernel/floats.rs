@@ -6,7 +6,9 @@ use super::Level;
 
 const LANES: usize = 16;
 
+/// A type that coordinates are stored in.
 pub trait Float: Pod + Into<f64> {}
+impl Float for u8 {}
 impl Float for f32 {}
 impl Float for f64 {}
 

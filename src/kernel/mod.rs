@@ -1,6 +1,6 @@
 //! The hot loops, each written once over `Simd` and compiled for every CPU level.
 //!
-//! This is the only `unsafe` code but for the file mapping. Every level gives the same answers.
+//! Every level gives the same answers.
 
 use std::sync::OnceLock;
 
@@ -47,6 +47,7 @@ macro_rules! kernel {
     };
 }
 
+mod bytes;
 mod codes;
 mod floats;
 mod hashes;
@@ -58,13 +59,14 @@ mod tests;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+pub use bytes::{absolute_byte_sum, squared_byte_sum};
 pub use codes::{hamming, near_codes};
 pub use floats::{Float, absolute_sum, box_gaps, cosine_sums, dot_products, squared_sum};
 pub use hashes::{lower_minima, mix};
 pub use planes::{BLOCK_ROWS, Plane, PlaneList, count_at_least, transpose};
 pub use quantized::{
-    Bounds, HALF_DOT_LIMIT, PAIR_LIMIT, Pass, TILE_ROWS, Tile, TileBounds, TileQueries, half_sums,
-    scan_tile, wide_dot,
+    Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, Pass, TILE_ROWS, Tile, TileBounds, TileQueries,
+    half_sums, scan_tile, wide_dot,
 };
 
 /// Names the level to use in place of the best one.

@@ -1,6 +1,6 @@
 //! Integer dot products between rounded vectors, and the distance bound that they give.
 
-use bytemuck::{Pod, Zeroable, bytes_of, cast, cast_slice};
+use bytemuck::{Pod, Zeroable, cast, cast_slice};
 
 use super::simd::Simd;
 
@@ -26,11 +26,31 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    /// The squared distance between two rounded vectors, from their integers' dot product.
+    /// From the dot product of the two vectors' integers.
     #[inline]
-    pub fn estimate(&self, other: &Self, dot: i32) -> f32 {
+    pub fn estimate(&self, other: &Self, dot: i32) -> Estimate {
         let shared = dot as f32 * other.scale * self.scale + self.rest * other.rest;
-        self.square + other.square - 2.0 * shared
+        Estimate {
+            square: self.square + other.square - 2.0 * shared,
+            errors: self.error + other.error,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Estimate {
+    /// The squared distance between two rounded vectors.
+    pub square: f32,
+    /// The sum of their errors.
+    pub errors: f32,
+}
+
+impl Estimate {
+    /// False only if the vectors themselves are farther apart than `reach`. NaN rules nothing out.
+    #[inline]
+    pub fn allows(self, reach: f32) -> bool {
+        let beyond = self.square > (reach + self.errors).powi(2);
+        !beyond
     }
 }
 
@@ -137,10 +157,7 @@ impl<'a> TileQueries<'a> {
 pub struct Pass {
     pub query: u32,
     pub lane: u32,
-    /// The squared distance between the rounded vectors.
-    pub estimate: f32,
-    /// The sum of their errors.
-    pub errors: f32,
+    pub estimate: Estimate,
 }
 
 #[inline(always)]
@@ -237,8 +254,8 @@ kernel! {
                 let (spilled, errors) = (partials, own(depth).error + tile.bounds[depth].error);
                 while mask != 0 {
                     let lane = mask.trailing_zeros();
-                    let estimate = cast_slice::<S, f32>(&spilled)[lane as usize] + own(depth).square;
-                    passes.push(Pass { query, lane: first as u32 + lane, estimate, errors });
+                    let square = cast_slice::<S, f32>(&spilled)[lane as usize] + own(depth).square;
+                    passes.push(Pass { query, lane: first as u32 + lane, estimate: Estimate { square, errors } });
                     mask &= mask - 1;
                 }
             }
@@ -254,6 +271,6 @@ kernel! {
         for (bytes, words) in bytes.chunks_exact(S::BYTES / 2).zip(words) {
             sums = sums.wide_step(bytes, S::load(words));
         }
-        cast_slice::<u8, i32>(bytes_of(&sums)).iter().fold(0, |sum, &lane| lane.wrapping_add(sum))
+        sums.total() as i32
     }
 }

@@ -51,6 +51,15 @@ pub trait Simd: Pod {
     fn dot_finish(self) -> Self;
     /// Adds `BYTES / 2` products of a signed byte and a 16-bit number, spread over the lanes.
     fn wide_step(self, bytes: &[u8], words: Self) -> Self;
+    /// Adds the squared differences of unsigned bytes, spread over the lanes.
+    fn add_squared_gaps(self, a: Self, b: Self) -> Self;
+    /// The wrapping sum of the lanes.
+    #[inline(always)]
+    fn total(self) -> u32 {
+        bytemuck::cast_slice::<Self, u32>(&[self])
+            .iter()
+            .fold(0, |sum, lane| lane.wrapping_add(sum))
+    }
 
     fn min(self, other: Self) -> Self;
     fn mul(self, other: Self) -> Self;
@@ -113,6 +122,14 @@ impl Simd for Portable {
         let (bytes, words): ([i8; 8], [i16; 8]) = (pod_read_unaligned(&bytes[..8]), cast(words));
         let product = |i: usize| i32::from(bytes[i]) * i32::from(words[i]);
         Self(from_fn(|i| self.0[i].wrapping_add_signed(product(2 * i) + product(2 * i + 1))))
+    }
+    #[inline(always)]
+    fn add_squared_gaps(self, a: Self, b: Self) -> Self {
+        let (a, b): ([u8; 16], [u8; 16]) = (cast(a), cast(b));
+        let square = |i: usize| u32::from(u16::from(a[i].abs_diff(b[i])).pow(2));
+        Self(from_fn(|i| {
+            self.0[i].wrapping_add(square(i) + square(i + 4) + square(i + 8) + square(i + 12))
+        }))
     }
     #[inline(always)]
     fn min(self, other: Self) -> Self {

@@ -102,7 +102,10 @@ fn tile_scan_passes_the_rows_within_reach() {
             let near = (0..TILE_ROWS).filter(|&row| estimate(row) <= (radius + 10.0).powi(2));
             let expected: Vec<_> = near.map(|row| (row as u32, estimate(row))).collect();
             assert!(usual.contains(&expected.len()));
-            assert_eq!(passes.iter().map(|p| (p.lane, p.estimate)).collect::<Vec<_>>(), expected);
+            assert_eq!(
+                passes.iter().map(|p| (p.lane, p.estimate.square)).collect::<Vec<_>>(),
+                expected
+            );
         }
     });
 }
@@ -115,6 +118,19 @@ fn wide_dot_matches_a_loop() {
         let dot: i32 =
             bytes.iter().zip(&words).map(|(&x, &y)| i32::from(x as i8) * i32::from(y)).sum();
         assert_eq!(wide_dot(level, &bytes, &words), dot);
+    });
+}
+
+#[test]
+fn byte_sums_match_a_loop() {
+    on_every_level(|level, coins| {
+        for dim in 1..200 {
+            let [a, b]: [Vec<u8>; 2] = from_fn(|_| (0..dim).map(|_| coins.random()).collect());
+            let gaps = a.iter().zip(&b).map(|(x, y)| u32::from(x.abs_diff(*y)));
+            assert_eq!(absolute_byte_sum(level, &a, &b), gaps.clone().sum::<u32>());
+            assert_eq!(squared_byte_sum(level, &a, &b), gaps.map(|gap| gap * gap).sum::<u32>());
+        }
+        assert_eq!(squared_byte_sum(level, &[0; 1 << 16], &[255; 1 << 16]), (255 * 255) << 16);
     });
 }
 

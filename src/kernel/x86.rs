@@ -40,6 +40,13 @@ impl Simd for Avx2 {
             let widened = _mm256_cvtepi8_epi16(pod_read_unaligned(&bytes[..16]));
             Self(_mm256_add_epi32(self.0, _mm256_madd_epi16(widened, words.0)))
         }
+        fn add_squared_gaps(self, a: Self, b: Self) -> Self {
+            let gaps = _mm256_or_si256(_mm256_subs_epu8(a.0, b.0), _mm256_subs_epu8(b.0, a.0));
+            let even = _mm256_and_si256(gaps, _mm256_set1_epi16(255));
+            let odd = _mm256_srli_epi16::<8>(gaps);
+            let squares = _mm256_add_epi32(_mm256_madd_epi16(even, even), _mm256_madd_epi16(odd, odd));
+            Self(_mm256_add_epi32(self.0, squares))
+        }
         fn min(self, other: Self) -> Self { cast(_mm256_min_ps(cast(self), cast(other))) }
         fn mul(self, other: Self) -> Self { cast(_mm256_mul_ps(cast(self), cast(other))) }
         fn mul_add(self, factor: Self, term: Self) -> Self {
@@ -121,6 +128,13 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
         fn wide_step(self, bytes: &[u8], words: Self) -> Self {
             let widened = _mm512_cvtepi8_epi16(pod_read_unaligned(&bytes[..32]));
             Self(_mm512_add_epi32(self.0, _mm512_madd_epi16(widened, words.0)))
+        }
+        fn add_squared_gaps(self, a: Self, b: Self) -> Self {
+            let gaps = _mm512_or_si512(_mm512_subs_epu8(a.0, b.0), _mm512_subs_epu8(b.0, a.0));
+            let even = _mm512_and_si512(gaps, _mm512_set1_epi16(255));
+            let odd = _mm512_srli_epi16::<8>(gaps);
+            let squares = _mm512_add_epi32(_mm512_madd_epi16(even, even), _mm512_madd_epi16(odd, odd));
+            Self(_mm512_add_epi32(self.0, squares))
         }
         fn min(self, other: Self) -> Self { cast(_mm512_min_ps(cast(self), cast(other))) }
         fn mul(self, other: Self) -> Self { cast(_mm512_mul_ps(cast(self), cast(other))) }

@@ -4,7 +4,8 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PyString};
 
 use super::work::Work;
-use crate::base::{Array, Result, require, try_vec};
+use crate::base::{Result, require, try_vec};
+use crate::kernel::Float;
 use crate::space::sets::{self, Item, SetBuilder};
 use crate::space::{Metric, Rows};
 
@@ -92,13 +93,15 @@ impl PyRows {
     #[staticmethod]
     fn from_vectors(vectors: &Bound<PyAny>, metric: &PyMetric, work: &Work) -> PyResult<Self> {
         // Copied under the GIL and checked afterwards, so that no later change can slip in.
-        let rows = if let Ok(single) = vectors.extract::<PyReadonlyArray2<f32>>() {
-            Rows::Single(single.shape()[1], Array::copy_of(flat(&single)?)?)
-        } else {
-            let double: PyReadonlyArray2<f64> = vectors.extract()?;
-            Rows::Double(double.shape()[1], Array::copy_of(flat(&double)?)?)
-        };
-        Ok(Self(work.run(vectors.py(), |run| rows.checked()?.admitted(metric.0, run))?))
+        fn copy<T: Float + numpy::Element>(vectors: &Bound<PyAny>) -> Option<PyResult<Rows>> {
+            let matrix: PyReadonlyArray2<T> = vectors.extract().ok()?;
+            Some(flat(&matrix).and_then(|flat| Ok(Rows::from_vectors(matrix.shape()[1], flat)?)))
+        }
+        let rows = (copy::<f32>(vectors)
+            .or_else(|| copy::<f64>(vectors))
+            .or_else(|| copy::<u8>(vectors)))
+        .ok_or_else(|| PyTypeError::new_err("vectors must be a matrix of floats or bytes"))??;
+        Ok(Self(work.run(vectors.py(), |run| rows.admitted(metric.0, run))?))
     }
 
     #[staticmethod]
@@ -149,11 +152,11 @@ impl PyRows {
     fn export<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
         fn matrix<'py, T: numpy::Element + Copy>(
             py: Python<'py>,
-            items: &[T],
+            items: &[impl Copy + Into<T>],
             width: usize,
         ) -> PyResult<Bound<'py, PyAny>> {
             let mut copy = try_vec(items.len())?;
-            copy.extend(items);
+            copy.extend(items.iter().map(|&item| item.into()));
             Ok(PyArray1::<T>::from_vec(py, copy).reshape([items.len() / width, width])?.into_any())
         }
         let item = |words| match Item::decode(words) {
@@ -164,10 +167,11 @@ impl PyRows {
         };
         match &self.0 {
             Rows::Bits(bits, words) => {
-                matrix::<u8>(py, bytemuck::cast_slice(words), bits.div_ceil(64) * 8)
+                matrix::<u8>(py, bytemuck::cast_slice::<_, u8>(words), bits.div_ceil(64) * 8)
             }
-            Rows::Single(dim, values) => matrix(py, values, *dim),
-            Rows::Double(dim, values) => matrix(py, values, *dim),
+            Rows::Byte(dim, values) => matrix::<f32>(py, values, *dim),
+            Rows::Single(dim, values) => matrix::<f32>(py, values, *dim),
+            Rows::Double(dim, values) => matrix::<f64>(py, values, *dim),
             Rows::Sets(all) => {
                 let set = |i| sets::items(all.get(i)).map(item).collect::<PyResult<Vec<_>>>();
                 let frozen = (0..all.count()).map(|i| PyFrozenSet::new(py, set(i)?));

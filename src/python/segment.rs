@@ -6,7 +6,7 @@ use super::rows::{PyMetric, PyRows, flat, row_numbers};
 use super::work::Work;
 use crate::base::{Array, Error, Key, Result, coins, require};
 use crate::family::{Family, Kind, Shape};
-use crate::screen::{Axes, Planes, Rounded, Screen};
+use crate::screen::{Axes, Planes, Rounded, Screen, Stages};
 use crate::space::{Frame, Metric};
 use crate::store::{Costs, Segment};
 use crate::table::Tables;
@@ -155,14 +155,15 @@ impl PySegment {
         centre: PyReadonlyArray1<f64>,
         scale: f64,
         directions: PyReadonlyArray2<f64>,
-        depths: (Vec<u32>, usize),
+        stages: (Vec<u32>, usize, bool),
         work: &Work,
     ) -> PyResult<Self> {
         let (py, unit) = (centre.py(), metric.0 == Metric::Cosine);
         let frame = Frame { centre: Array::copy_of(centre.as_slice()?)?, scale, unit };
         let directions = Array::copy_of(flat(&directions)?)?;
+        let stages = Stages { depths: &stages.0, first_depth: stages.1, fine: stages.2 };
         let rounded = work.run(py, |run| {
-            Rounded::build(&self.0.rows, Axes::new(frame, directions)?, &depths.0, depths.1, run)
+            Rounded::build(&self.0.rows, Axes::new(frame, directions)?, stages, run)
         })?;
         Ok(self.with_screen(Screen::Rounded(Box::new(rounded))))
     }

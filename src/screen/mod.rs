@@ -3,6 +3,7 @@
 //! A screen holds no secret and decides no answer: whatever passes is measured exactly.
 
 mod axes;
+mod fine;
 mod planes;
 mod rounded;
 mod sweep;
@@ -10,7 +11,7 @@ mod tiles;
 
 pub use axes::Axes;
 pub use planes::Planes;
-pub use rounded::{FineQuery, Rounded};
+pub use rounded::{Rounded, Stages};
 
 use crate::base::{BlobReader, BlobWriter, Result, Run};
 use crate::space::{Metric, Rows};
@@ -20,8 +21,9 @@ pub trait Target {
     /// Whether radii fall as rows are offered, so that likely rows should come first.
     fn narrows(&self) -> bool;
     fn radius(&self, query: usize) -> f64;
-    /// Tells that `row` will soon be offered.
-    fn expect(&self, query: usize, row: usize);
+    /// These tell what will soon be offered.
+    fn expect_query(&self, query: usize);
+    fn expect_row(&self, row: usize);
     fn offer(&mut self, query: usize, row: usize) -> Result<()>;
 }
 
@@ -72,7 +74,7 @@ impl Screen {
 
     pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
         Ok(match of {
-            Rows::Single(dim, _) | Rows::Double(dim, _) => {
+            Rows::Byte(dim, _) | Rows::Single(dim, _) | Rows::Double(dim, _) => {
                 Self::Rounded(Box::new(Rounded::read(from, of.len(), *dim)?))
             }
             _ => Self::Planes(Planes::read(from, of)?),

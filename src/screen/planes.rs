@@ -115,7 +115,7 @@ impl Planes {
                         word &= word - 1;
                     }
                 }
-                passed.iter().for_each(|&row| target.expect(query, row));
+                passed.iter().for_each(|&row| target.expect_row(row));
                 passed.drain(..).try_for_each(|row| target.offer(query, row))?;
             }
         }

@@ -1,19 +1,27 @@
-//! The screen for vectors, in three stages: a box round each tile of 128 rows, a coarse code for each
-//! row, read tile by tile and only as deep as needed,
-//! and a longer fine code for the rows that pass. `axes` has the proof.
+//! The screen for vectors, in three stages: a box round each tile of 128 rows, a coarse code for
+//! each row, read tile by tile and only as deep as needed, and a longer fine code for the rows that
+//! pass. `axes` has the proof.
 
-use bytemuck::{Zeroable, bytes_of, cast, pod_read_unaligned};
+use std::iter::repeat_with;
+
+use bytemuck::cast;
 
 use super::axes::{Axes, FLOAT_ERROR, Limit, MAX_AXES, Projected};
+use super::fine::{FineCodes, FineQuery};
 use super::tiles::{self, ORDER_AXES, Point};
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, Run, intact, require};
-use crate::kernel::{Bounds, TILE_ROWS, Tile, TileBounds, half_sums, level, prefetch, wide_dot};
+use crate::kernel::{Bounds, TILE_ROWS, Tile, TileBounds, half_sums};
 use crate::space::{Metric, Rows};
 
 pub(super) const BOX_AXES: usize = 16;
-/// With 512 axes, sums of 127 times this stay within 32 bits.
-const FINE_QUERY_LIMIT: f64 = 16383.0;
-const HEAD: usize = size_of::<Bounds>();
+
+/// What the planner chose; the fields are as in `Rounded`.
+#[derive(Clone, Copy)]
+pub struct Stages<'a> {
+    pub depths: &'a [u32],
+    pub first_depth: usize,
+    pub fine: bool,
+}
 
 #[derive(Clone)]
 pub struct Rounded {
@@ -31,63 +39,12 @@ pub struct Rounded {
     bounds: Array<TileBounds>,
     pub(super) boxes: Array<[[f32; 2]; BOX_AXES]>,
     pub(super) centres: Array<[f64; ORDER_AXES]>,
-    /// By row number: `Bounds`, then the integers of all axes, padded to a multiple of 32.
-    fine: Array<u8>,
-}
-
-pub struct FineQuery {
-    integers: Vec<i16>,
-    bounds: Bounds,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct FineCodes<'a> {
-    bytes: &'a [u8],
-    stride: usize,
-}
-
-impl FineCodes<'_> {
-    #[inline]
-    fn code(&self, row: usize) -> &[u8] {
-        &self.bytes[row * self.stride..][..self.stride]
-    }
-
-    #[inline]
-    pub fn expect(&self, row: usize) {
-        prefetch(self.code(row), 16);
-    }
-
-    /// False only if the row is beyond `reach`, a radius in the units of the axes.
-    #[inline]
-    pub fn admits(&self, query: &FineQuery, row: usize, reach: f32) -> bool {
-        let (head, integers) = self.code(row).split_at(HEAD);
-        let bounds: Bounds = pod_read_unaligned(head);
-        let estimate = query.bounds.estimate(&bounds, wide_dot(level(), integers, &query.integers));
-        let limit = reach + query.bounds.error + bounds.error;
-        let beyond = estimate > limit * limit;
-        !beyond
-    }
-}
-
-impl FineQuery {
-    #[inline]
-    pub(super) fn expect(&self) {
-        prefetch(&self.integers, 16);
-    }
-}
-
-fn fine_stride(axes: &Axes) -> usize {
-    HEAD + axes.count().next_multiple_of(32)
+    /// Left out where a row costs little more to measure than its fine code would.
+    pub(super) fine: Option<FineCodes>,
 }
 
 pub(super) fn leading(projected: &Projected) -> Point {
     std::array::from_fn(|i| if projected.is_bounded() { projected.along[i] as f32 } else { 0.0 })
-}
-
-fn fine_bounds(projected: &Projected, most: f64, integers: &mut [i16]) -> Bounds {
-    let (depth, mut bounds) = ([integers.len() as u32 / 4], [Bounds::zeroed()]);
-    projected.round(Limit::Each(most), integers, &depth, &mut bounds);
-    bounds[0]
 }
 
 /// The groups in a whole coarse code, if these are usable depths.
@@ -104,27 +61,30 @@ struct Loose<'a> {
     /// `[row][depth]`
     bounds: Buffer<Bounds>,
     codes: Buffer<u32>,
-    fine: Buffer<u8>,
+    fine: Option<FineCodes>,
 }
 
 impl<'a> Loose<'a> {
-    fn new(rows: &Rows, axes: &Axes, depths: &'a [u32], groups: usize, run: &Run) -> Result<Self> {
-        let (len, stride) = (rows.len(), fine_stride(axes));
+    fn new(rows: &Rows, axes: &Axes, stages: Stages<'a>, groups: usize, run: &Run) -> Result<Self> {
+        let (len, depths) = (rows.len(), stages.depths);
+        let stride = if stages.fine { FineCodes::stride(axes) } else { 0 };
         let (mut points, mut bounds) = (Buffer::zeroed(len)?, Buffer::zeroed(len * depths.len())?);
         let (mut codes, mut fine) = (Buffer::zeroed(len * groups)?, Buffer::zeroed(len * stride)?);
         let piece = ((1 << 28) / (axes.dim() * axes.count())).clamp(8, 2048);
+        let fine_pieces =
+            fine.chunks_mut((piece * stride).max(1)).chain(repeat_with(Default::default));
         let jobs = (points.chunks_mut(piece).zip(bounds.chunks_mut(piece * depths.len())))
-            .zip(codes.chunks_mut(piece * groups).zip(fine.chunks_mut(piece * stride)));
+            .zip(codes.chunks_mut(piece * groups).zip(fine_pieces));
         run.map(jobs.enumerate().collect(), |(job, ((points, bounds), (codes, fine)))| {
-            let (mut wide, mut narrow, mut i) = (vec![0; stride - HEAD], vec![0; 4 * groups], 0);
+            let (mut integers, mut i) = (vec![0; 4 * groups], 0);
             axes.project((0..points.len()).map(|i| rows.row(job * piece + i)), |projected| {
                 points[i] = leading(&projected);
-                let (head, tail) = fine[i * stride..][..stride].split_at_mut(HEAD);
-                head.copy_from_slice(bytes_of(&fine_bounds(&projected, 127.0, &mut wide)));
-                tail.iter_mut().zip(&wide).for_each(|(byte, &integer)| *byte = integer as u8);
+                if stages.fine {
+                    FineCodes::encode(&projected, &mut fine[i * stride..][..stride]);
+                }
                 let bounds = &mut bounds[i * depths.len()..][..depths.len()];
-                projected.round(Limit::TileRow, &mut narrow, depths, bounds);
-                for (code, four) in codes[i * groups..].iter_mut().zip(narrow.as_chunks().0) {
+                projected.round(Limit::TileRow, &mut integers, depths, bounds);
+                for (code, four) in codes[i * groups..].iter_mut().zip(integers.as_chunks().0) {
                     *code = cast::<[u8; 4], _>(four.map(|integer| integer as u8));
                 }
                 i += 1;
@@ -132,6 +92,7 @@ impl<'a> Loose<'a> {
             run.advance(points.len() as f64 / len as f64);
             Ok(())
         })?;
+        let fine = stages.fine.then(|| FineCodes { bytes: fine.freeze(), stride });
         Ok(Self { depths, groups, points, bounds, codes, fine })
     }
 
@@ -171,20 +132,15 @@ impl<'a> Loose<'a> {
 }
 
 impl Rounded {
-    pub fn build(
-        rows: &Rows,
-        axes: Axes,
-        depths: &[u32],
-        first_depth: usize,
-        run: &Run,
-    ) -> Result<Self> {
+    pub fn build(rows: &Rows, axes: Axes, stages: Stages, run: &Run) -> Result<Self> {
+        let Stages { depths, first_depth, .. } = stages;
         require(
             rows.is_vectors() && rows.dim() == Some(axes.dim()),
             "the axes do not fit the rows",
         )?;
         let groups = groups(depths).unwrap_or(0);
         require(groups > 0 && first_depth < depths.len(), "the depths are not usable")?;
-        let loose = Loose::new(rows, &axes, depths, groups, run)?;
+        let loose = Loose::new(rows, &axes, stages, groups, run)?;
         let order = tiles::order(&loose.points, run)?;
         let count = rows.len().div_ceil(TILE_ROWS);
         let mut coarse = Buffer::zeroed(count * groups)?;
@@ -213,7 +169,7 @@ impl Rounded {
             bounds: bounds.freeze(),
             boxes: boxes.freeze(),
             centres: centres.freeze(),
-            fine: loose.fine.freeze(),
+            fine: loose.fine,
         })
     }
 
@@ -230,38 +186,43 @@ impl Rounded {
         }
     }
 
-    pub(super) fn fine_query(&self, projected: &Projected) -> FineQuery {
-        let mut integers = vec![0; fine_stride(&self.axes) - HEAD];
-        let bounds = fine_bounds(projected, FINE_QUERY_LIMIT, &mut integers);
-        FineQuery { integers, bounds }
-    }
-
+    /// What `sift` needs of each query; nothing if there are no fine codes.
     pub fn fine_queries(&self, queries: &Rows) -> Vec<FineQuery> {
         let mut prepared = Vec::new();
-        let rows = (0..queries.len()).map(|i| queries.row(i));
-        self.axes.project(rows, |projected| prepared.push(self.fine_query(&projected)));
+        if let Some(codes) = &self.fine {
+            let rows = (0..queries.len()).map(|i| queries.row(i));
+            self.axes.project(rows, |projected| prepared.push(codes.query(&projected)));
+        }
         prepared
     }
 
-    pub(super) fn fine_codes(&self) -> FineCodes<'_> {
-        FineCodes { bytes: &self.fine, stride: fine_stride(&self.axes) }
-    }
-
     /// Drops the `rows` that the fine codes show to be beyond `radius`.
-    pub fn sift(&self, metric: Metric, query: &FineQuery, radius: f64, rows: &mut Vec<usize>) {
-        let (codes, reach, mut kept) = (self.fine_codes(), self.axes.reach(metric, radius), 0);
+    pub fn sift(
+        &self,
+        metric: Metric,
+        query: Option<&FineQuery>,
+        radius: f64,
+        rows: &mut Vec<usize>,
+    ) {
+        let Some((codes, query)) = self.fine.as_ref().zip(query) else { return };
+        let (reach, mut kept) = (self.axes.reach(metric, radius), 0);
         for i in 0..rows.len() {
             if let Some(&ahead) = rows.get(i + 4) {
                 codes.expect(ahead);
             }
             rows[kept] = rows[i];
-            kept += usize::from(codes.admits(query, rows[i], reach));
+            kept += usize::from(codes.estimate(query, rows[i]).allows(reach));
         }
         rows.truncate(kept);
     }
 
     pub(super) fn like(&self, rows: &Rows, memory: usize, run: &Run) -> Result<Option<Self>> {
-        let build = || Self::build(rows, self.axes.clone(), &self.depths, self.first_depth, run);
+        let stages = Stages {
+            depths: &self.depths,
+            first_depth: self.first_depth,
+            fine: self.fine.is_some(),
+        };
+        let build = || Self::build(rows, self.axes.clone(), stages, run);
         (self.bytes_for(rows.len()) <= memory).then(build).transpose()
     }
 
@@ -269,7 +230,7 @@ impl Rounded {
         let tile = (self.groups() + 1) * size_of::<[u32; TILE_ROWS]>()
             + self.depths.len() * size_of::<TileBounds>()
             + size_of::<([[f32; 2]; BOX_AXES], [f64; ORDER_AXES])>();
-        let row = size_of::<u32>() + fine_stride(&self.axes);
+        let row = size_of::<u32>() + self.fine.as_ref().map_or(0, |fine| fine.stride);
         self.axes.bytes() + rows * row + rows.div_ceil(TILE_ROWS) * tile
     }
 
@@ -279,7 +240,7 @@ impl Rounded {
 
     pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {
         self.axes.write(out)?;
-        out.counts(&[self.first_depth])?;
+        out.counts(&[self.first_depth, self.fine.is_some().into()])?;
         out.array(&self.depths);
         out.array(&self.order);
         out.array(&self.coarse);
@@ -287,15 +248,16 @@ impl Rounded {
         out.array(&self.bounds);
         out.array(&self.boxes);
         out.array(&self.centres);
-        out.array(&self.fine);
+        self.fine.iter().for_each(|fine| out.array(&fine.bytes));
         Ok(())
     }
 
     pub(super) fn read(from: &mut BlobReader, rows: usize, dim: usize) -> Result<Self> {
-        let (axes, [first_depth], depths) = (Axes::read(from, dim)?, from.counts()?, from.array()?);
+        let (axes, [first_depth, fine], depths) =
+            (Axes::read(from, dim)?, from.counts()?, from.array()?);
         let groups = groups(&depths).unwrap_or(0);
         intact(groups > 0 && first_depth < depths.len(), "depths")?;
-        let tiles = rows.div_ceil(TILE_ROWS);
+        let (tiles, stride) = (rows.div_ceil(TILE_ROWS), FineCodes::stride(&axes));
         Ok(Self {
             order: from.row_numbers(&[rows], rows)?,
             coarse: from.shaped(&[tiles, groups])?,
@@ -303,7 +265,9 @@ impl Rounded {
             bounds: from.shaped(&[tiles, depths.len()])?,
             boxes: from.shaped(&[tiles])?,
             centres: from.shaped(&[tiles])?,
-            fine: from.shaped(&[rows, fine_stride(&axes)])?,
+            fine: (fine > 0)
+                .then(|| from.shaped(&[rows, stride]).map(|bytes| FineCodes { bytes, stride }))
+                .transpose()?,
             axes,
             depths,
             first_depth,

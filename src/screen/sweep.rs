@@ -4,7 +4,8 @@ use bytemuck::Zeroable;
 
 use super::Target;
 use super::axes::Limit;
-use super::rounded::{BOX_AXES, FineCodes, FineQuery, Rounded, leading};
+use super::fine::{FineCodes, FineQuery};
+use super::rounded::{BOX_AXES, Rounded, leading};
 use super::tiles::ORDER_AXES;
 use crate::base::{Result, Run};
 use crate::kernel::{
@@ -17,20 +18,20 @@ const EARLY_ROUNDS: [usize; 3] = [1, 6, 48];
 
 /// Tiles between two changes to the depths that the queries try first.
 const REGROUP_EVERY: usize = 8;
-/// Passes whose codes are on their way to the cache.
-const AHEAD: usize = 6;
+/// Passes whose fine codes, and whose rows, are on their way to the cache.
+const CODES_AHEAD: usize = 6;
+const ROWS_AHEAD: usize = 2;
 
 struct Sweep<'a, T> {
     screen: &'a Rounded,
     metric: Metric,
     target: &'a mut T,
     coarse: TileQueries<'a>,
-    codes: FineCodes<'a>,
+
     fine: Vec<FineQuery>,
     /// The square of how far from each query a box may be.
     box_limits: Vec<f32>,
     passes: Vec<Pass>,
-    waiting: Option<(usize, usize)>,
 }
 
 pub(super) fn scan(
@@ -48,22 +49,12 @@ pub(super) fn scan(
     screen.axes.project((0..len).map(|i| queries.row(i)), |projected| {
         projected.round(Limit::TileQuery, &mut integers, &screen.depths, &mut bounds);
         coarse.push(&integers, &bounds);
-        fine.push(screen.fine_query(&projected));
+        fine.extend(screen.fine.as_ref().map(|codes| codes.query(&projected)));
         points.push(leading(&projected));
     });
     let early = if target.narrows() { nearest_tiles(screen, &points, run)? } else { Vec::new() };
-    let (box_limits, passes, waiting) = (vec![0.0; len], vec![], None);
-    let mut sweep = Sweep {
-        screen,
-        metric,
-        target,
-        coarse,
-        codes: screen.fine_codes(),
-        fine,
-        box_limits,
-        passes,
-        waiting,
-    };
+    let (box_limits, passes) = (vec![0.0; len], vec![]);
+    let mut sweep = Sweep { screen, metric, target, coarse, fine, box_limits, passes };
     (0..len).for_each(|query| sweep.read_radius(query));
 
     let mut active = Vec::new();
@@ -104,7 +95,7 @@ pub(super) fn scan(
         }
         sweep.visit(tile, &active[..count])?;
     }
-    sweep.offer_waiting(None)
+    Ok(())
 }
 
 /// For each early round, its (tile, query) pairs in order.
@@ -160,49 +151,83 @@ impl<T: Target> Sweep<'_, T> {
         if members.len() < TILE_ROWS {
             passes.retain(|pass| (pass.lane as usize) < members.len());
         }
+        if let Some(codes) = &self.screen.fine {
+            self.refine(codes, members, &mut passes);
+        }
         if self.target.narrows() {
             for passes in passes.chunk_by_mut(|a, b| a.query == b.query) {
-                passes.sort_unstable_by(|a, b| a.estimate.total_cmp(&b.estimate));
+                passes.sort_unstable_by_key(|pass| pass.estimate.square.to_bits() as i32);
             }
         }
-        let pair = |pass: &Pass| (pass.query as usize, members[pass.lane as usize] as usize);
-        // Many passes share a row or a query, and each is fetched once.
-        let (mut fetched_lanes, mut fetched_query) = (0u128, None);
-        let mut fetch = |this: &Self, pass: &Pass| {
-            let (query, row) = pair(pass);
-            if fetched_lanes >> pass.lane & 1 == 0 {
-                fetched_lanes |= 1 << pass.lane;
-                this.codes.expect(row);
-            }
-            if fetched_query.replace(query) != Some(query) {
-                this.fine[query].expect();
-            }
-        };
-        passes.iter().take(AHEAD).for_each(|pass| fetch(self, pass));
-        for (i, pass) in passes.iter().enumerate() {
-            passes.get(i + AHEAD).into_iter().for_each(|ahead| fetch(self, ahead));
-            let (query, row) = pair(pass);
-            // The radius may have narrowed since the tile was scanned.
-            let radius = self.coarse.states[query].radius;
-            let limit = radius + pass.errors;
-            let beyond = pass.estimate > limit * limit;
-            if !beyond && self.codes.admits(&self.fine[query], row, radius) {
-                self.target.expect(query, row);
-                self.offer_waiting(Some((query, row)))?;
-            }
-        }
+        self.offer(members, &passes)?;
         self.passes = passes;
         Ok(())
     }
 
-    /// Offers each row one turn late, so that it has arrived in the cache.
-    fn offer_waiting(&mut self, next: Option<(usize, usize)>) -> Result<()> {
-        if let Some((query, row)) = std::mem::replace(&mut self.waiting, next) {
-            self.target.offer(query, row)?;
-            if self.target.narrows() {
-                self.read_radius(query);
+    fn allows(&self, pass: &Pass) -> bool {
+        pass.estimate.allows(self.coarse.states[pass.query as usize].radius)
+    }
+
+    /// Keeps the passes that their fine codes allow, with the finer estimates.
+    fn refine(&self, codes: &FineCodes, members: &[u32], passes: &mut Vec<Pass>) {
+        let (mut fetched, mut kept) = (Fetched::default(), 0);
+        let mut fetch = |pass: &Pass| {
+            let (query, lane) = fetched.news(pass);
+            query.into_iter().for_each(|query| self.fine[query].expect());
+            lane.into_iter().for_each(|lane| codes.expect(members[lane] as usize));
+        };
+        passes.iter().take(CODES_AHEAD).for_each(&mut fetch);
+        for i in 0..passes.len() {
+            passes.get(i + CODES_AHEAD).into_iter().for_each(&mut fetch);
+            let Pass { query, lane, .. } = passes[i];
+            let estimate =
+                codes.estimate(&self.fine[query as usize], members[lane as usize] as usize);
+            passes[kept] = Pass { query, lane, estimate };
+            kept += usize::from(self.allows(&passes[kept]));
+        }
+        passes.truncate(kept);
+    }
+
+    fn offer(&mut self, members: &[u32], passes: &[Pass]) -> Result<()> {
+        let (mut fetched, narrows) = (Fetched::default(), self.target.narrows());
+        let mut fetch = |this: &Self, pass: &Pass| {
+            if !narrows || this.allows(pass) {
+                let (query, lane) = fetched.news(pass);
+                query.into_iter().for_each(|query| this.target.expect_query(query));
+                lane.into_iter().for_each(|lane| this.target.expect_row(members[lane] as usize));
+            }
+        };
+        passes.iter().take(ROWS_AHEAD).for_each(|pass| fetch(self, pass));
+        for (i, pass) in passes.iter().enumerate() {
+            passes.get(i + ROWS_AHEAD).into_iter().for_each(|ahead| fetch(self, ahead));
+            // The radius may have narrowed since the tile was scanned.
+            if !narrows || self.allows(pass) {
+                let query = pass.query as usize;
+                let before = self.target.radius(query);
+                self.target.offer(query, members[pass.lane as usize] as usize)?;
+                if self.target.radius(query) < before {
+                    self.read_radius(query);
+                }
             }
         }
         Ok(())
+    }
+}
+
+/// Many passes of a tile share a query or a row, and each is fetched once.
+#[derive(Default)]
+struct Fetched {
+    query: Option<u32>,
+    lanes: u128,
+}
+
+impl Fetched {
+    /// The pass's query and its lane, each unless an earlier pass had it.
+    #[inline]
+    fn news(&mut self, pass: &Pass) -> (Option<usize>, Option<usize>) {
+        let query = self.query.replace(pass.query) != Some(pass.query);
+        let lane = self.lanes >> pass.lane & 1 == 0;
+        self.lanes |= 1 << pass.lane;
+        (query.then_some(pass.query as usize), lane.then_some(pass.lane as usize))
     }
 }

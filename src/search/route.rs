@@ -53,9 +53,13 @@ impl Target for Measurer<'_, '_> {
     }
 
     #[inline]
-    fn expect(&self, query: usize, row: usize) {
-        prefetch(self.segment.rows.row(row).bytes(), 12);
-        prefetch(self.queries.row(query).bytes(), 12);
+    fn expect_query(&self, query: usize) {
+        prefetch(self.queries.row(query).bytes(), 14);
+    }
+
+    #[inline]
+    fn expect_row(&self, row: usize) {
+        prefetch(self.segment.rows.row(row).bytes(), 14);
     }
 
     #[inline]
@@ -210,7 +214,7 @@ impl Measurer<'_, '_> {
                 tables.candidates(&buckets, queries.row(query), radius, &mut rows);
                 drop_repeats(&mut rows, self.segment.len(), &mut seen);
                 if let Some((screen, fine)) = &fine {
-                    screen.sift(self.metric, &fine[i], radius, &mut rows);
+                    screen.sift(self.metric, fine.get(i), radius, &mut rows);
                 }
                 self.offer_all(query, &rows)?;
             }
@@ -220,10 +224,10 @@ impl Measurer<'_, '_> {
 
     fn offer_all(&mut self, query: usize, rows: &[usize]) -> Result<()> {
         const AHEAD: usize = 8;
-        rows.iter().take(AHEAD).for_each(|&row| self.expect(query, row));
+        rows.iter().take(AHEAD).for_each(|&row| self.expect_row(row));
         for (i, &row) in rows.iter().enumerate() {
             if let Some(&ahead) = rows.get(i + AHEAD) {
-                self.expect(query, ahead);
+                self.expect_row(ahead);
             }
             self.offer(query, row)?;
         }

@@ -46,12 +46,7 @@ impl Metric {
         match (a, b) {
             (Row::Bits(a), Row::Bits(b)) => hamming(level(), a, b).into(),
             (Row::Set(a), Row::Set(b)) => sets::jaccard(a, b),
-            (Row::Single(a), Row::Single(b)) => vectors::distance(self, a, b),
-            (Row::Single(a), Row::Double(b)) | (Row::Double(b), Row::Single(a)) => {
-                vectors::distance(self, a, b)
-            }
-            (Row::Double(a), Row::Double(b)) => vectors::distance(self, a, b),
-            _ => f64::NAN,
+            _ => vectors::distance(self, a, b),
         }
     }
 

@@ -3,6 +3,7 @@ use std::ops::Range;
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Error, Ragged, Result, intact, require};
+use crate::kernel::Float;
 
 /// Coordinates of a vector, or bits of a code. Every rounding bound assumes it.
 pub const MAX_DIMENSIONS: usize = 1 << 16;
@@ -14,6 +15,9 @@ pub const MAX_ROWS: usize = 4_000_000_000;
 pub enum Rows {
     /// Each code's bytes, padded with zeros to whole words.
     Bits(usize, Array<u64>),
+    /// Vectors of whole numbers from 0 to 255, such as pixels. A distance does not depend on which
+    /// of the three types holds a vector.
+    Byte(usize, Array<u8>),
     Single(usize, Array<f32>),
     Double(usize, Array<f64>),
     /// Each encoded as `sets` describes.
@@ -23,10 +27,24 @@ pub enum Rows {
 #[derive(Clone, Copy)]
 pub enum Row<'a> {
     Bits(&'a [u64]),
+    Byte(&'a [u8]),
     Single(&'a [f32]),
     Double(&'a [f64]),
     Set(&'a [u64]),
 }
+
+/// `$body` with `$values` a vector's coordinates in their own type; `$other` for a code or a set.
+macro_rules! with_coordinates {
+    ($row:expr, |$values:ident| $body:expr, $other:expr) => {
+        match $row {
+            Row::Byte($values) => $body,
+            Row::Single($values) => $body,
+            Row::Double($values) => $body,
+            Row::Bits(_) | Row::Set(_) => $other,
+        }
+    };
+}
+pub(super) use with_coordinates;
 
 impl<'a> Row<'a> {
     /// A code's or a set's words; a vector has none.
@@ -37,12 +55,17 @@ impl<'a> Row<'a> {
         }
     }
 
+    #[inline]
     pub fn bytes(self) -> &'a [u8] {
-        match self {
-            Self::Bits(words) | Self::Set(words) => cast_slice(words),
-            Self::Single(values) => cast_slice(values),
-            Self::Double(values) => cast_slice(values),
+        with_coordinates!(self, |values| cast_slice(values), cast_slice(self.words()))
+    }
+
+    /// Writes a vector's coordinates, each through `convert`.
+    pub(super) fn write_to<T>(self, out: &mut [T], convert: impl Fn(f64) -> T) {
+        fn each<X: Float, T>(values: &[X], out: &mut [T], convert: impl Fn(f64) -> T) {
+            out.iter_mut().zip(values).for_each(|(y, &x)| *y = convert(x.into()));
         }
+        with_coordinates!(self, |values| each(values, out, convert), ())
     }
 }
 
@@ -68,7 +91,10 @@ impl Rows {
 
     pub fn dim(&self) -> Option<usize> {
         match self {
-            Self::Bits(dim, _) | Self::Single(dim, _) | Self::Double(dim, _) => Some(*dim),
+            Self::Bits(dim, _)
+            | Self::Byte(dim, _)
+            | Self::Single(dim, _)
+            | Self::Double(dim, _) => Some(*dim),
             Self::Sets(_) => None,
         }
     }
@@ -76,6 +102,7 @@ impl Rows {
     pub fn len(&self) -> usize {
         match self {
             Self::Bits(bits, words) => words.len() / bits.div_ceil(64),
+            Self::Byte(dim, values) => values.len() / dim,
             Self::Single(dim, values) => values.len() / dim,
             Self::Double(dim, values) => values.len() / dim,
             Self::Sets(sets) => sets.count(),
@@ -87,7 +114,7 @@ impl Rows {
     }
 
     pub fn is_vectors(&self) -> bool {
-        matches!(self, Self::Single(..) | Self::Double(..))
+        matches!(self, Self::Byte(..) | Self::Single(..) | Self::Double(..))
     }
 
     /// Whether rows of the two have distances.
@@ -98,6 +125,7 @@ impl Rows {
     pub fn bytes(&self) -> usize {
         match self {
             Self::Bits(_, words) => words.bytes(),
+            Self::Byte(_, values) => values.bytes(),
             Self::Single(_, values) => values.bytes(),
             Self::Double(_, values) => values.bytes(),
             Self::Sets(sets) => sets.bytes(),
@@ -110,6 +138,7 @@ impl Rows {
             Self::Bits(bits, words) => {
                 Row::Bits(&words[i * bits.div_ceil(64)..][..bits.div_ceil(64)])
             }
+            Self::Byte(dim, values) => Row::Byte(&values[i * dim..][..*dim]),
             Self::Single(dim, values) => Row::Single(&values[i * dim..][..*dim]),
             Self::Double(dim, values) => Row::Double(&values[i * dim..][..*dim]),
             Self::Sets(sets) => Row::Set(sets.get(i)),
@@ -121,29 +150,31 @@ impl Rows {
         let flat = |stride: usize| rows.start * stride..rows.end * stride;
         match self {
             Self::Bits(bits, words) => Self::Bits(*bits, words.slice(flat(bits.div_ceil(64)))),
+            Self::Byte(dim, values) => Self::Byte(*dim, values.slice(flat(*dim))),
             Self::Single(dim, values) => Self::Single(*dim, values.slice(flat(*dim))),
             Self::Double(dim, values) => Self::Double(*dim, values.slice(flat(*dim))),
             Self::Sets(sets) => Self::Sets(sets.slice(rows)),
         }
     }
 
-    /// Copies `rows`, which are comparable with `self`. One float64 row widens the rest.
+    /// Copies `rows`, which are comparable with `self`. The widest vector widens the rest.
     pub fn gather<'a>(&self, rows: impl Iterator<Item = Row<'a>> + Clone) -> Result<Self> {
         fn copy<T: Pod>(row: Row, out: &mut [T]) {
             cast_slice_mut(out).copy_from_slice(row.bytes());
         }
-        let widen = |row: Row, out: &mut [f64]| match row {
-            Row::Single(values) => out.iter_mut().zip(values).for_each(|(y, &x)| *y = x.into()),
-            _ => copy(row, out),
-        };
         match *self {
             Self::Sets(_) => Self::Sets(Ragged::collect(rows.map(Row::words))?),
             Self::Bits(bits, _) => Self::Bits(bits, fill(rows, bits.div_ceil(64), copy)?),
-            Self::Single(dim, _) | Self::Double(dim, _) => {
-                if rows.clone().any(|row| matches!(row, Row::Double(_))) {
-                    Self::Double(dim, fill(rows, dim, widen)?)
-                } else {
-                    Self::Single(dim, fill(rows, dim, copy)?)
+            Self::Byte(dim, _) | Self::Single(dim, _) | Self::Double(dim, _) => {
+                match rows.clone().map(|row| row.bytes().len() / dim).max() {
+                    Some(8) => {
+                        Self::Double(dim, fill(rows, dim, |row, out| row.write_to(out, |x| x))?)
+                    }
+                    Some(4) => Self::Single(
+                        dim,
+                        fill(rows, dim, |row, out| row.write_to(out, |x| x as f32))?,
+                    ),
+                    _ => Self::Byte(dim, fill(rows, dim, copy)?),
                 }
             }
         }
@@ -161,10 +192,12 @@ impl Rows {
             Self::Single(..) => 1,
             Self::Double(..) => 2,
             Self::Sets(_) => 3,
+            Self::Byte(..) => 4,
         };
         out.counts(&[kind, self.len(), self.dim().unwrap_or(0)])?;
         match self {
             Self::Bits(_, words) => out.array(words),
+            Self::Byte(_, values) => out.array(values),
             Self::Single(_, values) => out.array(values),
             Self::Double(_, values) => out.array(values),
             Self::Sets(sets) => out.ragged(sets),
@@ -179,6 +212,7 @@ impl Rows {
             1 => Self::Single(dim, from.shaped(&[len, dim])?).checked(),
             2 => Self::Double(dim, from.shaped(&[len, dim])?).checked(),
             3 => Self::Sets(from.ragged()?).checked(),
+            4 => Self::Byte(dim, from.shaped(&[len, dim])?).checked(),
             _ => Err(Error::Invalid("unknown kind of rows".into())),
         };
         intact(rows.is_ok(), "rows")?;

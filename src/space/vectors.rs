@@ -1,8 +1,11 @@
 //! Distances between float vectors, right over the whole range of float64.
 
+use super::rows::with_coordinates;
 use super::{Metric, Row, Rows};
 use crate::base::{Array, BlobReader, BlobWriter, Error, Result, Run};
-use crate::kernel::{Float, absolute_sum, cosine_sums, level, squared_sum};
+use crate::kernel::{
+    Float, absolute_byte_sum, absolute_sum, cosine_sums, level, squared_byte_sum, squared_sum,
+};
 
 /// A sum of squares in this range lost nothing that matters to underflow, and two can be multiplied.
 const SAFE_SQUARES: std::ops::Range<f64> = 1e-140..1e140;
@@ -12,7 +15,7 @@ const LARGEST: f64 = 1e300;
 
 fn fault<T: Float>(values: &[T], nonzero: bool) -> Option<&'static str> {
     let any = |test: fn(f64) -> bool| values.iter().fold(false, |any, &x| any | test(x.into()));
-    if any(|x| x.is_nan() | (x.abs() > LARGEST)) {
+    if size_of::<T>() > 1 && any(|x| x.is_nan() | (x.abs() > LARGEST)) {
         Some(match () {
             () if any(f64::is_nan) => "holds NaN",
             () if any(f64::is_infinite) => "holds an infinite value",
@@ -23,33 +26,68 @@ fn fault<T: Float>(values: &[T], nonzero: bool) -> Option<&'static str> {
     }
 }
 
+/// The low byte of the nearest whole number, in a form that vectorises where a cast would not.
+fn to_byte(x: f64) -> u8 {
+    (x + 6_755_399_441_055_744.0).to_bits() as u8
+}
+
 impl Rows {
-    /// Refuses vectors that have no distance, and narrows float64 to float32 if that loses nothing.
+    /// Copies vectors into the narrowest type that holds every value.
+    pub fn from_vectors<T: Float>(dim: usize, values: &[T]) -> Result<Self> {
+        fn narrowed<T: Float, U: Float>(
+            values: &[T],
+            narrow: impl Fn(f64) -> U,
+        ) -> Result<Option<Array<U>>> {
+            let kept = |x: f64| narrow(x).into().to_bits() == x.to_bits();
+            let all_kept = |some: &[T]| some.iter().fold(true, |all, &x| all & kept(x.into()));
+            let fits = size_of::<T>() <= size_of::<U>() || values.chunks(1024).all(all_kept);
+            fits.then(|| Array::from_fn(values.len(), |i| narrow(values[i].into()))).transpose()
+        }
+        if let Some(bytes) = narrowed(values, to_byte)? {
+            Self::Byte(dim, bytes)
+        } else if let Some(singles) = narrowed(values, |x| x as f32)? {
+            Self::Single(dim, singles)
+        } else {
+            Self::Double(dim, Array::from_fn(values.len(), |i| values[i].into())?)
+        }
+        .checked()
+    }
+
+    /// Refuses vectors that have no distance.
     pub fn admitted(self, metric: Metric, run: &Run) -> Result<Self> {
         for i in 0..self.len() {
             if i % 256 == 255 {
                 run.check()?;
             }
-            let fault = match self.row(i) {
-                Row::Single(values) => fault(values, metric == Metric::Cosine),
-                Row::Double(values) => fault(values, metric == Metric::Cosine),
-                _ => None,
-            };
-            if let Some(fault) = fault {
+            let nonzero = metric == Metric::Cosine;
+            if let Some(fault) =
+                with_coordinates!(self.row(i), |values| fault(values, nonzero), None)
+            {
                 return Err(Error::Invalid(format!("row {i} {fault}")));
             }
-        }
-        if let Self::Double(dim, values) = &self
-            && let values = &**values
-            && values.iter().all(|&x| f64::from(x as f32) == x)
-        {
-            return Ok(Self::Single(*dim, Array::from_fn(values.len(), |i| values[i] as f32)?));
         }
         Ok(self)
     }
 }
 
-pub(super) fn distance<A: Float, B: Float>(metric: Metric, a: &[A], b: &[B]) -> f64 {
+#[inline]
+pub(super) fn distance(metric: Metric, a: Row, b: Row) -> f64 {
+    // Float64 sums of bytes are exact too, so these short cuts give the same bits.
+    match (metric, a, b) {
+        (Metric::Euclidean, Row::Byte(a), Row::Byte(b)) => {
+            f64::from(squared_byte_sum(level(), a, b)).sqrt()
+        }
+        (Metric::Manhattan, Row::Byte(a), Row::Byte(b)) => absolute_byte_sum(level(), a, b).into(),
+        _ => float_distance(metric, a, b),
+    }
+}
+
+#[inline(never)]
+fn float_distance(metric: Metric, a: Row, b: Row) -> f64 {
+    with_coordinates!(a, |a| with_coordinates!(b, |b| measure(metric, a, b), f64::NAN), f64::NAN)
+}
+
+fn measure<A: Float, B: Float>(metric: Metric, a: &[A], b: &[B]) -> f64 {
     match metric {
         Metric::Manhattan => absolute_sum(level(), a, b),
         Metric::Minkowski(p) => scaled_norm(a, b, |x| libm::pow(x, p), |x| libm::pow(x, 1.0 / p)),
@@ -105,11 +143,7 @@ impl Frame {
 
     /// Each coordinate of `out` is right to a relative 2^-52, past any scaling to length 1.
     pub fn place(&self, row: Row, out: &mut [f64]) {
-        match row {
-            Row::Single(values) => out.iter_mut().zip(values).for_each(|(y, &x)| *y = x.into()),
-            Row::Double(values) => out.copy_from_slice(values),
-            _ => out.fill(f64::NAN),
-        }
+        row.write_to(out, |x| x);
         if self.unit {
             let mut square = cosine_sums(level(), out, out)[0];
             if !SAFE_SQUARES.contains(&square) {

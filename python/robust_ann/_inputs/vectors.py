@@ -9,7 +9,7 @@ from .shapes import check_size, listed, numeric
 
 
 def matrix(data: Any) -> NDArray[Any]:
-    """An aligned float32 or float64 matrix in C order."""
+    """An aligned uint8, float32 or float64 matrix in C order."""
     array = numeric(listed(data))
     if array.ndim == 0:
         raise ValueError("rows must be vectors, not one number; a vector of one number is [x]")
@@ -17,6 +17,8 @@ def matrix(data: Any) -> NDArray[Any]:
         array = array.reshape(min(array.size, 1), array.size)
     if len(array):
         check_size(*array.shape)
+    if array.dtype == np.uint8:
+        return np.ascontiguousarray(array)
     narrow = array.dtype.itemsize <= (4 if array.dtype.kind == "f" else 2)
     array = np.ascontiguousarray(array, np.float32 if narrow else np.float64)
     return array if array.flags.aligned else array.copy()

@@ -24,8 +24,9 @@ class Axes:
     centre: Floats
     scale: float
     directions: Floats
-    #: The fours of axes after which a coarse code can be tested, and which to try first.
-    depths: tuple[list[int], int]
+    #: The fours of axes after which a coarse code can be tested, which of them to try first, and
+    #: whether there are fine codes.
+    stages: tuple[list[int], int, bool]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,31 +90,43 @@ def axis_scan(
     counter = _PassCounter(probes, others[:4096], directions, reach and reach * scale, profile.rows)
     passing = counter.passing(sorted({*coarse_widths, *fine_widths}))
 
-    def option(usual: int, fine: int, adapts: bool) -> Scan:
-        least, most = (usual / 2.6, min(2.6 * usual, fine)) if adapts else (usual, usual)
+    def option(usual: int, width: int, fine: bool, adapts: bool) -> Scan:
+        least, most = (usual / 2.6, min(2.6 * usual, width)) if adapts else (usual, usual)
         depths = sorted({math.ceil(w / 4) for w in coarse_widths if least <= w <= most})
-        fine_bytes = 16 + 32 * math.ceil(fine / 32)
-        sift = 20 + fine_bytes * 0.12 * math.sqrt(profile.slowdown)
         tiles = math.ceil(profile.rows / 128)
         tile_bytes = 512 * (depths[-1] + 2) + 1600 * len(depths)
         visited = tiles * counter.tile_share
+        if fine:
+            fine_bytes = 16 + 32 * math.ceil(width / 32)
+            sift = 20 + fine_bytes * 0.12 * math.sqrt(profile.slowdown)
+            candidate = sift + profile.miss_cost(fine_bytes)
+            exact = passing[width][1] * profile.fetch_cost
+        else:
+            # The queries of a batch share the fetching of a tile's rows.
+            fine_bytes, sift, candidate, exact = 0, profile.measure_cost, profile.fetch_cost, 0.0
         sweep = visited * (30 + 1.6 * usual) * profile.slowdown + passing[usual][0] * sift
         # Queries that each find their own depth save about a third, if they can go deep enough.
         saving = 0.3 * min(most / usual - 1, 1)
-        exact = passing[fine][1] * profile.fetch_cost
         # Half as much again, since building projects every row too.
-        projecting = 1.5 * fine * (profile.dim * MULTIPLY_ADD + 10)
-        axis_bytes = 8 * profile.dim * (fine + 1) + 4 * len(depths)
+        projecting = 1.5 * width * (profile.dim * MULTIPLY_ADD + 10)
+        axis_bytes = 8 * profile.dim * (width + 1) + 4 * len(depths)
+        stages = (depths, depths.index(math.ceil(usual / 4)), fine)
         return Scan(
             cost=projecting + 4 * tiles + sweep * (1 - saving) + exact,
             stream=(visited * 128 * (usual + 16) + axis_bytes) * STREAMED_BYTE,
-            candidate=sift + profile.miss_cost(fine_bytes),
+            candidate=candidate,
             bytes=axis_bytes + profile.rows * (4 + fine_bytes) + tiles * tile_bytes,
-            axes=Axes(centre, scale, directions[:fine], (depths, depths.index(-(-usual // 4)))),
+            axes=Axes(centre, scale, directions[:width], stages),
         )
 
-    pairs = [(usual, fine) for usual in coarse_widths for fine in fine_widths if usual <= fine]
-    options = [option(*pair, adapts) for pair in pairs for adapts in (True, False)]
+    options = [
+        option(usual, width, fine, adapts)
+        for fine in (True, False)
+        for usual in coarse_widths
+        for width in (fine_widths if fine else coarse_widths)
+        for adapts in (True, False)
+        if usual <= width
+    ]
     fitting = [scan for scan in options if scan.bytes <= memory]
     return min(fitting, key=lambda scan: scan.cost, default=None)
 

@@ -1,0 +1,26 @@
+//! Sums over two vectors of bytes, which are exact for up to 2^16 coordinates.
+
+/// Masks for the last bytes of a register are cut from this.
+const LAST: [[u8; 64]; 2] = [[0; 64], [255; 64]];
+
+kernel! {
+    pub fn squared_byte_sum(a: &[u8], b: &[u8]) -> u32 {
+        let (len, b) = (a.len(), &b[..a.len()]);
+        let Some(last) = len.checked_sub(S::BYTES) else {
+            return a.iter().zip(b).map(|(x, y)| u32::from(x.abs_diff(*y)).pow(2)).sum();
+        };
+        let mut sums = S::zeroed();
+        for (a, b) in a.chunks_exact(S::BYTES).zip(b.chunks_exact(S::BYTES)) {
+            sums = sums.add_squared_gaps(S::load(a), S::load(b));
+        }
+        // The last register overlaps those before it.
+        let fresh = S::load(&LAST.as_flattened()[64 - S::BYTES + len % S::BYTES..]);
+        sums.add_squared_gaps(S::load(&a[last..]).and(fresh), S::load(&b[last..]).and(fresh)).total()
+    }
+}
+
+kernel! {
+    pub fn absolute_byte_sum(a: &[u8], b: &[u8]) -> u32 {
+        a.iter().zip(b).map(|(&x, &y)| (i32::from(x) - i32::from(y)).unsigned_abs()).sum()
+    }
+}
