@@ -21,7 +21,9 @@ from .planning.scans import Scan
 from .planning.tables import Lookup
 
 #: Fewer rows are scanned as they are: planning for them would cost more than it saves.
-SCREEN_ROWS = 2048
+SCREEN_ROWS = 256
+#: Where tables are forced but none fit, fewer rows share one bucket, so that a small add succeeds.
+_BUCKET_ROWS = 2048
 #: Tables are built if they beat the scan by the first factor on a batch, or by the second on a
 #: lone query, which has nobody to share the reading of the screen with.
 _BATCH_GAIN = 1.2
@@ -107,7 +109,7 @@ def _forced_lookup(profile: Profile, scan: Scan, radius: float, miss: float, mem
     lookup = tables.cheapest_lookup(profile, scan, radius, miss, memory, worth)
     if lookup is None:
         lookup = tables.cheapest_lookup(profile, scan, radius, miss, 1 << 62, worth)
-        if lookup is None or profile.rows < SCREEN_ROWS:
+        if lookup is None or profile.rows < _BUCKET_ROWS:
             lookup = tables.single_bucket(profile, scan, radius)
     if lookup.bytes > memory:
         raise MemoryError(

@@ -24,8 +24,8 @@ _METHODS = ("auto", "tables", "scan")
 _SEGMENT_RATIO = 4
 #: To keep adds quick, a last segment below this size is simply appended to...
 _TIP_ROWS = 24
-#: ...later segments below this one are scanned as they are...
-_TAIL_ROWS = 256
+#: ...later segments below this one (four times it for codes) are scanned as they are...
+_TAIL_ROWS = 64
 #: ...and below this one they take the first segment's kind of screen, unless tables are forced.
 _MINOR_ROWS = 40_000
 _PLAIN = Built()
@@ -230,7 +230,8 @@ class Index(BaseIndex, kind="Index"):
         """Builds on `segment` with the risk and memory that `others` leave, and inserts it."""
         built, risk, rows = _PLAIN, ledger.highest_risk, len(segment)
         forced = self._method == "tables"
-        if rows >= (_TAIL_ROWS if at else 1 if forced else _building.SCREEN_ROWS):
+        tail = _TAIL_ROWS * (4 if space.metric == "hamming" else 1)
+        if rows >= (tail if at else 1 if forced else _building.SCREEN_ROWS):
             memory = self._settings.memory_left(sum(other.built_bytes for other in others))
             if at and rows < _MINOR_ROWS and not forced:
                 segment = segment.with_screen_like(others[0], max(memory, 0), self._work)

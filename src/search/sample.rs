@@ -5,9 +5,12 @@ use rand::RngExt;
 use super::route::{lookup_cost, row_cost, scan_cost};
 use super::{BATCH, Goal, Hit, Pool, Request};
 use crate::base::{Allowance, Coins, Key, Result, Run, coins, try_vec};
+use crate::store::Segment;
 
 /// What a try costs beside measuring its row, in nanoseconds: mostly cache misses.
 const TRY_COST: f64 = 250.0;
+/// What a scan costs for each byte of its screen, at most.
+const SCREEN_BYTE_COST: f64 = 0.01;
 /// Always allowed, since listing a big ball costs far more than the estimate for a usual one.
 const FREE_TRIES: usize = 40;
 
@@ -42,6 +45,12 @@ pub fn sample(request: Request, size: usize, key: &Key, run: &Run) -> Result<Vec
     })
 }
 
+/// Tries that keep failing mean a small ball, whereas the planner's estimate is for a usual one.
+fn empty_scan_cost(segment: &Segment) -> f64 {
+    let screening = segment.screen.as_ref().map(|screen| screen.bytes() as f64 * SCREEN_BYTE_COST);
+    scan_cost(segment).min(screening.unwrap_or(f64::INFINITY))
+}
+
 /// Fills the start of `draws`, and returns how many it filled.
 fn draw_by_tries(
     request: &Request,
@@ -63,12 +72,12 @@ fn draw_by_tries(
             let entries = tables.probe(0, &slots, &mut buckets);
             if entries <= segment.len() {
                 pool.add_buckets(segment, tables, &buckets);
-                listing_cost += scan_cost(segment).min(entries as f64 * segment.costs.entry);
+                listing_cost += empty_scan_cost(segment).min(entries as f64 * segment.costs.entry);
                 continue;
             }
         }
         pool.add_rows(segment);
-        listing_cost += scan_cost(segment);
+        listing_cost += empty_scan_cost(segment);
     }
     let patience = FREE_TRIES.max((listing_cost / 4.0 / try_cost) as usize);
     let (mut drawn, mut failures) = (0, 0);

@@ -17,6 +17,11 @@ _FINE_WIDTHS = (32, 64, 96, 128, 192, 256, 320, 384, 512)
 #: Sampled rows that play the queries, and the neighbours that `nearest` is tuned for.
 _PROBES = 128
 _NEIGHBOURS = 10
+#: The axes along which rows are split into tiles, those of a tile's box, and how many standard
+#: deviations of its rows the box reaches.
+_SPLIT_AXES = 48
+_BOX_AXES = 16
+_BOX_SPREADS = 2.5
 
 
 @dataclass(frozen=True)
@@ -160,7 +165,7 @@ def _placed(sample: NDArray[Any], unit: bool) -> tuple[Floats, float, NDArray[np
 
 def _principal_axes(points: NDArray[np.float32], most: int) -> Floats:
     """Orthonormal rows, the direction of greatest spread first."""
-    if points.shape[1] <= 1024:
+    if points.shape[1] <= min(1024, 2 * len(points)):
         vectors = np.linalg.eigh((points.T @ points).astype(np.float64))[1]
     else:
         weights = np.linalg.eigh((points @ points.T).astype(np.float64))[1][:, ::-1]
@@ -189,15 +194,22 @@ class _PassCounter:
             self._reach = np.sqrt(np.maximum(squares, 0))
         else:
             self._reach = np.full(len(probes), min(reach, 1e15), np.float32)
-        # Boxes prune about as well as three axes do with a tile's own extent added.
-        near = self._bound_squares(self._along[0][:, :3] @ self._along[1][:, :3].T, 3, rest=False)
-        extent = np.sqrt(np.quantile(near[:16], min(128 / rows, 1)).clip(0))
-        self.tile_share = float((near <= ((self._reach + 1.5 * extent) ** 2)[:, None]).mean())
+        self.tile_share = self._tile_share(splits=math.log2(max(rows / 128, 1)))
 
-    def _bound_squares(self, dots: NDArray[Any], width: int, rest: bool = True) -> NDArray[Any]:
+    def _tile_share(self, splits: float) -> float:
+        """The tiles whose box a query reaches, if each split halves the widest axis."""
+        probes, others = (along[:256, :_SPLIT_AXES] for along in self._along)
+        spreads = np.maximum(others.std(axis=0), 1e-15)
+        level = np.exp2(
+            (np.cumsum(np.log2(spreads)) - splits) / np.arange(1, len(spreads) + 1)
+        ).max()
+        left = np.minimum(spreads, level)
+        centres = others * np.sqrt(1 - (left / spreads) ** 2)
+        gaps = (np.abs(probes[:, None] - centres) - _BOX_SPREADS * left)[..., :_BOX_AXES].clip(0)
+        return float((np.linalg.norm(gaps, axis=2) <= self._reach[:, None]).mean())
+
+    def _bound_squares(self, dots: NDArray[Any], width: int) -> NDArray[Any]:
         kept = [np.einsum("ij,ij->i", along[:, :width], along[:, :width]) for along in self._along]
-        if not rest:
-            return np.asarray(kept[0][:, None] + kept[1] - 2 * dots)
         rests = [np.sqrt((a - b).clip(0)) for a, b in zip(self._squares, kept, strict=True)]
         return np.asarray(self._sums - 2 * (dots + np.outer(*rests)))
 
