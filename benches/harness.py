@@ -13,6 +13,8 @@ from make_datasets import workload_path
 RESULTS = Path(__file__).parent / "results"
 METRICS = {"pdq": "hamming", "fashion": "euclidean", "glosses": "cosine", "shingles": "jaccard"}
 ROUNDS = 3
+#: Short rounds are repeated for this long, to outlast a burst of noise.
+LEAST_SECONDS = 1.0
 tables = defaultdict(list)
 
 
@@ -42,9 +44,12 @@ def timed(call):
 
 
 def micros(call, queries, rounds=ROUNDS):
-    """(microseconds a query in the best round, result)"""
-    seconds, result = min((timed(lambda: call(queries)) for _ in range(rounds)), key=lambda x: x[0])
-    return 1e6 * seconds / len(queries), result
+    """(microseconds a query in the best round, result)."""
+    times = []
+    while len(times) < rounds or (rounds > 1 and sum(times) < LEAST_SECONDS):
+        seconds, result = timed(lambda: call(queries))
+        times.append(seconds)
+    return 1e6 * min(times) / len(queries), result
 
 
 def one_by_one(call):
