@@ -22,6 +22,8 @@ _NEIGHBOURS = 10
 _SPLIT_AXES = 48
 _BOX_AXES = 16
 _BOX_SPREADS = 2.5
+#: Measured scans of vectors take about this much longer than the steps that the estimate counts.
+_OVERHEAD = 1.5
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ def axis_scan(
         axis_bytes = 8 * profile.dim * (width + 1) + 4 * len(depths)
         stages = (depths, depths.index(math.ceil(usual / 4)), fine)
         return Scan(
-            cost=projecting + 4 * tiles + sweep * (1 - saving) + exact,
+            cost=_OVERHEAD * (projecting + 4 * tiles + sweep * (1 - saving) + exact),
             stream=(visited * 128 * (usual + 16) + axis_bytes) * STREAMED_BYTE,
             candidate=candidate,
             bytes=axis_bytes + profile.rows * (4 + fine_bytes) + tiles * tile_bytes,
