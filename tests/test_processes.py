@@ -17,6 +17,7 @@ import robust_ann as ra
 PRELUDE = """
 import os, resource, signal, sys, threading, time
 import numpy as np, pytest, robust_ann as ra
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts out ignoring it.
 rng = np.random.default_rng(0)
 def status(name):
     return int(open("/proc/self/status").read().split(name + ":")[1].split()[0]) * 1024
@@ -181,7 +182,7 @@ def test_loading_and_removing_give_memory_back(tmp_path):
 
 def test_progress_shows_a_bar_on_long_calls_only(capsys):
     rows = np.random.default_rng(0).normal(size=(1500, 64))
-    ra.Index(rows, "minkowski", 1, p=1.5).count(rows[:200])
+    ra.Index(rows, "minkowski", 1, p=1.5, memory=0).count(rows[:200])
     assert capsys.readouterr().err == ""
-    ra.Index(rows, "minkowski", 1, p=1.5, progress=True).count(rows[:400])
+    ra.Index(rows, "minkowski", 1, p=1.5, memory=0, progress=True).count(rows[:400])
     assert "counting: 100%" in capsys.readouterr().err
