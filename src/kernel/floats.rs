@@ -12,6 +12,13 @@ impl Float for u8 {}
 impl Float for f32 {}
 impl Float for f64 {}
 
+/// The nearest integer, wrapped to 32 bits, for `x` below 2^51 in size. Adding 1.5 * 2^52 leaves it
+/// in the low bits; a cast would not vectorise.
+#[inline(always)]
+pub fn nearest_integer(x: f64) -> i32 {
+    (x + 6_755_399_441_055_744.0).to_bits() as i32
+}
+
 /// Sums `term` over pairs of coordinates.
 #[inline(always)]
 fn sum<A: Float, B: Float>(a: &[A], b: &[B], term: impl Fn(f64, f64) -> f64) -> f64 {

@@ -61,7 +61,9 @@ mod x86;
 
 pub use bytes::{absolute_byte_sum, squared_byte_sum};
 pub use codes::{hamming, near_codes};
-pub use floats::{Float, absolute_sum, box_gaps, cosine_sums, dot_products, squared_sum};
+pub use floats::{
+    Float, absolute_sum, box_gaps, cosine_sums, dot_products, nearest_integer, squared_sum,
+};
 pub use hashes::{lower_minima, mix};
 pub use planes::{BLOCK_ROWS, Plane, PlaneList, count_at_least, transpose};
 pub use quantized::{

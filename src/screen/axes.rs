@@ -13,7 +13,7 @@
 //! squares. `GROW` covers the rounding of the right-hand side, and `FLOOR` any underflow.
 
 use crate::base::{Array, BlobReader, BlobWriter, Result, intact, require};
-use crate::kernel::{Bounds, HALF_DOT_LIMIT, PAIR_LIMIT, dot_products, level};
+use crate::kernel::{Bounds, HALF_DOT_LIMIT, PAIR_LIMIT, dot_products, level, nearest_integer};
 use crate::space::{Frame, Metric, Row};
 
 pub const MAX_AXES: usize = 512;
@@ -209,8 +209,7 @@ fn round_within(limit: Limit, exact: &[f64], integers: &mut [i16]) -> f32 {
         let scale = (step * 1.002).max(FLOOR) as f32;
         let inverse = f64::from(scale).recip();
         for (integer, x) in integers.iter_mut().zip(exact) {
-            // Adding 1.5 * 2^52 leaves the nearest integer in the low bits; a cast would not vectorise.
-            *integer = (x * inverse + 6_755_399_441_055_744.0).to_bits() as i16;
+            *integer = nearest_integer(x * inverse) as i16;
         }
         if matches!(limit, Limit::Each(_)) || half_squares(integers) <= half_limit {
             return scale;

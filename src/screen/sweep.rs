@@ -27,7 +27,6 @@ struct Sweep<'a, T> {
     metric: Metric,
     target: &'a mut T,
     coarse: TileQueries<'a>,
-
     fine: Vec<FineQuery>,
     /// The square of how far from each query a box may be.
     box_limits: Vec<f32>,

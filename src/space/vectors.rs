@@ -1,10 +1,11 @@
-//! Distances between float vectors, right over the whole range of float64.
+//! Distances between vectors, right over the whole range of float64.
 
 use super::rows::with_coordinates;
 use super::{Metric, Row, Rows};
 use crate::base::{Array, BlobReader, BlobWriter, Error, Result, Run};
 use crate::kernel::{
-    Float, absolute_byte_sum, absolute_sum, cosine_sums, level, squared_byte_sum, squared_sum,
+    Float, absolute_byte_sum, absolute_sum, cosine_sums, level, nearest_integer, squared_byte_sum,
+    squared_sum,
 };
 
 /// A sum of squares in this range lost nothing that matters to underflow, and two can be multiplied.
@@ -26,11 +27,6 @@ fn fault<T: Float>(values: &[T], nonzero: bool) -> Option<&'static str> {
     }
 }
 
-/// The low byte of the nearest whole number, in a form that vectorises where a cast would not.
-fn to_byte(x: f64) -> u8 {
-    (x + 6_755_399_441_055_744.0).to_bits() as u8
-}
-
 impl Rows {
     /// Copies vectors into the narrowest type that holds every value.
     pub fn from_vectors<T: Float>(dim: usize, values: &[T]) -> Result<Self> {
@@ -43,7 +39,7 @@ impl Rows {
             let fits = size_of::<T>() <= size_of::<U>() || values.chunks(1024).all(all_kept);
             fits.then(|| Array::from_fn(values.len(), |i| narrow(values[i].into()))).transpose()
         }
-        if let Some(bytes) = narrowed(values, to_byte)? {
+        if let Some(bytes) = narrowed(values, |x| nearest_integer(x) as u8)? {
             Self::Byte(dim, bytes)
         } else if let Some(singles) = narrowed(values, |x| x as f32)? {
             Self::Single(dim, singles)

@@ -200,14 +200,14 @@ class _PassCounter:
 
     def _tile_share(self, splits: float) -> float:
         """The tiles whose box a query reaches, if each split halves the widest axis."""
-        probes, others = (along[:256, :_SPLIT_AXES] for along in self._along)
-        spreads = np.maximum(others.std(axis=0), 1e-15)
-        level = np.exp2(
-            (np.cumsum(np.log2(spreads)) - splits) / np.arange(1, len(spreads) + 1)
-        ).max()
-        left = np.minimum(spreads, level)
-        centres = others * np.sqrt(1 - (left / spreads) ** 2)
-        gaps = (np.abs(probes[:, None] - centres) - _BOX_SPREADS * left)[..., :_BOX_AXES].clip(0)
+        spreads = np.maximum(self._along[1][:256, :_SPLIT_AXES].std(axis=0), 1e-15)
+        # The splits bring the widest axes down to one level, and leave the others as they are.
+        log_levels = (np.cumsum(np.log2(spreads)) - splits) / np.arange(1, len(spreads) + 1)
+        boxed = spreads[:_BOX_AXES]
+        left = np.minimum(boxed, np.exp2(log_levels).max())
+        probes, others = (along[:256, :_BOX_AXES] for along in self._along)
+        centres = others * np.sqrt(1 - (left / boxed) ** 2)
+        gaps = (np.abs(probes[:, None] - centres) - _BOX_SPREADS * left).clip(0)
         return float((np.linalg.norm(gaps, axis=2) <= self._reach[:, None]).mean())
 
     def _bound_squares(self, dots: NDArray[Any], width: int) -> NDArray[Any]:
