@@ -95,7 +95,9 @@ def _choose_scan(profile: Profile, rows: _core.Rows, radius: float | None, memor
         if profile.metric in ("hamming", "jaccard"):
             screened = scans.plane_scan(profile, radius, memory)
         else:
-            sample = sample_rows(rows, min(16_384, (1 << 22) // profile.dim)).export()
+            # Enough rows to find the axes well, but few enough to find them quickly.
+            affordable = max((1 << 22) // profile.dim, (1 << 32) // profile.dim**2)
+            sample = sample_rows(rows, min(100 * profile.dim + 8192, 32_768, affordable)).export()
             with one_blas_thread():
                 screened = scans.axis_scan(profile, sample, radius, memory)
     # A screen that does not pay at this radius still serves `nearest` and smaller radii.

@@ -56,8 +56,18 @@ kernel! {
 kernel! {
     /// a.b, a.a and b.b
     pub fn cosine_sums<A: Float, B: Float>(a: &[A], b: &[B]) -> [f64; 3] {
-        // Three passes, because the compiler does not vectorise one that keeps all three sums.
-        [sum(a, b, |x, y| x * y), sum(a, a, |x, y| x * y), sum(b, b, |x, y| x * y)]
+        let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+        let (mut ab, mut aa, mut bb) = ([0.0; LANES], [0.0; LANES], [0.0; LANES]);
+        for (a, b) in a.iter().zip(b) {
+            for i in 0..LANES {
+                let (x, y): (f64, f64) = (a[i].into(), b[i].into());
+                ab[i] += x * y;
+                aa[i] += x * x;
+                bb[i] += y * y;
+            }
+        }
+        let rest = |x, y| x * y;
+        [fold(&ab) + sum(a_rest, b_rest, rest), fold(&aa) + sum(a_rest, a_rest, rest), fold(&bb) + sum(b_rest, b_rest, rest)]
     }
 }
 
@@ -92,7 +102,7 @@ kernel! {
     /// The squared distance from each point to a box, given as (low, high) along each axis.
     /// `points[axis]` holds that coordinate of 16 points, and the axes repeat for each 16 more.
     pub fn box_gaps(sides: &[[f32; 2]], points: &[[f32; 16]], gaps: &mut [[f32; 16]]) {
-        for (points, gaps) in points.chunks_exact(sides.len()).zip(gaps) {
+        for (points, gaps) in points.chunks_exact(points.len() / gaps.len()).zip(gaps) {
             let mut sums = [0.0; 16];
             for (&[low, high], along) in sides.iter().zip(points) {
                 for i in 0..16 {

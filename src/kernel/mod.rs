@@ -6,18 +6,18 @@ use std::sync::OnceLock;
 
 /// Makes `$name(level, ...)` from a body in which `S` is the level's back end.
 macro_rules! kernel {
-    ($(#[$doc:meta])* pub fn $name:ident $(<$($t:ident: $bound:path),+>)?
+    ($(#[$doc:meta])* $vis:vis fn $name:ident $(<$($t:ident: $bound:path),+>)?
         ($($arg:ident: $kind:ty),* $(,)?) $(-> $out:ty)? $body:block) => {
         $(#[$doc])*
         #[inline]
-        pub fn $name $(<$($t: $bound),+>)? (level: super::Level, $($arg: $kind),*) $(-> $out)? {
+        $vis fn $name $(<$($t: $bound),+>)? (level: $crate::kernel::Level, $($arg: $kind),*) $(-> $out)? {
             #[inline(always)]
             #[allow(clippy::extra_unused_type_parameters)]
-            fn body<S: super::simd::Simd $($(, $t: $bound)+)?>($($arg: $kind),*) $(-> $out)? $body
+            fn body<S: $crate::kernel::simd::Simd $($(, $t: $bound)+)?>($($arg: $kind),*) $(-> $out)? $body
 
             #[cfg(target_arch = "x86_64")]
             {
-                use super::{Tier, x86};
+                use $crate::kernel::{Tier, x86};
                 #[target_feature(enable = "avx2,fma,popcnt")]
                 fn avx2 $(<$($t: $bound),+>)? ($($arg: $kind),*) $(-> $out)? {
                     body::<x86::Avx2 $($(, $t)+)?>($($arg),*)
@@ -42,12 +42,13 @@ macro_rules! kernel {
                 }
             }
             let _ = level;
-            body::<super::simd::Portable $($(, $t)+)?>($($arg),*)
+            body::<$crate::kernel::simd::Portable $($(, $t)+)?>($($arg),*)
         }
     };
 }
 
 mod bytes;
+mod cascade;
 mod codes;
 mod floats;
 mod hashes;
@@ -60,6 +61,7 @@ mod tests;
 mod x86;
 
 pub use bytes::{absolute_byte_sum, squared_byte_sum};
+pub use cascade::{Cascade, Pass, TileQueries};
 pub use codes::{hamming, near_codes};
 pub use floats::{
     Float, absolute_sum, box_gaps, cosine_sums, dot_products, nearest_integer, squared_sum,
@@ -67,8 +69,7 @@ pub use floats::{
 pub use hashes::{lower_minima, mix};
 pub use planes::{BLOCK_ROWS, Plane, PlaneList, count_at_least, transpose};
 pub use quantized::{
-    Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, Pass, TILE_ROWS, Tile, TileBounds, TileQueries,
-    half_sums, scan_tile, wide_dot,
+    Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, TILE_ROWS, Tile, TileBounds, half_sums, wide_dot,
 };
 
 /// Names the level to use in place of the best one.
@@ -136,18 +137,22 @@ pub fn level() -> Level {
     *LEVEL.get_or_init(|| Level::requested().unwrap_or(Level(Tier::Portable)))
 }
 
-/// Asks for the first `lines` cache lines of `items`, or for all if there are fewer.
+/// Asks for the cache line of `items[at]`, which need not exist.
 #[inline(always)]
-pub fn prefetch<T>(items: &[T], lines: usize) {
+fn prefetch_at<T>(items: &[T], at: usize) {
     #[cfg(target_arch = "x86_64")]
     {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        let start = items.as_ptr().cast::<i8>();
-        let spanned = (start.addr() % 64 + size_of_val(items)).div_ceil(64);
-        for line in 0..spanned.min(lines) {
-            // SAFETY: a prefetch reads nothing and cannot fault.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(line * 64)) }
-        }
+        // SAFETY: a prefetch reads nothing and cannot fault.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(at).cast()) }
     }
-    let _ = (items, lines);
+    let _ = (items, at);
+}
+
+/// Asks for the first `lines` cache lines of `items`, or for all if there are fewer.
+#[inline(always)]
+pub fn prefetch<T: bytemuck::NoUninit>(items: &[T], lines: usize) {
+    let bytes: &[u8] = bytemuck::cast_slice(items);
+    let spanned = (bytes.as_ptr().addr() % 64 + bytes.len()).div_ceil(64);
+    (0..spanned.min(lines)).for_each(|line| prefetch_at(bytes, line * 64));
 }

@@ -42,13 +42,15 @@ pub trait Simd: Pod {
         weights.enumerate().map(|(i, weight)| u32::from(weight <= limit) << (i * WORDS)).sum()
     }
 
-    /// Adds to the sums of a dot product 128 times `to` - `from`, which have two 16-bit halves a
+    /// Adds to the sums of a dot product `TIMES` (`to` - `from`), which have two 16-bit halves a
     /// lane. A back end may keep bytes 0 and 1, and 2 and 3, of a lane in two wrapping 16-bit sums.
-    fn dot_rebase(self, from: Self, to: Self) -> Self;
+    fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self;
     /// Adds to each lane its four unsigned bytes times its four signed ones.
     fn dot_step(self, unsigned: Self, signed: Self) -> Self;
     /// The lanes' dot products, as floats.
     fn dot_finish(self) -> Self;
+    /// The lanes' dot products times their weights, which fill both halves of a lane.
+    fn dot_times(self, weights: Self) -> Self;
     /// Adds `BYTES / 2` products of a signed byte and a 16-bit number, spread over the lanes.
     fn wide_step(self, bytes: &[u8], words: Self) -> Self;
     /// Adds the squared differences of unsigned bytes, spread over the lanes.
@@ -61,7 +63,13 @@ pub trait Simd: Pod {
             .fold(0, |sum, lane| lane.wrapping_add(sum))
     }
 
-    fn min(self, other: Self) -> Self;
+    /// A bit a lane.
+    fn nonzero(self) -> u32;
+    /// Likewise, as signed integers.
+    fn at_least(self, other: Self) -> u32;
+    /// Floats to integers, towards 0. What is out of range or NaN gives the least integer.
+    fn truncate(self) -> Self;
+
     fn mul(self, other: Self) -> Self;
     fn mul_add(self, factor: Self, term: Self) -> Self;
     /// A bit a lane.
@@ -98,9 +106,11 @@ impl Simd for Portable {
         Self(from_fn(|i| self.0[i] ^ other.0[i]))
     }
     #[inline(always)]
-    fn dot_rebase(self, from: Self, to: Self) -> Self {
+    fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self {
         let [sums, from, to]: [[i16; 8]; 3] = cast([self, from, to]);
-        cast::<[i16; 8], _>(from_fn(|i| sums[i].wrapping_add(to[i].wrapping_sub(from[i]) << 7)))
+        cast::<[i16; 8], _>(from_fn(|i| {
+            sums[i].wrapping_add(to[i].wrapping_sub(from[i]).wrapping_mul(TIMES))
+        }))
     }
     #[inline(always)]
     fn dot_step(self, unsigned: Self, signed: Self) -> Self {
@@ -118,6 +128,12 @@ impl Simd for Portable {
         cast(sums.map(|halves| ((halves << 16 >> 16) + (halves >> 16)) as f32))
     }
     #[inline(always)]
+    fn dot_times(self, weights: Self) -> Self {
+        let (sums, weights): ([i16; 8], [i16; 8]) = (cast(self), cast(weights));
+        let product = |i: usize| i32::from(sums[i]) * i32::from(weights[i]);
+        cast::<[i32; 4], _>(from_fn(|i| product(2 * i).wrapping_add(product(2 * i + 1))))
+    }
+    #[inline(always)]
     fn wide_step(self, bytes: &[u8], words: Self) -> Self {
         let (bytes, words): ([i8; 8], [i16; 8]) = (pod_read_unaligned(&bytes[..8]), cast(words));
         let product = |i: usize| i32::from(bytes[i]) * i32::from(words[i]);
@@ -132,8 +148,17 @@ impl Simd for Portable {
         }))
     }
     #[inline(always)]
-    fn min(self, other: Self) -> Self {
-        self.floats(other, |a, b| if a < b { a } else { b })
+    fn nonzero(self) -> u32 {
+        (0..4).map(|i| u32::from(self.0[i] != 0) << i).sum::<u32>()
+    }
+    #[inline(always)]
+    fn at_least(self, other: Self) -> u32 {
+        (0..4).map(|i| u32::from(self.0[i] as i32 >= other.0[i] as i32) << i).sum::<u32>()
+    }
+    #[inline(always)]
+    fn truncate(self) -> Self {
+        let floats: [f32; 4] = cast(self);
+        cast(floats.map(|x| if x < 2_147_483_648.0 { x as i32 } else { i32::MIN }))
     }
     #[inline(always)]
     fn mul(self, other: Self) -> Self {

@@ -72,45 +72,6 @@ fn transpose_swaps_rows_and_columns() {
 }
 
 #[test]
-fn tile_scan_passes_the_rows_within_reach() {
-    on_every_level(|level, coins| {
-        // Small whole numbers keep the floats exact, while the offset sums still wrap around.
-        let rows: [[i16; 48]; TILE_ROWS] = from_fn(|_| from_fn(|_| coins.random_range(0..=64)));
-        let query: [i16; 48] = from_fn(|i| [-20, 7, 20, -7][(i + i / 4) % 4]);
-        let code =
-            |row: usize, g: usize| u32::from_le_bytes(from_fn(|i| rows[row][4 * g + i] as u8));
-        let codes: [[u32; TILE_ROWS]; 12] = from_fn(|g| from_fn(|row| code(row, g)));
-        let mut small = || from_fn(|_| coins.random_range(1..9) as f32);
-        let (scales, rest, square, depths) = (small(), small(), small(), [5, 8, 12]);
-        let bounds = depths.map(|depth| {
-            let start = from_fn(|row| half_sums(&codes.map(|group| group[row])[..depth as usize]));
-            TileBounds { rest, square, start, error: 4.0, padding: [0.0; 15] }
-        });
-        let own = Bounds { scale: 2.0, rest: 3.0, square: 5000.0, error: 6.0 };
-        let estimate = |row: usize| {
-            let dot: i32 = rows[row].iter().zip(query).map(|(x, y)| i32::from(x * y)).sum();
-            5000.0 + square[row] - 2.0 * (dot as f32 * scales[row] * 2.0 + rest[row] * 3.0)
-        };
-        // With no limit every row is carried from the first depth to the last.
-        for (radius, depth, usual) in [(60.0, 2, 20..108), (f32::INFINITY, 0, 128..129)] {
-            let (mut queries, mut passes) = (TileQueries::new(&depths), Vec::new());
-            queries.push(&query, &[own; 3]);
-            queries.start_at(depth);
-            queries.states[0].radius = radius;
-            let tile = Tile { codes: &codes, scales: &scales, bounds: &bounds };
-            scan_tile(level, tile, &mut queries, &[0], &mut passes);
-            let near = (0..TILE_ROWS).filter(|&row| estimate(row) <= (radius + 10.0).powi(2));
-            let expected: Vec<_> = near.map(|row| (row as u32, estimate(row))).collect();
-            assert!(usual.contains(&expected.len()));
-            assert_eq!(
-                passes.iter().map(|p| (p.lane, p.estimate.square)).collect::<Vec<_>>(),
-                expected
-            );
-        }
-    });
-}
-
-#[test]
 fn wide_dot_matches_a_loop() {
     on_every_level(|level, coins| {
         let bytes: Vec<u8> = (0..480).map(|_| coins.random()).collect();

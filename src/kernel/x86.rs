@@ -8,9 +8,9 @@ use super::simd::Simd;
 
 /// Methods whose bodies are intrinsics on registers.
 macro_rules! intrinsics {
-    ($(fn $name:ident $(<const $n:ident: usize>)? ($($args:tt)*) -> $out:ty $body:block)+) => {$(
+    ($(fn $name:ident $(<const $n:ident: $kind:ty>)? ($($args:tt)*) -> $out:ty $body:block)+) => {$(
         #[inline(always)]
-        fn $name $(<const $n: usize>)? ($($args)*) -> $out {
+        fn $name $(<const $n: $kind>)? ($($args)*) -> $out {
             // SAFETY: no memory is touched, and `kernel!` picks a back end only if the CPU has it.
             unsafe { $body }
         }
@@ -27,8 +27,9 @@ impl Simd for Avx2 {
         fn any(self) -> bool { _mm256_testz_si256(self.0, self.0) == 0 }
         fn and(self, other: Self) -> Self { Self(_mm256_and_si256(self.0, other.0)) }
         fn xor(self, other: Self) -> Self { Self(_mm256_xor_si256(self.0, other.0)) }
-        fn dot_rebase(self, from: Self, to: Self) -> Self {
-            Self(_mm256_add_epi16(self.0, _mm256_slli_epi16::<7>(_mm256_sub_epi16(to.0, from.0))))
+        fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self {
+            let change = _mm256_sub_epi16(to.0, from.0);
+            Self(_mm256_add_epi16(self.0, _mm256_mullo_epi16(change, _mm256_set1_epi16(TIMES))))
         }
         fn dot_step(self, unsigned: Self, signed: Self) -> Self {
             Self(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(unsigned.0, signed.0)))
@@ -36,6 +37,7 @@ impl Simd for Avx2 {
         fn dot_finish(self) -> Self {
             cast(_mm256_cvtepi32_ps(_mm256_madd_epi16(self.0, _mm256_set1_epi16(1))))
         }
+        fn dot_times(self, weights: Self) -> Self { Self(_mm256_madd_epi16(self.0, weights.0)) }
         fn wide_step(self, bytes: &[u8], words: Self) -> Self {
             let widened = _mm256_cvtepi8_epi16(pod_read_unaligned(&bytes[..16]));
             Self(_mm256_add_epi32(self.0, _mm256_madd_epi16(widened, words.0)))
@@ -47,7 +49,13 @@ impl Simd for Avx2 {
             let squares = _mm256_add_epi32(_mm256_madd_epi16(even, even), _mm256_madd_epi16(odd, odd));
             Self(_mm256_add_epi32(self.0, squares))
         }
-        fn min(self, other: Self) -> Self { cast(_mm256_min_ps(cast(self), cast(other))) }
+        fn nonzero(self) -> u32 {
+            255 ^ _mm256_movemask_ps(cast(_mm256_cmpeq_epi32(self.0, _mm256_setzero_si256()))) as u32
+        }
+        fn at_least(self, other: Self) -> u32 {
+            255 ^ _mm256_movemask_ps(cast(_mm256_cmpgt_epi32(other.0, self.0))) as u32
+        }
+        fn truncate(self) -> Self { Self(_mm256_cvttps_epi32(cast(self))) }
         fn mul(self, other: Self) -> Self { cast(_mm256_mul_ps(cast(self), cast(other))) }
         fn mul_add(self, factor: Self, term: Self) -> Self {
             cast(_mm256_fmadd_ps(cast(self), cast(factor), cast(term)))
@@ -106,12 +114,12 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             let firsts = (255 / ((1u32 << WORDS) - 1)) as u8;
             _mm512_mask_cmple_epu64_mask(firsts, sums, _mm512_set1_epi64(limit.into())).into()
         }
-        fn dot_rebase(self, from: Self, to: Self) -> Self {
+        fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self {
             let change = _mm512_sub_epi16(to.0, from.0);
             Self(if FULL {
-                _mm512_add_epi32(self.0, _mm512_madd_epi16(change, _mm512_set1_epi16(128)))
+                _mm512_add_epi32(self.0, _mm512_madd_epi16(change, _mm512_set1_epi16(TIMES)))
             } else {
-                _mm512_add_epi16(self.0, _mm512_slli_epi16::<7>(change))
+                _mm512_add_epi16(self.0, _mm512_mullo_epi16(change, _mm512_set1_epi16(TIMES)))
             })
         }
         fn dot_step(self, unsigned: Self, signed: Self) -> Self {
@@ -125,6 +133,13 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             let sums = if FULL { self.0 } else { _mm512_madd_epi16(self.0, _mm512_set1_epi16(1)) };
             cast(_mm512_cvtepi32_ps(sums))
         }
+        fn dot_times(self, weights: Self) -> Self {
+            Self(if FULL {
+                _mm512_mullo_epi32(self.0, _mm512_srai_epi32::<16>(weights.0))
+            } else {
+                _mm512_madd_epi16(self.0, weights.0)
+            })
+        }
         fn wide_step(self, bytes: &[u8], words: Self) -> Self {
             let widened = _mm512_cvtepi8_epi16(pod_read_unaligned(&bytes[..32]));
             Self(_mm512_add_epi32(self.0, _mm512_madd_epi16(widened, words.0)))
@@ -136,7 +151,9 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             let squares = _mm512_add_epi32(_mm512_madd_epi16(even, even), _mm512_madd_epi16(odd, odd));
             Self(_mm512_add_epi32(self.0, squares))
         }
-        fn min(self, other: Self) -> Self { cast(_mm512_min_ps(cast(self), cast(other))) }
+        fn nonzero(self) -> u32 { _mm512_test_epi32_mask(self.0, self.0).into() }
+        fn at_least(self, other: Self) -> u32 { _mm512_cmpge_epi32_mask(self.0, other.0).into() }
+        fn truncate(self) -> Self { Self(_mm512_cvttps_epi32(cast(self))) }
         fn mul(self, other: Self) -> Self { cast(_mm512_mul_ps(cast(self), cast(other))) }
         fn mul_add(self, factor: Self, term: Self) -> Self {
             cast(_mm512_fmadd_ps(cast(self), cast(factor), cast(term)))

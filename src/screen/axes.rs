@@ -25,12 +25,15 @@ const FLOOR: f64 = 1e-15;
 /// A longer vector could overflow float32, so it passes every test.
 const LONGEST: f64 = 1e15;
 
+/// Queries of one scale share work, so theirs are rounded up to a float with one bit of fraction.
+const SCALE_GRID: u32 = 1 << 22;
+
 /// How large a vector's integers may be.
 #[derive(Clone, Copy)]
 pub(super) enum Limit {
     /// Each at most this.
     Each(f64),
-    /// As `scan_tile` requires of a row.
+    /// As a `Cascade` requires of a row.
     TileRow,
     /// As it requires of a query.
     TileQuery,
@@ -206,7 +209,10 @@ fn round_within(limit: Limit, exact: &[f64], integers: &mut [i16]) -> f32 {
         Limit::TileRow => for_tile().max(largest(exact, |x, y| x + y) / f64::from(PAIR_LIMIT - 1)),
     };
     loop {
-        let scale = (step * 1.002).max(FLOOR) as f32;
+        let mut scale = (step * 1.002).max(FLOOR) as f32;
+        if matches!(limit, Limit::TileQuery) {
+            scale = f32::from_bits(scale.to_bits().next_multiple_of(SCALE_GRID));
+        }
         let inverse = f64::from(scale).recip();
         for (integer, x) in integers.iter_mut().zip(exact) {
             *integer = nearest_integer(x * inverse) as i16;

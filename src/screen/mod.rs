@@ -4,10 +4,12 @@
 
 mod axes;
 mod fine;
+mod habits;
 mod planes;
 mod rounded;
 mod sweep;
 mod tiles;
+mod visits;
 
 pub use axes::Axes;
 pub use planes::Planes;
@@ -18,8 +20,9 @@ use crate::space::{Metric, Rows};
 
 /// Where a screen sends the rows that it cannot rule out.
 pub trait Target {
-    /// Whether radii fall as rows are offered, so that likely rows should come first.
-    fn narrows(&self) -> bool;
+    /// How many rows each query wants, if only the nearest. Radii then fall as rows are offered, so
+    /// likely rows should come first.
+    fn nearest(&self) -> Option<usize>;
     fn radius(&self, query: usize) -> f64;
     /// These tell what will soon be offered.
     fn expect_query(&self, query: usize);

@@ -96,8 +96,11 @@ impl Planes {
             run.check()?;
             // Steps of a prime above any count reach each block once. In order of size, a falling
             // radius would meet ever nearer rows.
-            let block =
-                if target.narrows() { (turn * 2_654_435_761 + blocks / 2) % blocks } else { turn };
+            let block = if target.nearest().is_some() {
+                (turn * 2_654_435_761 + blocks / 2) % blocks
+            } else {
+                turn
+            };
             let (planes, sizes) = (&self.planes[block * stride..][..stride], self.sizes[block]);
             let members = &self.order[block * BLOCK_ROWS..];
             for (query, (size, list)) in prepared.iter().enumerate() {

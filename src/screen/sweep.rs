@@ -5,19 +5,21 @@ use bytemuck::Zeroable;
 use super::Target;
 use super::axes::Limit;
 use super::fine::{FineCodes, FineQuery};
-use super::rounded::{BOX_AXES, Rounded, leading};
-use super::tiles::ORDER_AXES;
+use super::habits::Habits;
+use super::rounded::{Rounded, leading};
+use super::tiles::BAND_TILES;
+use super::visits::{Positions, Visit, nearest_tiles};
 use crate::base::{Result, Run};
-use crate::kernel::{
-    Bounds, Pass, TILE_ROWS, TileQueries, box_gaps, dot_products, level, scan_tile,
-};
+use crate::kernel::{Bounds, Cascade, Pass, TILE_ROWS, TileQueries, level};
 use crate::space::{Metric, Rows};
 
-/// When radii narrow, each query first sees its nearest tile, then the next few, in these rounds.
-const EARLY_ROUNDS: [usize; 3] = [1, 6, 48];
-
-/// Tiles between two changes to the depths that the queries try first.
-const REGROUP_EVERY: usize = 8;
+/// Boxes that spare under one query in this many are then tried only on one tile in `RETRY_BOXES`.
+const POOR_BOXES: usize = 16;
+const RETRY_BOXES: usize = 32;
+/// The axes along which a query's distance from a band is measured.
+const BAND_AXES: usize = 32;
+/// For fewer queries, boxes and learning cost little beside reading a tile.
+const SMALL_BATCH: usize = 64;
 /// Passes whose fine codes, and whose rows, are on their way to the cache.
 const CODES_AHEAD: usize = 6;
 const ROWS_AHEAD: usize = 2;
@@ -26,10 +28,12 @@ struct Sweep<'a, T> {
     screen: &'a Rounded,
     metric: Metric,
     target: &'a mut T,
-    coarse: TileQueries<'a>,
     fine: Vec<FineQuery>,
+    /// In the units of the axes.
+    radii: Vec<f32>,
     /// The square of how far from each query a box may be.
     box_limits: Vec<f32>,
+    cascade: Cascade<'a>,
     passes: Vec<Pass>,
 }
 
@@ -42,7 +46,7 @@ pub(super) fn scan(
 ) -> Result<()> {
     let len = queries.len();
     let (mut coarse, mut fine, mut points) =
-        (TileQueries::new(&screen.depths), Vec::new(), Vec::new());
+        (TileQueries::new(&screen.depths, len), Vec::new(), Vec::new());
     let mut integers = vec![0; 4 * screen.groups()];
     let mut bounds = vec![Bounds::zeroed(); screen.depths.len()];
     screen.axes.project((0..len).map(|i| queries.row(i)), |projected| {
@@ -51,120 +55,155 @@ pub(super) fn scan(
         fine.extend(screen.fine.as_ref().map(|codes| codes.query(&projected)));
         points.push(leading(&projected));
     });
-    let early = if target.narrows() { nearest_tiles(screen, &points, run)? } else { Vec::new() };
-    let (box_limits, passes) = (vec![0.0; len], vec![]);
-    let mut sweep = Sweep { screen, metric, target, coarse, fine, box_limits, passes };
+    let mut sweep = Sweep {
+        screen,
+        metric,
+        target,
+        cascade: Cascade::new(level(), coarse),
+        fine,
+        radii: vec![0.0; len],
+        box_limits: vec![0.0; len],
+        passes: vec![],
+    };
     (0..len).for_each(|query| sweep.read_radius(query));
-
-    let mut active = Vec::new();
-    sweep.coarse.start_at(screen.depths.len() - 1);
-    for visits in early.iter().flat_map(|round| round.chunk_by(|a, b| a.0 == b.0)) {
-        run.check()?;
-        active.clear();
-        active.extend(visits.iter().map(|visit| visit.1));
-        sweep.visit(visits[0].0 as usize, &active)?;
-    }
-
-    sweep.coarse.start_at(screen.first_depth);
-    let mut seen = early.concat();
-    seen.sort_unstable();
-    let mut seen = seen.into_iter().peekable();
-    let mut by_axis = vec![[0.0; 16]; len.div_ceil(16) * BOX_AXES];
-    for (query, point) in points.iter().enumerate() {
-        (0..BOX_AXES)
-            .for_each(|axis| by_axis[query / 16 * BOX_AXES + axis][query % 16] = point[axis]);
-    }
-    let mut gaps = vec![[0.0; 16]; len.div_ceil(16)];
-    let mut order = Vec::new();
-    active.resize(len, 0);
-    for (tile, sides) in screen.boxes.iter().enumerate() {
-        if tile % REGROUP_EVERY == 0 {
-            run.check()?;
-            sweep.coarse.regroup(&mut order);
+    let mut seen = Vec::new();
+    if sweep.target.nearest().is_some() {
+        for round in nearest_tiles(screen, &points, run)? {
+            sweep.visit_early(&round, run)?;
+            seen.extend(round);
         }
-        box_gaps(level(), sides, &by_axis, &mut gaps);
-        let gaps = gaps.as_flattened_mut();
-        while let Some((_, query)) = seen.next_if(|visit| visit.0 as usize == tile) {
-            gaps[query as usize] = f32::NAN;
-        }
-        let mut count = 0;
-        for &query in &order {
-            active[count] = query;
-            count += usize::from(gaps[query as usize] <= sweep.box_limits[query as usize]);
-        }
-        sweep.visit(tile, &active[..count])?;
+        seen.sort();
     }
-    Ok(())
-}
-
-/// For each early round, its (tile, query) pairs in order.
-fn nearest_tiles(
-    screen: &Rounded,
-    points: &[[f32; ORDER_AXES]],
-    run: &Run,
-) -> Result<Vec<Vec<(u32, u32)>>> {
-    let (centres, tiles) = (screen.centres.as_flattened(), screen.centres.len());
-    let half_square = |centre: &[f64; ORDER_AXES]| centre.iter().map(|x| x * x / 2.0).sum();
-    let half_squares: Vec<f64> = screen.centres.iter().map(half_square).collect();
-    let mut rounds = vec![Vec::new(); EARLY_ROUNDS.len()];
-    let (mut ranked, at_once) = (Vec::new(), ((1 << 16) / tiles.max(1)).max(8));
-    for (piece, points) in points.chunks(at_once).enumerate() {
-        run.check()?;
-        let widened: Vec<f64> = points.as_flattened().iter().map(|&x| x.into()).collect();
-        let mut dots = vec![0.0; points.len() * tiles];
-        dot_products(level(), &widened, centres, ORDER_AXES, &mut dots);
-        for (i, dots) in dots.chunks(tiles.max(1)).enumerate() {
-            let own: f64 =
-                widened[i * ORDER_AXES..][..ORDER_AXES].iter().map(|x| x * x / 2.0).sum();
-            // Floats that are not negative order as their bits do.
-            let key = |(tile, (dot, half)): (usize, (&f64, &f64))| {
-                u64::from(((own + half - dot).abs() as f32).to_bits()) << 32 | tile as u64
-            };
-            ranked.clear();
-            ranked.extend(dots.iter().zip(&half_squares).enumerate().map(key));
-            let most = EARLY_ROUNDS[EARLY_ROUNDS.len() - 1].min(tiles);
-            ranked.select_nth_unstable(most - 1);
-            ranked[..most].sort_unstable();
-            for (rank, &key) in ranked[..most].iter().enumerate() {
-                let round = EARLY_ROUNDS.partition_point(|&end| end <= rank);
-                rounds[round].push((key as u32, (piece * at_once + i) as u32));
-            }
-        }
-    }
-    rounds.iter_mut().for_each(|round| round.sort_unstable());
-    Ok(rounds)
+    sweep.visit_all(Positions::new(&points), &seen, run)
 }
 
 impl<T: Target> Sweep<'_, T> {
-    fn read_radius(&mut self, query: usize) {
-        let radius = self.screen.axes.reach(self.metric, self.target.radius(query));
-        self.coarse.states[query].radius = radius;
-        self.box_limits[query] = (radius + self.coarse.error(query)).powi(2);
+    /// `visits` are in order. Near tiles need the whole code, so their tests start at its end.
+    fn visit_early(&mut self, visits: &[Visit], run: &Run) -> Result<()> {
+        let (mut active, depth) = (Vec::new(), self.screen.depths.len() - 1);
+        for visits in visits.chunk_by(|a, b| a.tile() == b.tile()) {
+            run.check()?;
+            let tile = visits[0].tile();
+            active.clear();
+            active.extend(visits.iter().map(|visit| visit.query()));
+            self.cascade.queries.sort_by_scale(&mut active);
+            let _ = self.cascade.start(self.screen.tile(tile), depth, &active);
+            self.settle(tile)?;
+        }
+        Ok(())
     }
 
-    fn visit(&mut self, tile: usize, active: &[u32]) -> Result<()> {
+    /// Visits every tile with the queries that reach its box and have not `seen` it.
+    fn visit_all(&mut self, mut positions: Positions, mut seen: &[Visit], run: &Run) -> Result<()> {
+        let (screen, len) = (self.screen, self.radii.len());
+        let mut active: Vec<_> = (0..len as u32).collect();
+        self.cascade.queries.sort_by_scale(&mut active);
+        let mut habits = Habits::new(active.clone(), &screen.depths, screen.first_depth);
+        let (mut boxes_pay, small) = (true, len < SMALL_BATCH);
+        for (tile, sides) in screen.boxes.iter().enumerate() {
+            if tile % BAND_TILES == 0 {
+                run.check()?;
+                let band = &screen.centres[tile..screen.centres.len().min(tile + BAND_TILES)];
+                let mean = |axis: usize| {
+                    band.iter().map(|centre| centre[axis]).sum::<f64>() / band.len() as f64
+                };
+                let centre: [_; BAND_AXES] = std::array::from_fn(|axis| [mean(axis) as f32; 2]);
+                habits.regroup(positions.gaps(&centre), &self.box_limits);
+            }
+            let boxed = boxes_pay || tile % RETRY_BOXES == 0;
+            let (seen_here, later) =
+                seen.split_at(seen.iter().take_while(|visit| visit.tile() == tile).count());
+            let gaps = (boxed || !seen_here.is_empty()).then(|| {
+                let gaps = positions.gaps(if boxed { sides } else { &[] });
+                seen_here.iter().for_each(|visit| gaps[visit.query() as usize] = f32::NAN);
+                &*gaps
+            });
+            let mut spared = 0;
+            for (depth, queries) in habits.order.runs() {
+                let queries = if let Some(gaps) = gaps {
+                    let mut count = 0;
+                    for &query in queries {
+                        active[count] = query;
+                        count +=
+                            usize::from(gaps[query as usize] <= self.box_limits[query as usize]);
+                    }
+                    spared += queries.len() - count;
+                    &active[..count]
+                } else {
+                    queries
+                };
+                let survivors = self.cascade.start(screen.tile(tile), depth, queries);
+                if small || tile % BAND_TILES == 0 {
+                    habits.classes.observe(queries, survivors);
+                }
+            }
+            if boxed {
+                boxes_pay = small || (spared - seen_here.len()) * POOR_BOXES >= len;
+            }
+            seen = later;
+            self.settle(tile)?;
+        }
+        Ok(())
+    }
+
+    fn read_radius(&mut self, query: usize) {
+        let radius = self.screen.axes.reach(self.metric, self.target.radius(query));
+        self.radii[query] = radius;
+        self.cascade.queries.set_radius(query, radius);
+        self.box_limits[query] = self.cascade.queries.reach(query).powi(2);
+    }
+
+    /// Offers the tile's passes, and forgets them.
+    fn settle(&mut self, tile: usize) -> Result<()> {
+        self.cascade.finish(self.screen.tile(tile), &mut self.passes);
+        if self.passes.is_empty() {
+            return Ok(());
+        }
         let members = &self.screen.order[tile * TILE_ROWS..];
         let mut passes = std::mem::take(&mut self.passes);
-        passes.clear();
-        scan_tile(level(), self.screen.tile(tile), &mut self.coarse, active, &mut passes);
         if members.len() < TILE_ROWS {
             passes.retain(|pass| (pass.lane as usize) < members.len());
+        }
+        if let Some(count) = self.target.nearest() {
+            self.find_radii(count, members, &mut passes)?;
         }
         if let Some(codes) = &self.screen.fine {
             self.refine(codes, members, &mut passes);
         }
-        if self.target.narrows() {
+        if self.target.nearest().is_some() {
             for passes in passes.chunk_by_mut(|a, b| a.query == b.query) {
-                passes.sort_unstable_by_key(|pass| pass.estimate.square.to_bits() as i32);
+                passes.sort_unstable_by_key(likelihood);
             }
         }
         self.offer(members, &passes)?;
+        passes.clear();
         self.passes = passes;
         Ok(())
     }
 
+    /// A query without a radius passes every row. Its `count` likeliest give it one, which then
+    /// spares most of the others.
+    fn find_radii(&mut self, count: usize, members: &[u32], passes: &mut Vec<Pass>) -> Result<()> {
+        let (mut done, mut kept) = (0, 0);
+        while let Some(&Pass { query, .. }) = passes.get(done) {
+            let end = done + passes[done..].iter().take_while(|pass| pass.query == query).count();
+            if self.radii[query as usize].is_infinite() && end - done > count {
+                let likeliest = passes[done..end].select_nth_unstable_by_key(count, likelihood).0;
+                self.offer(members, likeliest)?;
+                done += count;
+            }
+            for i in done..end {
+                passes[kept] = passes[i];
+                kept += usize::from(self.allows(&passes[kept]));
+            }
+            done = end;
+        }
+        passes.truncate(kept);
+        Ok(())
+    }
+
     fn allows(&self, pass: &Pass) -> bool {
-        pass.estimate.allows(self.coarse.states[pass.query as usize].radius)
+        pass.estimate.allows(self.radii[pass.query as usize])
     }
 
     /// Keeps the passes that their fine codes allow, with the finer estimates.
@@ -188,7 +227,7 @@ impl<T: Target> Sweep<'_, T> {
     }
 
     fn offer(&mut self, members: &[u32], passes: &[Pass]) -> Result<()> {
-        let (mut fetched, narrows) = (Fetched::default(), self.target.narrows());
+        let (mut fetched, narrows) = (Fetched::default(), self.target.nearest().is_some());
         let mut fetch = |this: &Self, pass: &Pass| {
             if !narrows || this.allows(pass) {
                 let (query, lane) = fetched.news(pass);
@@ -211,6 +250,11 @@ impl<T: Target> Sweep<'_, T> {
         }
         Ok(())
     }
+}
+
+/// Least for the nearest estimate. Those below 0 are in reverse, which does no harm.
+fn likelihood(pass: &Pass) -> i32 {
+    pass.estimate.square.to_bits() as i32
 }
 
 /// Many passes of a tile share a query or a row, and each is fetched once.

@@ -6,6 +6,10 @@ use crate::kernel::TILE_ROWS;
 /// The leading axes that the order looks at.
 pub(super) const ORDER_AXES: usize = 48;
 pub(super) type Point = [f32; ORDER_AXES];
+/// Tiles for which a query's first depth is chosen at once.
+pub(super) const BAND_TILES: usize = 8;
+/// The rows of the widest register, which go deeper together.
+const LEAF_ROWS: usize = 16;
 /// Rows of a node that choose its split.
 const VOTERS: usize = 96;
 
@@ -49,13 +53,14 @@ struct Member {
     row: u32,
 }
 
-/// Halves the rows again and again, on tile boundaries, across the direction of `spread`.
+/// Halves the rows again and again, on the boundaries of bands and tiles, across the direction of
+/// `spread`.
 pub(super) fn order(points: &[Point], run: &Run) -> Result<Array<u32>> {
     let mut members = Buffer::<Member>::zeroed(points.len())?;
     members.iter_mut().zip(0..).for_each(|(member, row)| member.row = row);
     let mut nodes = vec![&mut members[..]];
     while let Some(node) = nodes.pop() {
-        if node.len() <= TILE_ROWS {
+        if node.len() <= LEAF_ROWS {
             continue;
         }
         let direction = spread(points, node);
@@ -63,7 +68,9 @@ pub(super) fn order(points: &[Point], run: &Run) -> Result<Array<u32>> {
             run.check()?;
             stretch.iter_mut().for_each(|m| m.key = dot(&points[m.row as usize], &direction));
         }
-        let middle = node.len().div_ceil(TILE_ROWS) / 2 * TILE_ROWS;
+        let unit = [BAND_TILES * TILE_ROWS, TILE_ROWS].into_iter().find(|&unit| unit < node.len());
+        let unit = unit.unwrap_or(LEAF_ROWS);
+        let middle = node.len().div_ceil(unit) / 2 * unit;
         node.select_nth_unstable_by(middle, |a, b| a.key.total_cmp(&b.key));
         nodes.extend(<[_; 2]>::from(node.split_at_mut(middle)));
     }

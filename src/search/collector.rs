@@ -44,8 +44,8 @@ impl<'a> Collector<'a> {
         Self { goal, allowance, radii: radii.to_vec(), answers }
     }
 
-    pub fn narrows(&self) -> bool {
-        matches!(self.goal, Goal::Nearest(_))
+    pub fn nearest(&self) -> Option<usize> {
+        if let Goal::Nearest(k) = self.goal { Some(k) } else { None }
     }
 
     /// Whether a row is worth measuring. Its id is read only if that matters.

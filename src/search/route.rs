@@ -43,8 +43,8 @@ struct Measurer<'a, 'b> {
 }
 
 impl Target for Measurer<'_, '_> {
-    fn narrows(&self) -> bool {
-        self.collector.narrows()
+    fn nearest(&self) -> Option<usize> {
+        self.collector.nearest()
     }
 
     #[inline]

@@ -1,0 +1,166 @@
+//! The first test of a tile, in integers: nearly all of a scan's time is spent here.
+//!
+//! It leaves out the vectors' rests, which can only shorten a distance. Let the rounded query and
+//! row have scales s and t, squared lengths at least U and V, and integers with the dot product d.
+//! They are within R only if U + V - 2std <= R^2, that is, if t (d - V / 2st) >= (U - R^2) / 2s.
+//!
+//! Among queries of one scale, V / 2st depends on the row alone, so the sums start from minus an
+//! integer A that is at most that. Where a half of a sum then wraps round, it only grows. For t
+//! stands an integer weight within 0.51 of kt, with one k for the tile. As |d - A| < 2^17, that moves
+//! the left side, times k, by less than `SLACK` allows. The float32 steps are off by under 1e-6 of
+//! U, V and R^2, for which `screen::axes` leaves a margin.
+
+use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
+
+use super::lanes;
+use super::list::{Line, List, Place};
+use super::queries::{TileQueries, kept_square};
+use crate::kernel::simd::Simd;
+use crate::kernel::{HALF_DOT_LIMIT, TILE_ROWS, Tile, prefetch_at};
+
+/// Sums kept in registers at a time.
+const SUMS: usize = 8;
+/// Queries whose sums wait in the first-level cache to be listed.
+const CHUNK: usize = 16;
+/// No back end has fewer than four lanes.
+const MOST_REGISTERS: usize = TILE_ROWS / 4;
+/// Times 2^17, this fits in 32 bits.
+const HEAVIEST: f32 = 16383.0;
+const SLACK: f32 = 131_072.0;
+
+/// A tile made ready for queries of one scale at one depth.
+#[derive(Zeroable)]
+#[repr(C, align(64))]
+pub(super) struct Glance {
+    /// Half of each row's A, and its weight, in both halves of a lane.
+    offsets: [u32; TILE_ROWS],
+    weights: [u32; TILE_ROWS],
+    sums: [[Line; TILE_ROWS / 16]; CHUNK],
+    /// The rows that passed. Only the first of each pair is written, so that a pair fills a lane.
+    masks: [[u16; 2]; CHUNK * MOST_REGISTERS],
+}
+
+/// The nearest integer to `x`, from 0 to 2^15, in both halves. Adding 1.5 * 2^23 leaves it in the
+/// low bits; a cast would not vectorise.
+#[inline(always)]
+fn in_halves(x: f32) -> u32 {
+    let integer = (x + 12_582_912.0).to_bits();
+    integer << 16 | integer & 0xffff
+}
+
+impl Glance {
+    /// Returns k / 2s. A scale is 0 only in an empty lane, or with an infinite error.
+    #[inline(always)]
+    fn prepare(&mut self, tile: Tile, depth: usize, scale: f32) -> f32 {
+        // Floats that are not negative order as their bits do.
+        let largest = tile.scales.iter().fold(0, |most, scale| scale.to_bits().max(most));
+        let (k, bounds) = (HEAVIEST / f32::from_bits(largest), &tile.bounds[depth]);
+        let most = HALF_DOT_LIMIT as f32;
+        for row in 0..TILE_ROWS {
+            let half = kept_square(bounds.square[row], bounds.rest[row])
+                / (4.0 * scale * tile.scales[row]);
+            self.offsets[row] = in_halves(if half < most { half - 0.5 } else { most });
+            self.weights[row] = in_halves(k * tile.scales[row]);
+        }
+        k / (2.0 * scale)
+    }
+
+    /// Tests at most `CHUNK` of the `active` queries, as long as they have the first's scale, and
+    /// returns how many.
+    #[inline(always)]
+    fn test<S: Simd>(
+        &mut self,
+        tile: Tile,
+        queries: &TileQueries,
+        depth: usize,
+        active: &[u32],
+        (scale, factor): (f32, f32),
+    ) -> usize {
+        let registers = TILE_ROWS / S::LANES;
+        let (theirs, probes) = (&tile.bounds[depth], &queries.probes[depth][..]);
+        let rows = &tile.codes[..queries.depths[depth] as usize];
+        let (codes, groups, mut done) = (&queries.codes[..], queries.groups, 0);
+        let [error, factor, slack] = [theirs.error, -factor, -SLACK];
+        // Spares the loop over the groups a way round it.
+        assert!(!rows.is_empty());
+        for first in (0..registers / SUMS).map(|part| part * SUMS) {
+            let at = |i: usize| (first + i) * S::LANES;
+            let [mut starts, mut weights] = [[S::zeroed(); SUMS]; 2];
+            for i in 0..SUMS {
+                let start = S::zeroed().dot_offset::<128>(S::zeroed(), lanes(&theirs.start, at(i)));
+                starts[i] = start.dot_offset::<1>(lanes(&self.offsets, at(i)), S::zeroed());
+                weights[i] = lanes(&self.weights, at(i));
+            }
+            let outs = self.sums.iter_mut().zip(self.masks.chunks_exact_mut(registers));
+            done = 0;
+            for (&query, (spilled, masks)) in active.iter().zip(outs) {
+                let own = &probes[query as usize];
+                if own.scale.to_bits() != scale.to_bits() {
+                    break;
+                }
+                if let Some(&ahead) = active.get(done + 2) {
+                    prefetch_at(codes, ahead as usize * groups);
+                    prefetch_at(probes, ahead as usize);
+                }
+                let reach = S::splat_float(own.reach + error);
+                let room = reach.mul_add(reach, S::splat_float(-own.kept));
+                let least = room.mul_add(S::splat_float(factor), S::splat_float(slack)).truncate();
+                let mut sums = starts;
+                for (rows, &group) in
+                    rows.iter().zip(&codes[query as usize * groups..][..rows.len()])
+                {
+                    let group = S::splat(group);
+                    for (i, sum) in sums.iter_mut().enumerate() {
+                        *sum = sum.dot_step(group, lanes(rows, at(i)));
+                    }
+                }
+                for i in 0..SUMS {
+                    cast_slice_mut(spilled)[first + i] = sums[i];
+                    masks[first + i][0] = sums[i].dot_times(weights[i]).at_least(least) as u16;
+                }
+                done += 1;
+            }
+        }
+        done
+    }
+
+    /// Whether a register passes is as good as random, so this goes by a bit mask and not a branch.
+    #[inline(always)]
+    fn list_passed<S: Simd>(&self, tested: &[u32], list: &mut List) {
+        let registers = TILE_ROWS / S::LANES;
+        let (slots, mut count) = (tested.len() * registers, 0);
+        let (spilled, (places, sums)) = (cast_slice::<_, S>(&self.sums), list.room_for::<S>(slots));
+        for first in (0..slots).step_by(64) {
+            let mut passed = 0;
+            for (i, masks) in self.masks[first..][..64].chunks_exact(S::LANES).enumerate() {
+                passed |= u64::from(S::load(cast_slice(masks)).nonzero()) << (i * S::LANES);
+            }
+            passed &= u64::MAX >> (first + 64).saturating_sub(slots);
+            while passed != 0 {
+                let slot = (first + passed.trailing_zeros() as usize) % (CHUNK * registers);
+                let at = slot % registers * S::LANES;
+                places[count] = Place { query: tested[slot / registers], first_lane: at as u32 };
+                sums[count] = spilled[slot].dot_offset::<1>(S::zeroed(), lanes(&self.offsets, at));
+                (count, passed) = (count + 1, passed & (passed - 1));
+            }
+        }
+        list.count += count;
+    }
+}
+
+kernel! {
+    /// Tests all the rows at `depth` for the `active` queries, and lists the registers that pass.
+    pub(super) fn glance(tile: Tile, queries: &TileQueries, depth: usize, active: &[u32], state: &mut Glance, list: &mut List) {
+        let (mut left, mut prepared) = (active, None::<(f32, f32)>);
+        while let Some(&query) = left.first() {
+            let scale = queries.probes[depth][query as usize].scale;
+            let ready = match prepared {
+                Some(ready) if ready.0.to_bits() == scale.to_bits() => ready,
+                _ => *prepared.insert((scale, state.prepare(tile, depth, scale / -2.0))),
+            };
+            let (tested, rest) = left.split_at(state.test::<S>(tile, queries, depth, left, ready));
+            state.list_passed::<S>(tested, list);
+            left = rest;
+        }
+    }
+}
