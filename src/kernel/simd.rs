@@ -65,8 +65,9 @@ pub trait Simd: Pod {
 
     /// A bit a lane.
     fn nonzero(self) -> u32;
-    /// Likewise, as signed integers.
-    fn at_least(self, other: Self) -> u32;
+    /// Marks the registers that have a lane of at least `least`, as signed integers. The second half
+    /// of a mark must be 0 or come from an earlier call.
+    fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]);
     /// Floats to integers, towards 0. What is out of range or NaN gives the least integer.
     fn truncate(self) -> Self;
 
@@ -152,8 +153,10 @@ impl Simd for Portable {
         (0..4).map(|i| u32::from(self.0[i] != 0) << i).sum::<u32>()
     }
     #[inline(always)]
-    fn at_least(self, other: Self) -> u32 {
-        (0..4).map(|i| u32::from(self.0[i] as i32 >= other.0[i] as i32) << i).sum::<u32>()
+    fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) {
+        for (register, mark) in registers.iter().zip(marks) {
+            mark[0] = (0..4).map(|i| u16::from(register.0[i] as i32 >= least.0[i] as i32)).sum();
+        }
     }
     #[inline(always)]
     fn truncate(self) -> Self {

@@ -52,8 +52,13 @@ impl Simd for Avx2 {
         fn nonzero(self) -> u32 {
             255 ^ _mm256_movemask_ps(cast(_mm256_cmpeq_epi32(self.0, _mm256_setzero_si256()))) as u32
         }
-        fn at_least(self, other: Self) -> u32 {
-            255 ^ _mm256_movemask_ps(cast(_mm256_cmpgt_epi32(other.0, self.0))) as u32
+        fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) -> () {
+            // Packing is far cheaper than eight masks. It leaves half a register in each lane.
+            let below = |i: usize| _mm256_cmpgt_epi32(least.0, registers[i].0);
+            let two = |i: usize| _mm256_packs_epi32(below(i), below(i + 1));
+            let (a, b) = (_mm256_packs_epi16(two(0), two(2)), _mm256_packs_epi16(two(4), two(6)));
+            let all = _mm256_and_si256(_mm256_blend_epi32::<0xf0>(a, b), _mm256_permute2x128_si256::<0x21>(a, b));
+            *marks = cast(_mm256_xor_si256(all, _mm256_set1_epi32(-1)));
         }
         fn truncate(self) -> Self { Self(_mm256_cvttps_epi32(cast(self))) }
         fn mul(self, other: Self) -> Self { cast(_mm256_mul_ps(cast(self), cast(other))) }
@@ -152,7 +157,11 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             Self(_mm512_add_epi32(self.0, squares))
         }
         fn nonzero(self) -> u32 { _mm512_test_epi32_mask(self.0, self.0).into() }
-        fn at_least(self, other: Self) -> u32 { _mm512_cmpge_epi32_mask(self.0, other.0).into() }
+        fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) -> () {
+            for i in 0..8 {
+                marks[i][0] = _mm512_cmpge_epi32_mask(registers[i].0, least.0);
+            }
+        }
         fn truncate(self) -> Self { Self(_mm512_cvttps_epi32(cast(self))) }
         fn mul(self, other: Self) -> Self { cast(_mm512_mul_ps(cast(self), cast(other))) }
         fn mul_add(self, factor: Self, term: Self) -> Self {

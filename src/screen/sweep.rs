@@ -7,7 +7,7 @@ use super::axes::Limit;
 use super::fine::{FineCodes, FineQuery};
 use super::habits::Habits;
 use super::rounded::{Rounded, leading};
-use super::tiles::BAND_TILES;
+use super::tiles::{BAND_TILES, ORDER_AXES};
 use super::visits::{Positions, Visit, nearest_tiles};
 use crate::base::{Result, Run};
 use crate::kernel::{Bounds, Cascade, Pass, TILE_ROWS, TileQueries, level};
@@ -104,11 +104,7 @@ impl<T: Target> Sweep<'_, T> {
             if tile % BAND_TILES == 0 {
                 run.check()?;
                 let band = &screen.centres[tile..screen.centres.len().min(tile + BAND_TILES)];
-                let mean = |axis: usize| {
-                    band.iter().map(|centre| centre[axis]).sum::<f64>() / band.len() as f64
-                };
-                let centre: [_; BAND_AXES] = std::array::from_fn(|axis| [mean(axis) as f32; 2]);
-                habits.regroup(positions.gaps(&centre), &self.box_limits);
+                habits.regroup(positions.gaps(&middle(band)), &self.box_limits);
             }
             let boxed = boxes_pay || tile % RETRY_BOXES == 0;
             let (seen_here, later) =
@@ -250,6 +246,16 @@ impl<T: Target> Sweep<'_, T> {
         }
         Ok(())
     }
+}
+
+/// The mean of some tiles' centres, as a box with no width.
+fn middle(centres: &[[f64; ORDER_AXES]]) -> [[f32; 2]; BAND_AXES] {
+    let mut sums = [0.0; BAND_AXES];
+    for centre in centres {
+        sums.iter_mut().zip(centre).for_each(|(sum, x)| *sum += x);
+    }
+    let share = 1.0 / centres.len() as f64;
+    sums.map(|sum| [(sum * share) as f32; 2])
 }
 
 /// Least for the nearest estimate. Those below 0 are in reverse, which does no harm.

@@ -18,6 +18,8 @@ _FORMULA_ERROR = 1e-9
 #: No bound is put lower, so that underflow cannot turn one into a claim of certainty.
 SMALLEST_MISS = 1e-280
 _CELL_RATIOS = (1.5, 2.0, 3.0, 4.0, 6.0, 9.0, 14.0)
+#: Below p = 2 the tails are heavy, so wider cells under longer keys can need fewer tables.
+_WIDE_CELL_RATIOS = (22.0, 35.0, 60.0)
 
 
 @dataclass(frozen=True)
@@ -91,14 +93,15 @@ class Family:
 
 
 def families(
-    metric: str, power: float | None, dim: int, radius: float, spread: float
+    metric: str, power: float | None, dim: int, radius: float, spread: float, wide: bool = False
 ) -> list[Family]:
     """The families worth trying. `power` is the p of an l_p metric; above 2 there is none."""
     if power is None:
         return [Family({"hamming": "bits", "cosine": "signs", "jaccard": "minhash"}[metric], dim)]
     # Cells stay far wider than the rounding of a projection, even at radius 0.
     unit = max(radius, spread * (dim + 8) * 1e-11, 1e-290)
-    cells = [ratio * unit for ratio in _CELL_RATIOS if power <= 2 and ratio * unit < 1e305]
+    ratios = _CELL_RATIOS + (_WIDE_CELL_RATIOS if wide and power < 2 else ())
+    cells = [ratio * unit for ratio in ratios if power <= 2 and ratio * unit < 1e305]
     return [Family("cells", dim, power, cell, spread) for cell in cells]
 
 

@@ -97,7 +97,7 @@ def _rounds(profile: Profile, radius: float) -> list[_Round]:
     row_bits = min(math.ceil(math.log2(profile.rows + 1)), MAX_SLOT_BITS)
     rounds = []
     for family in collisions.families(
-        profile.metric, profile.power, profile.dim, radius, profile.spread
+        profile.metric, profile.power, profile.dim, radius, profile.spread, wide=True
     ):
         proved, typical = family.at_least(radius), family.typical(profile.distances)
         for layout in _keys(family, radius, row_bits):

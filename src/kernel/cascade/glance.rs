@@ -16,7 +16,7 @@ use super::lanes;
 use super::list::{Line, List, Place};
 use super::queries::{TileQueries, kept_square};
 use crate::kernel::simd::Simd;
-use crate::kernel::{HALF_DOT_LIMIT, TILE_ROWS, Tile, prefetch_at};
+use crate::kernel::{HALF_DOT_LIMIT, TILE_ROWS, Tile, prefetch, prefetch_at};
 
 /// Sums kept in registers at a time.
 const SUMS: usize = 8;
@@ -37,7 +37,7 @@ pub(super) struct Glance {
     weights: [u32; TILE_ROWS],
     sums: [[Line; TILE_ROWS / 16]; CHUNK],
     /// The rows that passed. Only the first of each pair is written, so that a pair fills a lane.
-    masks: [[u16; 2]; CHUNK * MOST_REGISTERS],
+    masks: [[[u16; 2]; SUMS]; CHUNK * MOST_REGISTERS / SUMS],
 }
 
 /// The nearest integer to `x`, from 0 to 2^15, in both halves. Adding 1.5 * 2^23 leaves it in the
@@ -83,43 +83,45 @@ impl Glance {
         let [error, factor, slack] = [theirs.error, -factor, -SLACK];
         // Spares the loop over the groups a way round it.
         assert!(!rows.is_empty());
-        for first in (0..registers / SUMS).map(|part| part * SUMS) {
-            let at = |i: usize| (first + i) * S::LANES;
-            let [mut starts, mut weights] = [[S::zeroed(); SUMS]; 2];
+        let parts = registers / SUMS;
+        let [mut starts, mut weights] = [[[S::zeroed(); SUMS]; MOST_REGISTERS / SUMS]; 2];
+        for part in 0..parts {
             for i in 0..SUMS {
-                let start = S::zeroed().dot_offset::<128>(S::zeroed(), lanes(&theirs.start, at(i)));
-                starts[i] = start.dot_offset::<1>(lanes(&self.offsets, at(i)), S::zeroed());
-                weights[i] = lanes(&self.weights, at(i));
+                let at = (part * SUMS + i) * S::LANES;
+                let start = S::zeroed().dot_offset::<128>(S::zeroed(), lanes(&theirs.start, at));
+                starts[part][i] = start.dot_offset::<1>(lanes(&self.offsets, at), S::zeroed());
+                weights[part][i] = lanes(&self.weights, at);
             }
-            let outs = self.sums.iter_mut().zip(self.masks.chunks_exact_mut(registers));
-            done = 0;
-            for (&query, (spilled, masks)) in active.iter().zip(outs) {
-                let own = &probes[query as usize];
-                if own.scale.to_bits() != scale.to_bits() {
-                    break;
-                }
-                if let Some(&ahead) = active.get(done + 2) {
-                    prefetch_at(codes, ahead as usize * groups);
-                    prefetch_at(probes, ahead as usize);
-                }
-                let reach = S::splat_float(own.reach + error);
-                let room = reach.mul_add(reach, S::splat_float(-own.kept));
-                let least = room.mul_add(S::splat_float(factor), S::splat_float(slack)).truncate();
-                let mut sums = starts;
-                for (rows, &group) in
-                    rows.iter().zip(&codes[query as usize * groups..][..rows.len()])
-                {
+        }
+        let outs = self.sums.iter_mut().zip(self.masks.chunks_exact_mut(parts));
+        for (&query, (spilled, masks)) in active.iter().zip(outs) {
+            let own = &probes[query as usize];
+            if own.scale.to_bits() != scale.to_bits() {
+                break;
+            }
+            if let Some(&ahead) = active.get(done + 2) {
+                prefetch_at(codes, ahead as usize * groups);
+                prefetch_at(probes, ahead as usize);
+            }
+            let reach = S::splat_float(own.reach + error);
+            let room = reach.mul_add(reach, S::splat_float(-own.kept));
+            let least = room.mul_add(S::splat_float(factor), S::splat_float(slack)).truncate();
+            let code = &codes[query as usize * groups..][..rows.len()];
+            for part in 0..parts {
+                let mut sums = starts[part];
+                for (rows, &group) in rows.iter().zip(code) {
                     let group = S::splat(group);
                     for (i, sum) in sums.iter_mut().enumerate() {
-                        *sum = sum.dot_step(group, lanes(rows, at(i)));
+                        *sum = sum.dot_step(group, lanes(rows, (part * SUMS + i) * S::LANES));
                     }
                 }
                 for i in 0..SUMS {
-                    cast_slice_mut(spilled)[first + i] = sums[i];
-                    masks[first + i][0] = sums[i].dot_times(weights[i]).at_least(least) as u16;
+                    cast_slice_mut(spilled)[part * SUMS + i] = sums[i];
+                    sums[i] = sums[i].dot_times(weights[part][i]);
                 }
-                done += 1;
+                S::mark_at_least(sums, least, &mut masks[part]);
             }
+            done += 1;
         }
         done
     }
@@ -132,7 +134,7 @@ impl Glance {
         let (spilled, (places, sums)) = (cast_slice::<_, S>(&self.sums), list.room_for::<S>(slots));
         for first in (0..slots).step_by(64) {
             let mut passed = 0;
-            for (i, masks) in self.masks[first..][..64].chunks_exact(S::LANES).enumerate() {
+            for (i, masks) in self.masks.as_flattened()[first..][..64].chunks_exact(S::LANES).enumerate() {
                 passed |= u64::from(S::load(cast_slice(masks)).nonzero()) << (i * S::LANES);
             }
             passed &= u64::MAX >> (first + 64).saturating_sub(slots);
@@ -151,6 +153,12 @@ impl Glance {
 kernel! {
     /// Tests all the rows at `depth` for the `active` queries, and lists the registers that pass.
     pub(super) fn glance(tile: Tile, queries: &TileQueries, depth: usize, active: &[u32], state: &mut Glance, list: &mut List) {
+        if !active.is_empty() {
+            // With few queries the time goes to waiting for the tile, so all of it is asked for at once.
+            prefetch(tile.scales, usize::MAX);
+            prefetch(&tile.bounds[depth..=depth], usize::MAX);
+            prefetch(&tile.codes[..queries.depths[depth] as usize], usize::MAX);
+        }
         let (mut left, mut prepared) = (active, None::<(f32, f32)>);
         while let Some(&query) = left.first() {
             let scale = queries.probes[depth][query as usize].scale;
