@@ -48,10 +48,13 @@ def test_block_misses_for_pdq(shape, miss):
 
 
 @pytest.mark.parametrize("p", [1, 1.3, 1.7, 2])
-@pytest.mark.parametrize("ratio", [1.5, 9])
+@pytest.mark.parametrize("ratio", [1.5, 9, 60])
 def test_cell_collisions_match_scipys_stable_law(p, ratio):
     law = stats.levy_stable(p, 0)
-    exact = integrate.fixed_quad(lambda a: 2 * law.pdf(a) * (1 - a / ratio), 0, ratio, n=40)[0]
+    exact = sum(
+        integrate.fixed_quad(lambda a: 2 * law.pdf(a) * (1 - a / ratio), *ends, n=40)[0]
+        for ends in ((0, ratio / 8), (ratio / 8, ratio))
+    )
     assert exact - 2e-4 < collisions.cell_collision(ratio, p) < exact + 1e-7
 
 

@@ -144,8 +144,8 @@ def build(
         lookup = _forced_lookup(profile, scan, radius, miss, memory - scan.bytes)
     elif radius is not None and method == "auto":
         in_batch, alone = scan.cost / _BATCH_GAIN, (scan.cost + scan.stream) / _LONE_GAIN
-        # Some memory is left for the screens of later segments.
-        room = (memory - scan.bytes) * 9 // 10
+        # Later segments hold at most a quarter as many rows, and their screens must fit too.
+        room = memory - scan.bytes * 5 // 4
         lookup = tables.cheapest_lookup(profile, scan, radius, miss, room, max(in_batch, alone))
         if lookup and lookup.cost > in_batch and lookup.cost + lookup.stream > alone:
             lookup = None

@@ -3,8 +3,9 @@
 use bytemuck::{Pod, Zeroable, cast_slice};
 
 pub const TILE_ROWS: usize = 128;
-/// A `Cascade` is exact on every level if two limits hold. Over bytes 0 and 1 of all groups, and
-/// over bytes 2 and 3, a row's and a query's dot product must not exceed this in size...
+/// A `Cascade` takes integers that fit a signed byte, and is exact on every level if two limits hold.
+/// Over bytes 0 and 1 of the groups up to any depth, and over bytes 2 and 3, a row's and a query's
+/// dot product must not exceed this in size...
 pub const HALF_DOT_LIMIT: i32 = i16::MAX as i32;
 /// ...and each such pair of a row's bytes must not exceed this in the sum of their sizes.
 pub const PAIR_LIMIT: i32 = 128;

@@ -4,6 +4,9 @@ use std::array::from_fn;
 
 use bytemuck::{Pod, cast, pod_read_unaligned};
 
+/// The largest float that fits in 32 bits.
+pub const LARGEST_INTEGER: f32 = 2_147_483_520.0;
+
 /// One register. Back ends are private to `kernel`, whose dispatch uses each only on a CPU that
 /// has it; that is why these functions can be safe.
 pub trait Simd: Pod {
@@ -65,10 +68,10 @@ pub trait Simd: Pod {
 
     /// A bit a lane.
     fn nonzero(self) -> u32;
-    /// Marks the registers that have a lane of at least `least`, as signed integers. The second half
-    /// of a mark must be 0 or come from an earlier call.
+    /// Marks the registers that have a lane of at least `least`, as signed integers. A back end may
+    /// leave the second half of a mark as it was.
     fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]);
-    /// Floats to integers, towards 0. What is out of range or NaN gives the least integer.
+    /// Floats to integers, towards 0 and at most `LARGEST_INTEGER`. NaN gives the least integer.
     fn truncate(self) -> Self;
 
     fn mul(self, other: Self) -> Self;
@@ -161,7 +164,7 @@ impl Simd for Portable {
     #[inline(always)]
     fn truncate(self) -> Self {
         let floats: [f32; 4] = cast(self);
-        cast(floats.map(|x| if x < 2_147_483_648.0 { x as i32 } else { i32::MIN }))
+        cast(floats.map(|x| if x.is_nan() { i32::MIN } else { x.min(LARGEST_INTEGER) as i32 }))
     }
     #[inline(always)]
     fn mul(self, other: Self) -> Self {

@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
 
-use super::simd::Simd;
+use super::simd::{LARGEST_INTEGER, Simd};
 
 /// Methods whose bodies are intrinsics on registers.
 macro_rules! intrinsics {
@@ -60,7 +60,9 @@ impl Simd for Avx2 {
             let all = _mm256_and_si256(_mm256_blend_epi32::<0xf0>(a, b), _mm256_permute2x128_si256::<0x21>(a, b));
             *marks = cast(_mm256_xor_si256(all, _mm256_set1_epi32(-1)));
         }
-        fn truncate(self) -> Self { Self(_mm256_cvttps_epi32(cast(self))) }
+        fn truncate(self) -> Self {
+            Self(_mm256_cvttps_epi32(_mm256_min_ps(_mm256_set1_ps(LARGEST_INTEGER), cast(self))))
+        }
         fn mul(self, other: Self) -> Self { cast(_mm256_mul_ps(cast(self), cast(other))) }
         fn mul_add(self, factor: Self, term: Self) -> Self {
             cast(_mm256_fmadd_ps(cast(self), cast(factor), cast(term)))
@@ -162,7 +164,9 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
                 marks[i][0] = _mm512_cmpge_epi32_mask(registers[i].0, least.0);
             }
         }
-        fn truncate(self) -> Self { Self(_mm512_cvttps_epi32(cast(self))) }
+        fn truncate(self) -> Self {
+            Self(_mm512_cvttps_epi32(_mm512_min_ps(_mm512_set1_ps(LARGEST_INTEGER), cast(self))))
+        }
         fn mul(self, other: Self) -> Self { cast(_mm512_mul_ps(cast(self), cast(other))) }
         fn mul_add(self, factor: Self, term: Self) -> Self {
             cast(_mm512_fmadd_ps(cast(self), cast(factor), cast(term)))

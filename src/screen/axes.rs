@@ -5,9 +5,9 @@
 //! |u - v| <= distance + e + f. So a pair with |u - v| > radius + e + f is safe to rule out.
 //!
 //! `Bounds::error` is such an e. It is the measured error of the rounding to integers, plus
-//! `FLOAT_ERROR` for the rest: axes that are orthonormal only to `SKEW`, and float64 sums of at most
-//! 2^16 terms, move Py by under 3e-10 |y| and the other part's square by under 1e-9 |y|^2, hence
-//! that part by under 4e-5 |y|.
+//! `FLOAT_ERROR` for the rest: axes that are orthonormal only to `SKEW`, which is itself measured to
+//! 4e-9, and float64 sums of at most 2^16 terms, move Py by under 3e-9 |y| and the other part's
+//! square by under 5e-9 |y|^2, hence that part by under 8e-5 |y|.
 //!
 //! The test itself runs in float32, off by under 1e-6 (|u|^2 + |v|^2), which `SHRINK` takes off the
 //! squares. `GROW` covers the rounding of the right-hand side, and `FLOOR` any underflow.

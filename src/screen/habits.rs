@@ -11,7 +11,7 @@ const CLASSES: usize = 64;
 /// The least ratio of squares that is told apart. Each doubling from there has eight classes.
 const LEAST_RATIO: f32 = 1.0 / 16.0;
 /// The registers that should survive a first test, for each group of axes in it.
-const AIM: f32 = 0.03;
+const AIM: f32 = 0.025;
 /// How many depths a class moves for survivors at twice the aim, and the most that it moves at once.
 const GAIN: f32 = 0.6;
 const LONGEST_STEP: f32 = 1.0;

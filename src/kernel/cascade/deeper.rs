@@ -9,7 +9,7 @@ use crate::kernel::simd::Simd;
 use crate::kernel::{Estimate, Tile, TileBounds};
 
 /// As in `Bounds::estimate`, for the rows from `at`: their estimates less the query's square, and a
-/// mask of those that `Estimate::allows`.
+/// mask of those that `Estimate::allows`. No NaN arises here, since only a reach can be infinite.
 #[inline(always)]
 fn test<S: Simd>(tile: Tile, theirs: &TileBounds, own: &Probe, sums: S, at: usize) -> (S, u32) {
     let scaled = sums.dot_finish().mul(lanes(tile.scales, at));

@@ -4,11 +4,15 @@
 //! row have scales s and t, squared lengths at least U and V, and integers with the dot product d.
 //! They are within R only if U + V - 2std <= R^2, that is, if t (d - V / 2st) >= (U - R^2) / 2s.
 //!
-//! Among queries of one scale, V / 2st depends on the row alone, so the sums start from minus an
-//! integer A that is at most that. Where a half of a sum then wraps round, it only grows. For t
-//! stands an integer weight within 0.51 of kt, with one k for the tile. As |d - A| < 2^17, that moves
-//! the left side, times k, by less than `SLACK` allows. The float32 steps are off by under 1e-6 of
-//! U, V and R^2, for which `screen::axes` leaves a margin.
+//! Among queries of one scale, V / 2st depends on the row alone. So each half of a sum starts from
+//! minus A / 2, an integer from 0 to `HALF_DOT_LIMIT` that is at most V / 4st. A half can then wrap
+//! round only from below, which raises it. For t stands an integer weight, never negative and within
+//! 0.51 of kt, with one k for the tile. As |d - A| < 2^17, that moves the left side, times k, by less
+//! than `SLACK` allows.
+//!
+//! The left side is now an integer, so the right side may be rounded either way. With an infinite
+//! radius or error that is NaN or minus infinity, and every row passes. The float32 steps are off by
+//! under 1e-6 of the whole squared lengths and of R^2, for which `screen::axes` leaves a margin.
 
 use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
@@ -36,12 +40,12 @@ pub(super) struct Glance {
     offsets: [u32; TILE_ROWS],
     weights: [u32; TILE_ROWS],
     sums: [[Line; TILE_ROWS / 16]; CHUNK],
-    /// The rows that passed. Only the first of each pair is written, so that a pair fills a lane.
-    masks: [[[u16; 2]; SUMS]; CHUNK * MOST_REGISTERS / SUMS],
+    /// For each register, not zero if some row passed. A pair fills a lane.
+    marks: [[[u16; 2]; SUMS]; CHUNK * MOST_REGISTERS / SUMS],
 }
 
-/// The nearest integer to `x`, from 0 to 2^15, in both halves. Adding 1.5 * 2^23 leaves it in the
-/// low bits; a cast would not vectorise.
+/// The nearest integer to `x`, from -0.5 to 2^15 - 1, in both halves. Adding 1.5 * 2^23 leaves it in
+/// the low bits; a cast would not vectorise. Ties go to even, so it is never negative.
 #[inline(always)]
 fn in_halves(x: f32) -> u32 {
     let integer = (x + 12_582_912.0).to_bits();
@@ -93,8 +97,8 @@ impl Glance {
                 weights[part][i] = lanes(&self.weights, at);
             }
         }
-        let outs = self.sums.iter_mut().zip(self.masks.chunks_exact_mut(parts));
-        for (&query, (spilled, masks)) in active.iter().zip(outs) {
+        let outs = self.sums.iter_mut().zip(self.marks.chunks_exact_mut(parts));
+        for (&query, (spilled, marks)) in active.iter().zip(outs) {
             let own = &probes[query as usize];
             if own.scale.to_bits() != scale.to_bits() {
                 break;
@@ -119,7 +123,7 @@ impl Glance {
                     cast_slice_mut(spilled)[part * SUMS + i] = sums[i];
                     sums[i] = sums[i].dot_times(weights[part][i]);
                 }
-                S::mark_at_least(sums, least, &mut masks[part]);
+                S::mark_at_least(sums, least, &mut marks[part]);
             }
             done += 1;
         }
@@ -134,8 +138,10 @@ impl Glance {
         let (spilled, (places, sums)) = (cast_slice::<_, S>(&self.sums), list.room_for::<S>(slots));
         for first in (0..slots).step_by(64) {
             let mut passed = 0;
-            for (i, masks) in self.masks.as_flattened()[first..][..64].chunks_exact(S::LANES).enumerate() {
-                passed |= u64::from(S::load(cast_slice(masks)).nonzero()) << (i * S::LANES);
+            for (i, marks) in
+                self.marks.as_flattened()[first..][..64].chunks_exact(S::LANES).enumerate()
+            {
+                passed |= u64::from(S::load(cast_slice(marks)).nonzero()) << (i * S::LANES);
             }
             passed &= u64::MAX >> (first + 64).saturating_sub(slots);
             while passed != 0 {

@@ -183,3 +183,12 @@ fn the_first_test_rules_out_what_is_far() {
         assert!((QUERIES..QUERIES * 5 / 4).contains(&survivors), "{level:?} {survivors}");
     }
 }
+
+#[test]
+fn the_first_test_rules_out_a_query_of_a_much_larger_scale() {
+    let (rows, queries) = vectors(&mut coins(&[7; 32], 4), [0.0; 2], [1.0, 30.0], 1.5, 0.0);
+    let scene = Scene { rows, queries, radii: [1.0; QUERIES], errors: [0.0; 2] };
+    for level in Level::available() {
+        assert_eq!(scene.scan(level, DEPTHS.len() - 1).1, 0, "{level:?}");
+    }
+}
