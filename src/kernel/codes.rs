@@ -4,12 +4,13 @@ use std::ops::Range;
 
 use bytemuck::cast_slice;
 
-use super::prefetch;
 use super::simd::Simd;
+use super::{lines_spanned, prefetch_at};
 
-/// How many runs ahead to prefetch, and how much of each; the hardware follows longer ones.
-const RUNS_AHEAD: usize = 4;
-const LINES_AHEAD: usize = 24;
+/// Cache lines that are on their way, and how many more are asked for at a time. A steady flow
+/// keeps memory busy, where asking for a long run at once would stall the loads behind it.
+const LINES_AHEAD: usize = 48;
+const LINES_AT_ONCE: usize = 8;
 
 #[inline(always)]
 fn differing_bits(a: &[u64], b: &[u64]) -> u32 {
@@ -22,7 +23,38 @@ kernel! {
     }
 }
 
-/// `WORDS` is the query's length, or 0 where that has no loop of its own.
+/// `WORDS` is the query's length, or 0 where that has no loop of its own. `repeated` holds the
+/// query over and over.
+#[inline(always)]
+fn near_in_piece<S: Simd, const WORDS: usize>(
+    codes: &[u64],
+    piece: Range<usize>,
+    (query, repeated): (&[u64], S),
+    limit: u32,
+    near: &mut Vec<usize>,
+) {
+    let (words, mut next) = (query.len(), piece.start);
+    if S::COUNTS_BITS && WORDS != 0 {
+        // The last load may overshoot the piece, which is cheaper than a loop for the rest.
+        while next < piece.end {
+            let Some(line) = codes.get(next * words..next * words + S::BYTES / 8) else { break };
+            let mut mask = S::load(cast_slice(line)).xor(repeated).near_mask::<WORDS>(limit);
+            while mask != 0 {
+                let found = next + mask.trailing_zeros() as usize / words;
+                near.extend((found < piece.end).then_some(found));
+                mask &= mask - 1;
+            }
+            next += S::BYTES / 8 / words;
+        }
+    }
+    let rest = &codes[next.min(piece.end) * words..piece.end * words];
+    for (code, found) in rest.chunks_exact(words).zip(next..) {
+        if differing_bits(code, query) <= limit {
+            near.push(found);
+        }
+    }
+}
+
 #[inline(always)]
 fn near_in_runs<S: Simd, const WORDS: usize>(
     codes: &[u64],
@@ -34,34 +66,24 @@ fn near_in_runs<S: Simd, const WORDS: usize>(
     let words = if WORDS == 0 { query.len() } else { WORDS };
     let query = &query[..words];
     let repeated: [u64; 8] = std::array::from_fn(|i| query[i % words]);
-    let repeated = S::load(cast_slice(&repeated));
-    let words_of = |run: &Range<usize>| &codes[run.start * words..run.end * words];
-    runs.iter().take(RUNS_AHEAD).for_each(|run| prefetch(words_of(run), LINES_AHEAD));
-    for (i, run) in runs.iter().enumerate() {
-        if let Some(ahead) = runs.get(i + RUNS_AHEAD) {
-            prefetch(words_of(ahead), LINES_AHEAD);
-        }
-        let mut next = run.start;
-        if S::COUNTS_BITS && WORDS != 0 {
-            // The last load may overshoot the run, which is cheaper than a loop for the rest.
-            while next < run.end {
-                let Some(line) = codes.get(next * words..next * words + S::BYTES / 8) else {
-                    break;
-                };
-                let mut mask = S::load(cast_slice(line)).xor(repeated).near_mask::<WORDS>(limit);
-                while mask != 0 {
-                    let found = next + mask.trailing_zeros() as usize / words;
-                    near.extend((found < run.end).then_some(found));
-                    mask &= mask - 1;
-                }
-                next += S::BYTES / 8 / words;
-            }
-        }
-        for (code, found) in words_of(&(next.min(run.end)..run.end)).chunks_exact(words).zip(next..)
-        {
-            if differing_bits(code, query) <= limit {
-                near.push(found);
-            }
+    let query = (query, S::load(cast_slice(&repeated)));
+    // The hardware follows a single run, which a scan has in the cache anyway.
+    if let [run] = runs {
+        return near_in_piece::<S, WORDS>(codes, run.clone(), query, limit, near);
+    }
+    let lines = |run: &Range<usize>| 0..lines_spanned(&codes[run.start * words..run.end * words]);
+    let mut ahead = runs.iter().flat_map(|run| lines(run).map(|line| run.start * words + 8 * line));
+    let mut fetch = |count| ahead.by_ref().take(count).for_each(|word| prefetch_at(codes, word));
+    fetch(LINES_AHEAD);
+    let step = (8 * LINES_AT_ONCE).div_ceil(words);
+    for run in runs {
+        let (mut start, mut owed) = (run.start, lines(run).len());
+        while start < run.end {
+            let end = run.end.min(start + step);
+            let count = if end == run.end { owed } else { owed.min(LINES_AT_ONCE) };
+            fetch(count);
+            near_in_piece::<S, WORDS>(codes, start..end, query, limit, near);
+            (start, owed) = (end, owed - count);
         }
     }
 }

@@ -149,10 +149,14 @@ fn prefetch_at<T>(items: &[T], at: usize) {
     let _ = (items, at);
 }
 
+#[inline(always)]
+fn lines_spanned<T>(items: &[T]) -> usize {
+    (items.as_ptr().addr() % 64 + size_of_val(items)).div_ceil(64)
+}
+
 /// Asks for the first `lines` cache lines of `items`, or for all if there are fewer.
 #[inline(always)]
 pub fn prefetch<T: bytemuck::NoUninit>(items: &[T], lines: usize) {
     let bytes: &[u8] = bytemuck::cast_slice(items);
-    let spanned = (bytes.as_ptr().addr() % 64 + bytes.len()).div_ceil(64);
-    (0..spanned.min(lines)).for_each(|line| prefetch_at(bytes, line * 64));
+    (0..lines_spanned(bytes).min(lines)).for_each(|line| prefetch_at(bytes, line * 64));
 }

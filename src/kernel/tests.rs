@@ -20,18 +20,20 @@ fn bit(code: &[u64], at: usize) -> bool {
 fn near_codes_are_those_within_the_limit() {
     on_every_level(|level, coins| {
         for words in 1..=9 {
-            let codes: Vec<u64> = (0..100 * words).map(|_| coins.random()).collect();
+            let codes: Vec<u64> = (0..200 * words).map(|_| coins.random()).collect();
             let query: Vec<u64> = (0..words).map(|_| coins.random()).collect();
-            let runs = [0..0, 3..20, 21..22, 40..43, 50..50, 61..100];
+            let runs = [0..0, 3..20, 21..22, 40..43, 50..50, 61..200];
             let code = |i: usize| &codes[i * words..][..words];
             let distance =
                 |i| (0..words * 64).filter(|&b| bit(code(i), b) != bit(&query, b)).count() as u32;
             assert_eq!(hamming(level, code(5), &query), distance(5));
             for limit in [0, words as u32 * 32, u32::MAX] {
-                let mut near = Vec::new();
-                near_codes(level, &codes, &runs, &query, limit, &mut near);
-                let all = runs.iter().cloned().flatten();
-                assert_eq!(near, all.filter(|&i| distance(i) <= limit).collect::<Vec<_>>());
+                for runs in [&runs[..], &runs[5..]] {
+                    let mut near = Vec::new();
+                    near_codes(level, &codes, runs, &query, limit, &mut near);
+                    let all = runs.iter().cloned().flatten();
+                    assert_eq!(near, all.filter(|&i| distance(i) <= limit).collect::<Vec<_>>());
+                }
             }
         }
     });
