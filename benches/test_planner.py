@@ -2,32 +2,35 @@
 
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import METRICS, assert_same_hits, micros, planted_codes, report
+from harness import METRICS, ROUNDS, assert_same_hits, micros, planted_codes, report
 
 import robust_ann as ra
 
 
 def by_method(rows, queries, metric, radius):
     """Each method's time, and the plan that "auto" chose. Tables may not fit the default memory."""
-    times, answers = {}, []
-    for method in ("auto", "scan", "tables"):
-        try:
-            index = ra.Index(rows, metric, radius, method=method, threads=1)
-        except MemoryError:
-            times[method] = float("inf")
-            continue
-        if method == "auto":
-            chosen = index.plan.method
-        # A slow plan gets fewer queries.
-        slow = method == "tables" and micros(index.search, queries[:8], 1)[0] > 20 * times["scan"]
-        asked = queries[:50] if slow else queries
-        times[method] = micros(index.search, asked, 2 if len(rows) > 10**6 else 5)[0]
-        answers.append(index.search(queries[:50]))
-        assert_same_hits(answers[-1], answers[0])
+    times, indexes = dict.fromkeys(("auto", "scan", "tables"), float("inf")), {}
+    for method in times:
+        with suppress(MemoryError):
+            indexes[method] = ra.Index(rows, metric, radius, method=method, threads=1)
+    expected = indexes["scan"].search(queries[:50])
+    for index in indexes.values():
+        assert_same_hits(index.search(queries[:50]), expected)
+    # The methods take turns, so that all meet the same machine.
+    for _ in range(ROUNDS):
+        for method, index in indexes.items():
+            # A slow plan gets fewer queries.
+            slow = (
+                method == "tables" and micros(index.search, queries[:8], 1)[0] > 20 * times["scan"]
+            )
+            asked = queries[:50] if slow else queries
+            times[method] = min(times[method], micros(index.search, asked, 2)[0])
+    chosen = indexes["auto"].plan.method
     return {"chosen": chosen, **times, "auto_over_best": times["auto"] / min(times.values())}
 
 
