@@ -95,6 +95,16 @@ def test_small_later_segments_borrow_a_screen_within_the_memory(case):
         assert_balls(index.search(queries), case.distances(queries, rows), case.radius)
 
 
+@pytest.mark.parametrize("percent", range(100, 106))
+def test_tables_leave_room_for_the_screens_of_later_adds(percent):
+    rows = np.random.default_rng(0).integers(256, size=(60_000, 32), dtype=np.uint8)
+    memory = ra.Index(rows[:50_000], "hamming", 8).plan.bytes * percent // 100
+    index = ra.Index(rows[:50_000], "hamming", 8, memory=memory)
+    before = index.plan
+    index.add(rows[50_000:])
+    assert before.tables and before.bytes < index.plan.bytes <= memory
+
+
 @every_case
 def test_any_history_matches_a_brute_force_model(case, monkeypatch):
     monkeypatch.setattr("robust_ann.index._TIP_ROWS", 2)
