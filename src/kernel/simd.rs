@@ -69,7 +69,7 @@ pub trait Simd: Pod {
     /// A bit a lane.
     fn nonzero(self) -> u32;
     /// Marks the registers that have a lane of at least `least`, as signed integers. A back end may
-    /// leave the second half of a mark as it was.
+    /// leave the second half of a mark as it was, so marks start zeroed.
     fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]);
     /// Floats to integers, towards 0 and at most `LARGEST_INTEGER`. NaN gives the least integer.
     fn truncate(self) -> Self;

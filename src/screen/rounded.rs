@@ -13,7 +13,7 @@ use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, Run, intact, re
 use crate::kernel::{Bounds, TILE_ROWS, Tile, TileBounds, half_sums};
 use crate::space::{Metric, Rows};
 
-pub(super) const BOX_AXES: usize = 16;
+const BOX_AXES: usize = 16;
 
 /// What the planner chose; the fields are as in `Rounded`.
 #[derive(Clone, Copy)]

@@ -63,8 +63,9 @@ impl<'a> Collector<'a> {
             Goal::All | Goal::Above(_) => self.allowance.push(hits, hit)?,
             Goal::Nearest(k) => {
                 self.allowance.push(hits, hit)?;
-                // Cutting back after every k / 16 hits keeps the cost a hit constant for any k.
-                if k > 0 && hits.len() >= k + k / 16 {
+                // The first k give a radius. Cutting back only after every k / 16 more keeps the
+                // cost a hit constant for any k.
+                if k > 0 && (hits.len() == k || hits.len() >= k + k / 16) {
                     self.radii[query] = hits.select_nth_unstable_by(k - 1, Hit::order).1.distance;
                     hits.truncate(k);
                 }

@@ -1,14 +1,15 @@
 //! The first test of a tile, in integers: nearly all of a scan's time is spent here.
 //!
-//! It leaves out the vectors' rests, which can only shorten a distance. Let the rounded query and
-//! row have scales s and t, squared lengths at least U and V, and integers with the dot product d.
-//! They are within R only if U + V - 2std <= R^2, that is, if t (d - V / 2st) >= (U - R^2) / 2s.
+//! It leaves out the vectors' rests, which can only shorten a distance. Without them, let the
+//! rounded query and row have scales s and t, squared lengths at least U and V, and integers with
+//! the dot product d. They are within R only if U + V - 2std <= R^2, that is, if
+//! t (d - V / 2st) >= (U - R^2) / 2s.
 //!
 //! Among queries of one scale, V / 2st depends on the row alone. So each half of a sum starts from
 //! minus A / 2, an integer from 0 to `HALF_DOT_LIMIT` that is at most V / 4st. A half can then wrap
-//! round only from below, which raises it. For t stands an integer weight, never negative and within
-//! 0.51 of kt, with one k for the tile. As |d - A| < 2^17, that moves the left side, times k, by less
-//! than `SLACK` allows.
+//! round only from below, which raises it. For t stands an integer weight, from 0 to `HEAVIEST` and
+//! within 0.51 of kt, with one k for the tile. As |d - A| < 2^17, their product fits in 32 bits, and
+//! the weight's rounding moves the left side, times k, by less than `SLACK` allows.
 //!
 //! The left side is now an integer, so the right side may be rounded either way. With an infinite
 //! radius or error that is NaN or minus infinity, and every row passes. The float32 steps are off by

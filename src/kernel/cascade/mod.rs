@@ -68,9 +68,8 @@ impl<'a> Cascade<'a> {
     /// most (radius + errors)^2, each query's together. A row that is left out is beyond the radius.
     pub fn finish(&mut self, tile: Tile, passes: &mut Vec<Pass>) {
         for (from, &to) in self.next.iter().enumerate() {
-            if self.lists[from].count > 0
-                && let Ok(lists) = self.lists.get_disjoint_mut([from, to])
-            {
+            if self.lists[from].count > 0 {
+                let lists = self.lists.get_disjoint_mut([from, to]).expect("a later depth");
                 deeper::deepen(self.level, tile, &self.queries, [from, to], lists);
             }
         }
