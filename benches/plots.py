@@ -26,7 +26,7 @@ def draw_recall():
         panel.set(title=f"{work}: the 10 nearest", xlabel="recall", ylim=(0, None))
         panel.grid(alpha=0.3)
     panels[0].set_ylabel("queries a second, one thread")
-    panels[1].legend(loc="lower left")
+    panels[1].legend(loc="upper right")
     figure.savefig(IMAGES / "recall.png", dpi=90)
 
 
