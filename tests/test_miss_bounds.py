@@ -22,7 +22,7 @@ from robust_ann.planning.collisions import Family
 from robust_ann.planning.layout import Layout
 
 ALARM = 1e-6
-WORK = _core.Work(1)
+WORK = _core.CallContext(1)
 
 
 @pytest.mark.parametrize("dim", [9, 12])

@@ -102,7 +102,7 @@ def test_ctrl_c_stops_long_calls_and_leaves_the_index_whole(threads):
                 if title != "planning":
                     interrupted.append(share)
                     signal.raise_signal(signal.SIGINT)
-            yield ra._core.Work(threads, report)
+            yield ra._core.CallContext(threads, report)
         base.with_progress_bar = interrupting
         rows = rng.normal(size=(30_000, 64))
         index = ra.Index(rows, "minkowski", 1, p=1.5, threads=threads, memory=0)

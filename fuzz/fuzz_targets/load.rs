@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use robust_ann::base::{Array, Run};
+use robust_ann::base::{Array, CallContext};
 use robust_ann::search::{Goal, Request, answer, sample};
 use robust_ann::space::{Metric, Rows};
 use robust_ann::store::Segment;
@@ -21,7 +21,7 @@ fn unchecked_blobs(file: &[u8]) -> Option<Vec<Array<u8>>> {
     (0..count).map(blob).collect()
 }
 
-fn exercise(segment: &Segment, run: &Run) {
+fn exercise(segment: &Segment, context: &CallContext) {
     let metric = match segment.rows {
         Rows::Bits(..) => Metric::Hamming,
         Rows::Sets(_) => Metric::Jaccard,
@@ -31,17 +31,17 @@ fn exercise(segment: &Segment, run: &Run) {
     for radius in [0.01, 1e9] {
         let radii = &[radius; 2][..queries.len()];
         let request = Request { metric, segments: &[segment], queries, radii };
-        let _ = (answer(request, Goal::All, run), answer(request, Goal::Nearest(2), run));
-        let _ = sample(request, 2, &[0; 32], run);
+        let _ = (answer(request, Goal::All, context), answer(request, Goal::Nearest(2), context));
+        let _ = sample(request, 2, &[0; 32], context);
     }
     let _ = (segment.find(105), Segment::merge(&[segment, segment], false));
-    let _ = segment.tables.first().map(|tables| tables.extended(&segment.rows, run));
+    let _ = segment.tables.first().map(|tables| tables.extended(&segment.rows, context));
 }
 
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
-    let run = Run::unwatched(1);
-    let _ = read_blobs(Source::Stream(&mut &*file, file.len()), &run);
+    let context = CallContext::unwatched(1);
+    let _ = read_blobs(Source::Stream(&mut &*file, file.len()), &context);
     if let Some(Ok(contents)) = unchecked_blobs(file).map(Contents::from_blobs) {
-        contents.segments.iter().for_each(|segment| exercise(segment, &run));
+        contents.segments.iter().for_each(|segment| exercise(segment, &context));
     }
 });

@@ -69,7 +69,7 @@ class BaseIndex:
         self._secrets = Keys(seed, "secret")
         self._coins = Keys(seed, "coins")
         self._threads = _arguments.thread_count(settings.threads)
-        self._work = _core.Work(self._threads)
+        self._work = _core.CallContext(self._threads)
         self._quiet = nullcontext(self._work)
         self._writing = threading.Lock()
         _living.add(self)
@@ -89,7 +89,7 @@ class BaseIndex:
         self._now = Snapshot(space, (), ledger, 0, self._secrets.seeded)
         self.add([] if data is None else data, ids, labels)
 
-    def _working(self, title: str) -> AbstractContextManager[_core.Work]:
+    def _working(self, title: str) -> AbstractContextManager[_core.CallContext]:
         return with_progress_bar(self._threads, title) if self._settings.progress else self._quiet
 
     @property
@@ -202,7 +202,7 @@ class BaseIndex:
         return _core.to_bytes(self._description(now), now.segments, self._work)
 
     def __setstate__(self, state: bytes) -> None:
-        _restore(*_core.from_bytes(state, _core.Work(_arguments.thread_count(None))), into=self)
+        _restore(*_core.from_bytes(state, _core.CallContext(_arguments.thread_count(None))), into=self)
 
     def _description(self, now: Snapshot) -> bytes:
         described = {
@@ -302,7 +302,7 @@ def load(path: str | os.PathLike[str], mmap: bool = False, *, threads: int | Non
     name = os.fsdecode(path)
     open(name, "rb").close()  # Python's own errors name the path.
     threads = None if threads is None else _arguments.whole("threads", threads, 1, 4096)
-    work = _core.Work(_arguments.thread_count(threads))
+    work = _core.CallContext(_arguments.thread_count(threads))
     try:
         return _restore(*_core.read_file(name, bool(mmap), work), threads=threads)
     except IndexFileError as error:

@@ -29,7 +29,7 @@ _BUCKET_ROWS = 2048
 _BATCH_GAIN = 1.2
 _LONE_GAIN = 3.0
 
-Working = Callable[[str], AbstractContextManager[_core.Work]]
+Working = Callable[[str], AbstractContextManager[_core.CallContext]]
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def sample_rows(rows: _core.Rows, count: int) -> _core.Rows:
     return rows.take(chosen.astype(np.int64))
 
 
-def centre_and_spread(space: Space, rows: _core.Rows, work: _core.Work) -> tuple[Floats, float]:
+def centre_and_spread(space: Space, rows: _core.Rows, work: _core.CallContext) -> tuple[Floats, float]:
     """The point that p-stable hashing measures from, and the farthest row's Manhattan distance."""
     if space.power is None:
         return np.empty(0), 0.0
@@ -55,13 +55,13 @@ def centre_and_spread(space: Space, rows: _core.Rows, work: _core.Work) -> tuple
     return centre, spread_about(centre, rows, work)
 
 
-def spread_about(centre: Floats, rows: _core.Rows, work: _core.Work) -> float:
+def spread_about(centre: Floats, rows: _core.Rows, work: _core.CallContext) -> float:
     manhattan = _core.Metric("manhattan", None)
     origin = _core.Rows.from_vectors(centre[None], manhattan, work)
     return float(manhattan.distances(origin, rows, work).max())
 
 
-def profile_of(space: Space, rows: _core.Rows, spread: float, work: _core.Work) -> Profile:
+def profile_of(space: Space, rows: _core.Rows, spread: float, work: _core.CallContext) -> Profile:
     row_bytes = rows.bytes / len(rows)
     # Measuring takes a small share of the time that building will.
     affordable = min(100 * len(rows), 2e7) / measure_cost(space.metric, space.power, row_bytes)

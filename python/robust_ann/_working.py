@@ -15,7 +15,7 @@ _thread_pools = cache(ThreadpoolController)
 
 
 @contextmanager
-def with_progress_bar(threads: int, title: str) -> Iterator[_core.Work]:
+def with_progress_bar(threads: int, title: str) -> Iterator[_core.CallContext]:
     """The bar appears once the core first reports, so short calls show none."""
     bars: list[Any] = []
 
@@ -28,7 +28,7 @@ def with_progress_bar(threads: int, title: str) -> Iterator[_core.Work]:
         bars[0].refresh()
 
     try:
-        yield _core.Work(threads, show)
+        yield _core.CallContext(threads, show)
         if bars:
             show(1)
     finally:

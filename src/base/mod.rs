@@ -1,27 +1,27 @@
-//! What every other module needs: errors, flat arrays, memory limits, threads and coins.
+//! What every other module needs: errors, flat arrays, memory limits, threads and randomness.
 
 #[allow(unsafe_code)]
 mod array;
 mod blobs;
+mod context;
 mod error;
 mod memory;
-mod run;
 
 pub use array::{Array, Buffer, Ragged};
 pub use blobs::{BlobReader, BlobWriter, intact};
+pub use context::CallContext;
 pub use error::{Error, Result, require};
 pub use memory::{Allowance, available_memory, try_vec};
-pub use run::Run;
 
 use rand::SeedableRng;
-pub use rand_chacha::ChaCha20Rng as Coins;
+pub use rand_chacha::ChaCha20Rng as Rng;
 
 /// A ChaCha key.
 pub type Key = [u8; 32];
 
 /// Streams of one key are independent, so each query can have its own, whichever thread runs it.
-pub fn coins(key: &Key, stream: usize) -> Coins {
-    let mut coins = Coins::from_seed(*key);
-    coins.set_stream(stream as u64);
-    coins
+pub fn rng_stream(key: &Key, stream: usize) -> Rng {
+    let mut rng = Rng::from_seed(*key);
+    rng.set_stream(stream as u64);
+    rng
 }

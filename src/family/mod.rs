@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use rand::RngExt;
 
-use crate::base::{Array, BlobReader, BlobWriter, Coins, Result, intact, require};
+use crate::base::{Array, BlobReader, BlobWriter, Result, Rng, intact, require};
 use crate::space::Rows;
 pub use symbols::Kind;
 use symbols::Symbols;
@@ -75,14 +75,14 @@ pub struct Family {
 
 impl Family {
     /// `like` gives only the kind and dimension of the rows.
-    pub fn draw(kind: &Kind, shape: Shape, like: &Rows, coins: &mut Coins) -> Result<Self> {
+    pub fn draw(kind: &Kind, shape: Shape, like: &Rows, rng: &mut Rng) -> Result<Self> {
         let flip_masks = shape.flip_masks(kind.is_binary());
         require(flip_masks.is_some(), "tables of this shape cannot be built")?;
-        let symbols = Symbols::draw(kind, shape, like, coins)?;
+        let symbols = Symbols::draw(kind, shape, like, rng)?;
         let direct = shape.is_direct(kind.is_binary());
         let weights =
             Array::from_fn(shape.tables * (shape.width + 1), |i| match i % (shape.width + 1) {
-                _ if !direct => coins.random(),
+                _ if !direct => rng.random(),
                 0 => 0,
                 place => 1 << (64 - place),
             })?;

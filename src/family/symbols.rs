@@ -10,7 +10,7 @@ use rand_distr::{Exp1, Open01, StandardNormal};
 use siphasher::sip128::SipHasher13;
 
 use super::Shape;
-use crate::base::{Array, BlobReader, BlobWriter, Coins, Result, intact, require};
+use crate::base::{Array, BlobReader, BlobWriter, Result, Rng, intact, require};
 use crate::kernel::{dot_products, level, lower_minima};
 use crate::space::{Frame, Rows, sets};
 
@@ -18,13 +18,13 @@ pub enum Kind {
     /// Bits sampled with replacement.
     SampledBits,
     /// Each run of `blocks` tables cuts a fresh permutation of the bits into disjoint keys.
-    Blocks {
+    MultiIndex {
         blocks: usize,
     },
     /// Signs of Gaussian projections.
-    Signs,
+    SimHash,
     /// Projections with the characteristic function exp(-|t|^p), cut into cells at a random shift.
-    Cells {
+    PStable {
         p: f64,
         cell: f64,
         centre: Array<f64>,
@@ -34,7 +34,7 @@ pub enum Kind {
 
 impl Kind {
     pub(super) fn is_binary(&self) -> bool {
-        matches!(self, Self::SampledBits | Self::Blocks { .. } | Self::Signs)
+        matches!(self, Self::SampledBits | Self::MultiIndex { .. } | Self::SimHash)
     }
 }
 
@@ -57,12 +57,12 @@ pub(super) enum Prepared {
 }
 
 /// A symmetric p-stable number, by the method of Chambers, Mallows and Stuck.
-fn stable(p: f64, coins: &mut Coins) -> f64 {
+fn stable(p: f64, rng: &mut Rng) -> f64 {
     if p == 2.0 {
-        return coins.sample::<f64, _>(StandardNormal) * 2f64.sqrt();
+        return rng.sample::<f64, _>(StandardNormal) * 2f64.sqrt();
     }
-    let angle = (coins.sample::<f64, _>(Open01) - 0.5) * PI;
-    let weight: f64 = coins.sample(Exp1);
+    let angle = (rng.sample::<f64, _>(Open01) - 0.5) * PI;
+    let weight: f64 = rng.sample(Exp1);
     (p * angle).sin() / angle.cos().powf(1.0 / p)
         * (((1.0 - p) * angle).cos() / weight).powf((1.0 - p) / p)
 }
@@ -75,42 +75,42 @@ fn cell_number(position: f64) -> u32 {
 }
 
 impl Symbols {
-    pub fn draw(kind: &Kind, shape: Shape, like: &Rows, coins: &mut Coins) -> Result<Self> {
+    pub fn draw(kind: &Kind, shape: Shape, like: &Rows, rng: &mut Rng) -> Result<Self> {
         let (count, dim) = (shape.tables * shape.width, like.dim().unwrap_or(0));
         // A code's first bit is the highest of its first byte.
         let in_words = |bit: u32| bit ^ 7;
         let symbols = match kind {
             Kind::SampledBits => {
                 require(dim > 0, "sets have no bits to sample")?;
-                Self::Bits(Array::from_fn(count, |_| in_words(coins.random_range(0..dim as u32)))?)
+                Self::Bits(Array::from_fn(count, |_| in_words(rng.random_range(0..dim as u32)))?)
             }
-            Kind::Blocks { blocks } => {
+            Kind::MultiIndex { blocks } => {
                 let used = blocks.saturating_mul(shape.width);
                 require(*blocks > 0 && used <= dim, "the blocks do not fit in a code")?;
                 let mut order: Vec<_> = (0..dim as u32).map(in_words).collect();
                 Self::Bits(Array::from_fn(count, |i| {
                     if i % used == 0 {
-                        order.shuffle(coins);
+                        order.shuffle(rng);
                     }
                     order[i % used]
                 })?)
             }
-            Kind::Signs => Self::Projections {
+            Kind::SimHash => Self::Projections {
                 frame: Frame { centre: Array::from_fn(dim, |_| 0.0)?, scale: 1.0, unit: true },
-                directions: Array::from_fn(count * dim, |_| coins.sample(StandardNormal))?,
+                directions: Array::from_fn(count * dim, |_| rng.sample(StandardNormal))?,
                 shifts: Array::empty(),
             },
-            Kind::Cells { p, cell, centre } => {
+            Kind::PStable { p, cell, centre } => {
                 require((1.0..=2.0).contains(p) && cell.recip().is_normal(), "no such cells")?;
                 Self::Projections {
                     frame: Frame { centre: centre.clone(), scale: cell.recip(), unit: false },
-                    directions: Array::from_fn(count * dim, |_| stable(*p, coins))?,
-                    shifts: Array::from_fn(count, |_| coins.random())?,
+                    directions: Array::from_fn(count * dim, |_| stable(*p, rng))?,
+                    shifts: Array::from_fn(count, |_| rng.random())?,
                 }
             }
             Kind::MinHash => Self::MinHash {
-                key: Array::from_fn(2, |_| coins.random())?,
-                salts: Array::from_fn(count, |_| coins.random())?,
+                key: Array::from_fn(2, |_| rng.random())?,
+                salts: Array::from_fn(count, |_| rng.random())?,
             },
         };
         require(symbols.fits(like), "the family does not suit these rows")?;

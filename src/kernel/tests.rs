@@ -6,10 +6,10 @@ use bytemuck::Zeroable;
 use rand::RngExt;
 
 use super::*;
-use crate::base::{Coins, coins};
+use crate::base::{Rng, rng_stream};
 
-fn on_every_level(test: impl Fn(Level, &mut Coins)) {
-    Level::available().into_iter().for_each(|level| test(level, &mut coins(&[7; 32], 0)));
+fn on_every_level(test: impl Fn(Level, &mut Rng)) {
+    Level::available().into_iter().for_each(|level| test(level, &mut rng_stream(&[7; 32], 0)));
 }
 
 fn bit(code: &[u64], at: usize) -> bool {
@@ -18,10 +18,10 @@ fn bit(code: &[u64], at: usize) -> bool {
 
 #[test]
 fn near_codes_are_those_within_the_limit() {
-    on_every_level(|level, coins| {
+    on_every_level(|level, rng| {
         for words in 1..=9 {
-            let codes: Vec<u64> = (0..200 * words).map(|_| coins.random()).collect();
-            let query: Vec<u64> = (0..words).map(|_| coins.random()).collect();
+            let codes: Vec<u64> = (0..200 * words).map(|_| rng.random()).collect();
+            let query: Vec<u64> = (0..words).map(|_| rng.random()).collect();
             let runs = [0..0, 3..20, 21..22, 40..43, 50..50, 61..200];
             let code = |i: usize| &codes[i * words..][..words];
             let distance =
@@ -41,12 +41,12 @@ fn near_codes_are_those_within_the_limit() {
 
 #[test]
 fn plane_counts_match_a_count_of_bits() {
-    on_every_level(|level, coins| {
+    on_every_level(|level, rng| {
         for (words, full) in [(1, false), (2, true), (4, false), (4, true), (16, true), (40, false)]
         {
             let query: Vec<u64> =
-                (0..words).map(|_| if full { !0 } else { coins.random() }).collect();
-            let mut block: Vec<_> = (0..words * 64).map(|_| Plane(coins.random())).collect();
+                (0..words).map(|_| if full { !0 } else { rng.random() }).collect();
+            let mut block: Vec<_> = (0..words * 64).map(|_| Plane(rng.random())).collect();
             block.iter_mut().for_each(|plane| plane.0[0] |= 1);
             block.push(Plane::zeroed());
             let list = PlaneList::new(&query);
@@ -65,8 +65,8 @@ fn plane_counts_match_a_count_of_bits() {
 
 #[test]
 fn transpose_swaps_rows_and_columns() {
-    on_every_level(|level, coins| {
-        let before: [u64; 64] = from_fn(|_| coins.random());
+    on_every_level(|level, rng| {
+        let before: [u64; 64] = from_fn(|_| rng.random());
         let mut after = before;
         transpose(level, &mut after);
         assert!((0..4096).all(|at| bit(&before, at) == bit(&after, at % 64 * 64 + at / 64)));
@@ -75,9 +75,9 @@ fn transpose_swaps_rows_and_columns() {
 
 #[test]
 fn wide_dot_matches_a_loop() {
-    on_every_level(|level, coins| {
-        let bytes: Vec<u8> = (0..480).map(|_| coins.random()).collect();
-        let words: Vec<i16> = (0..480).map(|_| coins.random()).collect();
+    on_every_level(|level, rng| {
+        let bytes: Vec<u8> = (0..480).map(|_| rng.random()).collect();
+        let words: Vec<i16> = (0..480).map(|_| rng.random()).collect();
         let dot: i32 =
             bytes.iter().zip(&words).map(|(&x, &y)| i32::from(x as i8) * i32::from(y)).sum();
         assert_eq!(wide_dot(level, &bytes, &words), dot);
@@ -86,9 +86,9 @@ fn wide_dot_matches_a_loop() {
 
 #[test]
 fn byte_sums_match_a_loop() {
-    on_every_level(|level, coins| {
+    on_every_level(|level, rng| {
         for dim in 1..200 {
-            let [a, b]: [Vec<u8>; 2] = from_fn(|_| (0..dim).map(|_| coins.random()).collect());
+            let [a, b]: [Vec<u8>; 2] = from_fn(|_| (0..dim).map(|_| rng.random()).collect());
             let gaps = a.iter().zip(&b).map(|(x, y)| u32::from(x.abs_diff(*y)));
             assert_eq!(absolute_byte_sum(level, &a, &b), gaps.clone().sum::<u32>());
             assert_eq!(squared_byte_sum(level, &a, &b), gaps.map(|gap| gap * gap).sum::<u32>());
@@ -99,10 +99,10 @@ fn byte_sums_match_a_loop() {
 
 #[test]
 fn float_sums_are_right_and_the_same_on_every_level() {
-    on_every_level(|level, coins| {
+    on_every_level(|level, rng| {
         for dim in [1, 15, 16, 100] {
-            let a: Vec<f32> = (0..dim).map(|_| coins.random()).collect();
-            let b: Vec<f64> = (0..dim).map(|_| coins.random()).collect();
+            let a: Vec<f32> = (0..dim).map(|_| rng.random()).collect();
+            let b: Vec<f64> = (0..dim).map(|_| rng.random()).collect();
             let sums = |level| {
                 let [ab, aa, bb] = cosine_sums(level, &a, &b);
                 [squared_sum(level, &a, &b), absolute_sum(level, &a, &b), ab, aa, bb]
@@ -120,10 +120,10 @@ fn float_sums_are_right_and_the_same_on_every_level() {
 
 #[test]
 fn dot_products_match_a_loop() {
-    on_every_level(|level, coins| {
+    on_every_level(|level, rng| {
         for rows in [1, 9] {
             let mut draw =
-                |len| (0..len).map(|_| coins.random_range(-9..9).into()).collect::<Vec<f64>>();
+                |len| (0..len).map(|_| rng.random_range(-9..9).into()).collect::<Vec<f64>>();
             let (left, right, mut out) = (draw(rows * 21), draw(5 * 21), vec![0.0; rows * 5]);
             dot_products(level, &left, &right, 21, &mut out);
             let dot =
@@ -135,13 +135,13 @@ fn dot_products_match_a_loop() {
 
 #[test]
 fn box_gaps_and_minima_match_a_loop() {
-    on_every_level(|level, coins| {
+    on_every_level(|level, rng| {
         let along: [f32; 16] = from_fn(|i| i as f32);
         let mut gaps = [[0.0; 16]];
         box_gaps(level, &[[4.0, 9.0], [-3.0, -2.0]], &[along, [1.0; 16]], &mut gaps);
         assert_eq!(gaps[0], along.map(|x| (x - x.clamp(4.0, 9.0)).powi(2) + 9.0));
 
-        let salts: Vec<u64> = (0..37).map(|_| coins.random()).collect();
+        let salts: Vec<u64> = (0..37).map(|_| rng.random()).collect();
         let mut minima = vec![1 << 63; 37];
         lower_minima(level, [5, 6], &salts, &mut minima);
         assert!(

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 
+use super::context::PyCallContext;
 use super::segment::{PySegment, borrowed};
-use super::work::Work;
-use crate::base::{Array, Result, Run};
+use crate::base::{Array, CallContext, Result};
 use crate::store::file::{Contents, Source, file_bytes, read_blobs, write_blobs};
 
 type Loaded = (Vec<u8>, Vec<PySegment>);
@@ -17,8 +17,8 @@ fn blobs(description: &[u8], segments: &[Bound<PySegment>]) -> Result<Vec<Array<
     Contents { description: Array::copy_of(description)?, segments }.blobs()
 }
 
-fn load(source: Source, run: &Run) -> Result<Loaded> {
-    let Contents { description, segments } = Contents::from_blobs(read_blobs(source, run)?)?;
+fn load(source: Source, context: &CallContext) -> Result<Loaded> {
+    let Contents { description, segments } = Contents::from_blobs(read_blobs(source, context)?)?;
     Ok((description.to_vec(), segments.into_iter().map(PySegment).collect()))
 }
 
@@ -28,24 +28,24 @@ fn write_file(
     path: PathBuf,
     description: &[u8],
     segments: Vec<Bound<PySegment>>,
-    work: &Work,
+    call: &PyCallContext,
 ) -> PyResult<()> {
     let blobs = blobs(description, &segments)?;
-    work.run(py, |run| {
+    call.run(py, |context| {
         let file = File::options().write(true).open(path)?;
-        write_blobs(&blobs, &mut BufWriter::new(&file), run)?;
+        write_blobs(&blobs, &mut BufWriter::new(&file), context)?;
         Ok(file.sync_all()?)
     })
 }
 
 #[pyfunction]
-fn read_file(py: Python, path: PathBuf, mmap: bool, work: &Work) -> PyResult<Loaded> {
-    work.run(py, |run| {
+fn read_file(py: Python, path: PathBuf, mmap: bool, call: &PyCallContext) -> PyResult<Loaded> {
+    call.run(py, |context| {
         let mut file = File::open(path)?;
         let size = file.metadata()?.len() as usize;
         load(
             if mmap && size > 0 { Source::map(&file)? } else { Source::Stream(&mut file, size) },
-            run,
+            context,
         )
     })
 }
@@ -55,18 +55,18 @@ fn to_bytes<'py>(
     py: Python<'py>,
     description: &[u8],
     segments: Vec<Bound<PySegment>>,
-    work: &Work,
+    call: &PyCallContext,
 ) -> PyResult<Bound<'py, PyBytes>> {
     let blobs = blobs(description, &segments)?;
     PyBytes::new_with(py, file_bytes(&blobs), |mut out| {
-        work.run(py, |run| write_blobs(&blobs, &mut out, run))
+        call.run(py, |context| write_blobs(&blobs, &mut out, context))
     })
 }
 
 #[pyfunction]
-fn from_bytes(py: Python, mut bytes: &[u8], work: &Work) -> PyResult<Loaded> {
+fn from_bytes(py: Python, mut bytes: &[u8], call: &PyCallContext) -> PyResult<Loaded> {
     let size = bytes.len();
-    work.run(py, |run| load(Source::Stream(&mut bytes, size), run))
+    call.run(py, |context| load(Source::Stream(&mut bytes, size), context))
 }
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {

@@ -1,14 +1,15 @@
-//! The look-ups and coins of the paper's algorithms.
+//! The look-ups and randomness of the paper's algorithms.
 
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 use rand::RngExt;
 use rand_distr::Exp1;
 
+use super::context::PyCallContext;
 use super::queries::{Columns, PyRequest, flatten};
-use super::work::Work;
-use crate::base::{Key, Result, Run, coins, require, try_vec};
-use crate::search::{self, Copies, Found, Request};
+use crate::base::{CallContext, Key, Result, require, rng_stream, try_vec};
+use crate::search::Request;
+use crate::search::paper::{self, Copies, Found};
 
 type Flat<'py, T> = Bound<'py, PyArray1<T>>;
 /// Ids, distances, work, and whether each look-up finished.
@@ -27,16 +28,16 @@ impl From<PyCopies> for Copies {
 fn look_up<'py>(
     py: Python<'py>,
     request: PyRequest,
-    work: &Work,
-    job: impl FnOnce(Request, &Run) -> Result<Vec<Vec<Found>>> + Send,
+    call: &PyCallContext,
+    job: impl FnOnce(Request, &CallContext) -> Result<Vec<Vec<Found>>> + Send,
 ) -> PyResult<Results<'py>> {
-    let (hits, spent, finished) = request.run(work, |request, run| {
-        let batches = job(request, run)?;
+    let (hits, spent, finished) = request.run(call, |request, context| {
+        let batches = job(request, context)?;
         let (all, len) = (batches.iter().flatten(), batches.iter().map(Vec::len).sum());
         let (mut spent, mut finished) = (try_vec(len)?, try_vec(len)?);
         spent.extend(all.clone().map(|found| found.work as i64));
         finished.extend(all.clone().map(|found| found.finished));
-        Ok((Columns::new(len, all.map(|found| found.hit), run)?, spent, finished))
+        Ok((Columns::new(len, all.map(|found| found.hit), context)?, spent, finished))
     })?;
     let (ids, distances) = hits.into_arrays(py);
     Ok((ids, distances, PyArray1::from_vec(py, spent), PyArray1::from_vec(py, finished)))
@@ -48,15 +49,21 @@ fn classic<'py>(
     request: PyRequest,
     copies: PyCopies,
     drawn: PyReadonlyArray1<i64>,
-    work: &Work,
+    call: &PyCallContext,
 ) -> PyResult<Results<'py>> {
     let drawn = drawn.as_slice()?;
-    look_up(py, request, work, |request, run| search::classic(request, copies.into(), drawn, run))
+    look_up(py, request, call, |request, context| {
+        paper::classic(request, copies.into(), drawn, context)
+    })
 }
 
 #[pyfunction]
-fn first_in_scan<'py>(py: Python<'py>, request: PyRequest, work: &Work) -> PyResult<Results<'py>> {
-    look_up(py, request, work, search::first_in_scan)
+fn first_in_scan<'py>(
+    py: Python<'py>,
+    request: PyRequest,
+    call: &PyCallContext,
+) -> PyResult<Results<'py>> {
+    look_up(py, request, call, paper::first_in_scan)
 }
 
 #[pyfunction]
@@ -67,11 +74,11 @@ fn fair<'py>(
     racers: usize,
     drawn: PyReadonlyArray1<i64>,
     key: Key,
-    work: &Work,
+    call: &PyCallContext,
 ) -> PyResult<Results<'py>> {
     let drawn = drawn.as_slice()?;
-    look_up(py, request, work, |request, run| {
-        search::fair(request, copies.into(), racers, drawn, &key, run)
+    look_up(py, request, call, |request, context| {
+        paper::fair(request, copies.into(), racers, drawn, &key, context)
     })
 }
 
@@ -82,10 +89,10 @@ fn covering_first<'py>(
     side: f64,
     sample: Option<usize>,
     key: Key,
-    work: &Work,
+    call: &PyCallContext,
 ) -> PyResult<Results<'py>> {
-    look_up(py, request, work, |request, run| {
-        search::covering_first(request, side, sample, &key, run)
+    look_up(py, request, call, |request, context| {
+        paper::covering_first(request, side, sample, &key, context)
     })
 }
 
@@ -94,10 +101,11 @@ fn covering_balls<'py>(
     py: Python<'py>,
     request: PyRequest,
     side: f64,
-    work: &Work,
+    call: &PyCallContext,
 ) -> PyResult<(Flat<'py, i64>, Flat<'py, i64>, Flat<'py, f64>)> {
-    let (offsets, hits) = request
-        .run(work, |request, run| flatten(search::covering_balls(request, side, run)?, run))?;
+    let (offsets, hits) = request.run(call, |request, context| {
+        flatten(paper::covering_balls(request, side, context)?, context)
+    })?;
     let (ids, distances) = hits.into_arrays(py);
     Ok((PyArray1::from_vec(py, offsets), ids, distances))
 }
@@ -105,15 +113,15 @@ fn covering_balls<'py>(
 #[pyfunction]
 fn uniform_integers(py: Python<'_>, below: i64, count: usize, key: Key) -> PyResult<Flat<'_, i64>> {
     require(below > 0, "there is nothing to draw from")?;
-    let (mut coins, mut draws) = (coins(&key, 0), try_vec(count)?);
-    draws.extend((0..count).map(|_| coins.random_range(0..below)));
+    let (mut rng, mut draws) = (rng_stream(&key, 0), try_vec(count)?);
+    draws.extend((0..count).map(|_| rng.random_range(0..below)));
     Ok(PyArray1::from_vec(py, draws))
 }
 
 #[pyfunction]
 fn laplace_noise(py: Python<'_>, count: usize, key: Key) -> PyResult<Flat<'_, f64>> {
-    let (mut coins, mut draws) = (coins(&key, 0), try_vec(count)?);
-    draws.extend((0..count).map(|_| coins.sample::<f64, _>(Exp1) - coins.sample::<f64, _>(Exp1)));
+    let (mut rng, mut draws) = (rng_stream(&key, 0), try_vec(count)?);
+    draws.extend((0..count).map(|_| rng.sample::<f64, _>(Exp1) - rng.sample::<f64, _>(Exp1)));
     Ok(PyArray1::from_vec(py, draws))
 }
 

@@ -1,11 +1,11 @@
 //! The `robust_ann._core` module: convert, release the GIL, call, convert. See `_core.pyi`.
 
+mod context;
 mod files;
 mod lookups;
 mod queries;
 mod rows;
 mod segment;
-mod work;
 
 use pyo3::exceptions::{PyImportError, PyKeyboardInterrupt, PyMemoryError, PyValueError};
 use pyo3::prelude::*;
@@ -42,7 +42,7 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("MAX_DIMENSIONS", crate::space::MAX_DIMENSIONS)?;
     module.add("MAX_SET_SIZE", crate::space::sets::MAX_SET_SIZE)?;
     module.add_function(wrap_pyfunction!(available_memory, module)?)?;
-    module.add_class::<work::Work>()?;
+    module.add_class::<context::PyCallContext>()?;
     module.add_class::<rows::PyMetric>()?;
     module.add_class::<rows::PyRows>()?;
     module.add_class::<segment::PySegment>()?;

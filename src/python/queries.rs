@@ -1,10 +1,10 @@
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 
+use super::context::PyCallContext;
 use super::rows::{PyMetric, PyRows};
 use super::segment::{PySegment, borrowed};
-use super::work::Work;
-use crate::base::{Key, Result, Run, try_vec};
+use crate::base::{CallContext, Key, Result, try_vec};
 use crate::search::{self, Answer, Goal, Hit, Request};
 
 type Ids<'py> = Bound<'py, PyArray1<i64>>;
@@ -14,11 +14,11 @@ type Distances<'py> = Bound<'py, PyArray1<f64>>;
 pub struct Columns(Vec<i64>, Vec<f64>);
 
 impl Columns {
-    pub fn new(len: usize, hits: impl Iterator<Item = Hit>, run: &Run) -> Result<Self> {
+    pub fn new(len: usize, hits: impl Iterator<Item = Hit>, context: &CallContext) -> Result<Self> {
         let (mut ids, mut distances) = (try_vec(len)?, try_vec(len)?);
         for (i, hit) in hits.enumerate() {
             if i % (1 << 20) == 0 {
-                run.check()?;
+                context.check()?;
             }
             ids.push(hit.id);
             distances.push(hit.distance);
@@ -32,7 +32,7 @@ impl Columns {
 }
 
 /// The offsets at which each answer's hits start, and all the hits.
-pub fn flatten(answers: Vec<Vec<Answer>>, run: &Run) -> Result<(Vec<i64>, Columns)> {
+pub fn flatten(answers: Vec<Vec<Answer>>, context: &CallContext) -> Result<(Vec<i64>, Columns)> {
     let mut offsets = try_vec(1 + answers.iter().map(Vec::len).sum::<usize>())?;
     let mut len = 0;
     offsets.push(0);
@@ -41,7 +41,7 @@ pub fn flatten(answers: Vec<Vec<Answer>>, run: &Run) -> Result<(Vec<i64>, Column
         offsets.push(len as i64);
     }
     let hits = answers.into_iter().flatten().flat_map(|answer| answer.hits);
-    Ok((offsets, Columns::new(len, hits, run)?))
+    Ok((offsets, Columns::new(len, hits, context)?))
 }
 
 /// A `Request`, as the tuple (metric, segments, queries, radii).
@@ -56,33 +56,34 @@ pub struct PyRequest<'py>(
 impl PyRequest<'_> {
     pub fn run<T: Send>(
         &self,
-        work: &Work,
-        job: impl FnOnce(Request, &Run) -> Result<T> + Send,
+        call: &PyCallContext,
+        job: impl FnOnce(Request, &CallContext) -> Result<T> + Send,
     ) -> PyResult<T> {
         let (segments, radii) = (&borrowed(&self.1), self.3.as_slice()?);
         let request = Request { metric: self.0.get().0, segments, queries: &self.2.get().0, radii };
-        work.run(self.0.py(), |run| job(request, run))
+        call.run(self.0.py(), |context| job(request, context))
     }
 }
 
 #[pyfunction(name = "search")]
-#[pyo3(signature = (request, work, above=None))]
+#[pyo3(signature = (request, call, above=None))]
 fn search_balls<'py>(
     py: Python<'py>,
     request: PyRequest,
-    work: &Work,
+    call: &PyCallContext,
     above: Option<PyReadonlyArray1<i64>>,
 ) -> PyResult<(Ids<'py>, Ids<'py>, Distances<'py>)> {
     let goal = above.as_ref().map(|ids| ids.as_slice()).transpose()?.map_or(Goal::All, Goal::Above);
-    let (offsets, hits) =
-        request.run(work, |request, run| flatten(search::answer(request, goal, run)?, run))?;
+    let (offsets, hits) = request
+        .run(call, |request, context| flatten(search::answer(request, goal, context)?, context))?;
     let (ids, distances) = hits.into_arrays(py);
     Ok((PyArray1::from_vec(py, offsets), ids, distances))
 }
 
 #[pyfunction]
-fn count<'py>(py: Python<'py>, request: PyRequest, work: &Work) -> PyResult<Ids<'py>> {
-    let answers = request.run(work, |request, run| search::answer(request, Goal::Count, run))?;
+fn count<'py>(py: Python<'py>, request: PyRequest, call: &PyCallContext) -> PyResult<Ids<'py>> {
+    let answers =
+        request.run(call, |request, context| search::answer(request, Goal::Count, context))?;
     Ok(PyArray1::from_iter(py, answers.iter().flatten().map(|answer| answer.count as i64)))
 }
 
@@ -91,13 +92,13 @@ fn nearest<'py>(
     py: Python<'py>,
     request: PyRequest,
     k: usize,
-    work: &Work,
+    call: &PyCallContext,
 ) -> PyResult<(Ids<'py>, Distances<'py>)> {
-    let hits = request.run(work, |request, run| {
-        let answers = search::answer(request, Goal::Nearest(k), run)?.into_iter().flatten();
+    let hits = request.run(call, |request, context| {
+        let answers = search::answer(request, Goal::Nearest(k), context)?.into_iter().flatten();
         let padded =
             |answer: Answer| answer.hits.into_iter().chain(std::iter::repeat(Hit::NONE)).take(k);
-        Columns::new(request.queries.len().saturating_mul(k), answers.flat_map(padded), run)
+        Columns::new(request.queries.len().saturating_mul(k), answers.flat_map(padded), context)
     })?;
     Ok(hits.into_arrays(py))
 }
@@ -108,11 +109,11 @@ fn sample<'py>(
     request: PyRequest,
     size: usize,
     key: Key,
-    work: &Work,
+    call: &PyCallContext,
 ) -> PyResult<(Ids<'py>, Distances<'py>)> {
-    let hits = request.run(work, |request, run| {
-        let draws = search::sample(request, size, &key, run)?.into_iter().flatten();
-        Columns::new(request.queries.len().saturating_mul(size), draws, run)
+    let hits = request.run(call, |request, context| {
+        let draws = search::sample(request, size, &key, context)?.into_iter().flatten();
+        Columns::new(request.queries.len().saturating_mul(size), draws, context)
     })?;
     Ok(hits.into_arrays(py))
 }

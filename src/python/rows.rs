@@ -3,7 +3,7 @@ use pyo3::exceptions::{PyTypeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PyString};
 
-use super::work::Work;
+use super::context::PyCallContext;
 use crate::base::{Result, require, try_vec};
 use crate::kernel::Float;
 use crate::space::sets::{self, Item, SetBuilder};
@@ -27,15 +27,15 @@ impl PyMetric {
         py: Python<'py>,
         left: &PyRows,
         right: &PyRows,
-        work: &Work,
+        call: &PyCallContext,
     ) -> PyResult<Bound<'py, PyAny>> {
         let (left, right) = (&left.0, &right.0);
-        let distances = work.run(py, |run| {
+        let distances = call.run(py, |context| {
             self.0.check(left)?;
             require(left.comparable(right), "the rows differ in kind or dimension")?;
             let mut distances = try_vec(left.len().saturating_mul(right.len()))?;
             for i in 0..left.len() {
-                run.check()?;
+                context.check()?;
                 distances
                     .extend((0..right.len()).map(|j| self.0.distance(left.row(i), right.row(j))));
             }
@@ -91,7 +91,11 @@ impl PyRows {
     }
 
     #[staticmethod]
-    fn from_vectors(vectors: &Bound<PyAny>, metric: &PyMetric, work: &Work) -> PyResult<Self> {
+    fn from_vectors(
+        vectors: &Bound<PyAny>,
+        metric: &PyMetric,
+        call: &PyCallContext,
+    ) -> PyResult<Self> {
         // Copied under the GIL and checked afterwards, so that no later change can slip in.
         fn copy<T: Float + numpy::Element>(vectors: &Bound<PyAny>) -> Option<PyResult<Rows>> {
             let matrix: PyReadonlyArray2<T> = vectors.extract().ok()?;
@@ -101,7 +105,7 @@ impl PyRows {
             .or_else(|| copy::<f64>(vectors))
             .or_else(|| copy::<u8>(vectors)))
         .ok_or_else(|| PyTypeError::new_err("vectors must be a matrix of floats or bytes"))??;
-        Ok(Self(work.run(vectors.py(), |run| rows.admitted(metric.0, run))?))
+        Ok(Self(call.run(vectors.py(), |context| rows.admitted(metric.0, context))?))
     }
 
     #[staticmethod]

@@ -2,11 +2,11 @@ use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 
+use super::context::PyCallContext;
 use super::rows::{PyMetric, PyRows, flat, row_numbers};
-use super::work::Work;
-use crate::base::{Array, Error, Key, Result, coins, require};
+use crate::base::{Array, Error, Key, Result, require, rng_stream};
 use crate::family::{Family, Kind, Shape};
-use crate::screen::{Axes, Planes, Rounded, Screen, Stages};
+use crate::screen::{Axes, BitScreen, Screen, Stages, VectorScreen};
 use crate::space::{Frame, Metric};
 use crate::store::{Costs, Segment};
 use crate::table::Tables;
@@ -37,9 +37,11 @@ impl Layout {
     fn kind(&self, centre: &[f64]) -> Result<Kind> {
         Ok(match self.family.as_str() {
             "bits" => Kind::SampledBits,
-            "blocks" => Kind::Blocks { blocks: self.blocks },
-            "signs" => Kind::Signs,
-            "cells" => Kind::Cells { p: self.p, cell: self.cell, centre: Array::copy_of(centre)? },
+            "blocks" => Kind::MultiIndex { blocks: self.blocks },
+            "signs" => Kind::SimHash,
+            "cells" => {
+                Kind::PStable { p: self.p, cell: self.cell, centre: Array::copy_of(centre)? }
+            }
             "minhash" => Kind::MinHash,
             other => return Err(Error::Invalid(format!("unknown family {other:?}"))),
         })
@@ -71,11 +73,11 @@ impl PySegment {
     }
 
     #[staticmethod]
-    #[pyo3(signature = (parts, work, keep_removed=false))]
+    #[pyo3(signature = (parts, call, keep_removed=false))]
     fn merge(
         py: Python,
         parts: Vec<Bound<Self>>,
-        work: &Work,
+        call: &PyCallContext,
         keep_removed: bool,
     ) -> PyResult<Self> {
         let parts = borrowed(&parts);
@@ -83,7 +85,7 @@ impl PySegment {
         if parts.iter().map(|part| part.rows.bytes()).sum::<usize>() < 1 << 16 {
             return Ok(Self(Segment::merge(&parts, keep_removed)?));
         }
-        Ok(Self(work.run(py, |_| Segment::merge(&parts, keep_removed))?))
+        Ok(Self(call.run(py, |_| Segment::merge(&parts, keep_removed))?))
     }
 
     fn __len__(&self) -> usize {
@@ -144,9 +146,9 @@ impl PySegment {
         Ok(Self(self.0.only(ids.as_array().iter().filter_map(|&id| self.0.find(id)))?))
     }
 
-    fn with_planes(&self, py: Python, words: usize, work: &Work) -> PyResult<Self> {
-        let planes = work.run(py, |run| Planes::build(&self.0.rows, words, run))?;
-        Ok(self.with_screen(Screen::Planes(planes)))
+    fn with_planes(&self, py: Python, words: usize, call: &PyCallContext) -> PyResult<Self> {
+        let planes = call.run(py, |context| BitScreen::build(&self.0.rows, words, context))?;
+        Ok(self.with_screen(Screen::Bits(planes)))
     }
 
     fn with_axes(
@@ -156,16 +158,16 @@ impl PySegment {
         scale: f64,
         directions: PyReadonlyArray2<f64>,
         stages: (Vec<u32>, usize, bool),
-        work: &Work,
+        call: &PyCallContext,
     ) -> PyResult<Self> {
         let (py, unit) = (centre.py(), metric.0 == Metric::Cosine);
         let frame = Frame { centre: Array::copy_of(centre.as_slice()?)?, scale, unit };
         let directions = Array::copy_of(flat(&directions)?)?;
         let stages = Stages { depths: &stages.0, first_depth: stages.1, fine: stages.2 };
-        let rounded = work.run(py, |run| {
-            Rounded::build(&self.0.rows, Axes::new(frame, directions)?, stages, run)
+        let rounded = call.run(py, |context| {
+            VectorScreen::build(&self.0.rows, Axes::new(frame, directions)?, stages, context)
         })?;
-        Ok(self.with_screen(Screen::Rounded(Box::new(rounded))))
+        Ok(self.with_screen(Screen::Vectors(Box::new(rounded))))
     }
 
     fn with_screen_like(
@@ -173,10 +175,11 @@ impl PySegment {
         py: Python,
         model: &Self,
         memory: usize,
-        work: &Work,
+        call: &PyCallContext,
     ) -> PyResult<Self> {
         let Some(screen) = &model.0.screen else { return Ok(self.changed(|_| ())) };
-        let Some(screen) = work.run(py, |run| screen.like(&self.0.rows, memory, run))? else {
+        let Some(screen) = call.run(py, |context| screen.like(&self.0.rows, memory, context))?
+        else {
             return Ok(self.changed(|_| ()));
         };
         let (share, Costs { scan, stream, .. }) =
@@ -189,22 +192,22 @@ impl PySegment {
         layout: Layout,
         centre: PyReadonlyArray1<f64>,
         key: Key,
-        work: &Work,
+        call: &PyCallContext,
     ) -> PyResult<Self> {
         let Layout { tables, width, slot_bits, flips, radius, prefix_words, .. } = layout;
         let (kind, mut segment) = (layout.kind(centre.as_slice()?)?, self.0.clone());
-        segment.tables.push(work.run(centre.py(), |run| {
+        segment.tables.push(call.run(centre.py(), |context| {
             let shape = Shape { tables, width, slot_bits, flips };
-            let family = Family::draw(&kind, shape, &self.0.rows, &mut coins(&key, 0))?;
-            Tables::build(&self.0.rows, family, radius, prefix_words, run)
+            let family = Family::draw(&kind, shape, &self.0.rows, &mut rng_stream(&key, 0))?;
+            Tables::build(&self.0.rows, family, radius, prefix_words, context)
         })?);
         Ok(Self(segment))
     }
 
-    fn with_tables_of(&self, py: Python, earlier: &Self, work: &Work) -> PyResult<Self> {
+    fn with_tables_of(&self, py: Python, earlier: &Self, call: &PyCallContext) -> PyResult<Self> {
         require(self.0.rows.comparable(&earlier.0.rows), "the rows differ in kind or dimension")?;
-        let tables = work.run(py, |run| {
-            earlier.0.tables.iter().map(|tables| tables.extended(&self.0.rows, run)).collect()
+        let tables = call.run(py, |context| {
+            earlier.0.tables.iter().map(|tables| tables.extended(&self.0.rows, context)).collect()
         })?;
         Ok(self.changed(|segment| segment.tables = tables))
     }

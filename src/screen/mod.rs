@@ -2,20 +2,13 @@
 //!
 //! A screen holds no secret and decides no answer: whatever passes is measured exactly.
 
-mod axes;
-mod fine;
-mod habits;
-mod planes;
-mod rounded;
-mod sweep;
-mod tiles;
-mod visits;
+mod bits;
+mod vectors;
 
-pub use axes::Axes;
-pub use planes::Planes;
-pub use rounded::{Rounded, Stages};
+pub use bits::BitScreen;
+pub use vectors::{Axes, Stages, VectorScreen};
 
-use crate::base::{BlobReader, BlobWriter, Result, Run};
+use crate::base::{BlobReader, BlobWriter, CallContext, Result};
 use crate::space::{Metric, Rows};
 
 /// Where a screen sends the rows that it cannot rule out.
@@ -25,17 +18,17 @@ pub trait Target {
     fn nearest(&self) -> Option<usize>;
     fn radius(&self, query: usize) -> f64;
     /// These tell what will soon be offered.
-    fn expect_query(&self, query: usize);
-    fn expect_row(&self, row: usize);
+    fn prefetch_query(&self, query: usize);
+    fn prefetch_row(&self, row: usize);
     fn offer(&mut self, query: usize, row: usize) -> Result<()>;
 }
 
 #[derive(Clone)]
 pub enum Screen {
     /// For codes and sets.
-    Planes(Planes),
+    Bits(BitScreen),
     /// For vectors.
-    Rounded(Box<Rounded>),
+    Vectors(Box<VectorScreen>),
 }
 
 impl Screen {
@@ -45,42 +38,44 @@ impl Screen {
         metric: Metric,
         queries: &Rows,
         target: &mut impl Target,
-        run: &Run,
+        context: &CallContext,
     ) -> Result<()> {
         match self {
-            Self::Planes(planes) => planes.scan(metric, queries, target, run),
-            Self::Rounded(rounded) => sweep::scan(rounded, metric, queries, target, run),
+            Self::Bits(screen) => screen.scan(metric, queries, target, context),
+            Self::Vectors(screen) => vectors::scan(screen, metric, queries, target, context),
         }
     }
 
     /// A screen of the same make for other rows, unless it would take more than `memory` bytes.
-    pub fn like(&self, rows: &Rows, memory: usize, run: &Run) -> Result<Option<Self>> {
+    pub fn like(&self, rows: &Rows, memory: usize, context: &CallContext) -> Result<Option<Self>> {
         Ok(match self {
-            Self::Planes(model) => model.like(rows, memory, run)?.map(Self::Planes),
-            Self::Rounded(model) => model.like(rows, memory, run)?.map(Box::new).map(Self::Rounded),
+            Self::Bits(model) => model.like(rows, memory, context)?.map(Self::Bits),
+            Self::Vectors(model) => {
+                model.like(rows, memory, context)?.map(Box::new).map(Self::Vectors)
+            }
         })
     }
 
     pub fn bytes(&self) -> usize {
         match self {
-            Self::Planes(planes) => planes.bytes(),
-            Self::Rounded(rounded) => rounded.bytes(),
+            Self::Bits(screen) => screen.bytes(),
+            Self::Vectors(screen) => screen.bytes(),
         }
     }
 
     pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
         match self {
-            Self::Planes(planes) => planes.write(out),
-            Self::Rounded(rounded) => rounded.write(out),
+            Self::Bits(screen) => screen.write(out),
+            Self::Vectors(screen) => screen.write(out),
         }
     }
 
     pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
         Ok(match of {
             Rows::Byte(dim, _) | Rows::Single(dim, _) | Rows::Double(dim, _) => {
-                Self::Rounded(Box::new(Rounded::read(from, of.len(), *dim)?))
+                Self::Vectors(Box::new(VectorScreen::read(from, of.len(), *dim)?))
             }
-            _ => Self::Planes(Planes::read(from, of)?),
+            _ => Self::Bits(BitScreen::read(from, of)?),
         })
     }
 }

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 
 use super::Answer;
-use crate::base::{Allowance, Result, Run};
+use crate::base::{Allowance, CallContext, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Hit {
@@ -74,10 +74,10 @@ impl<'a> Collector<'a> {
         Ok(())
     }
 
-    pub fn finish(mut self, run: &Run) -> Result<Vec<Answer>> {
+    pub fn finish(mut self, context: &CallContext) -> Result<Vec<Answer>> {
         for answer in &mut self.answers {
             if answer.hits.len() > 1000 {
-                run.check()?;
+                context.check()?;
             }
             answer.hits.sort_unstable_by(Hit::order);
             if let Goal::Nearest(k) = self.goal {

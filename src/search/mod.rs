@@ -1,30 +1,23 @@
 //! From queries to answers: candidates, then the screen, then the exact distance.
 //!
 //! **The answer rule.** Unless the tables miss a row within the radius, what `answer` and `sample`
-//! return is a function of the queries, the live rows and fresh coins alone: hits are sorted by
+//! return is a function of the queries, the live rows and fresh randomness alone: hits are sorted by
 //! (distance, id), whichever route found them and in whatever order. Nothing here may return
 //! anything else that depends on the hash functions, or the certificate of `Index` is void.
 
-mod classic;
 mod collector;
-mod copies;
-mod covering;
-mod fair;
+pub mod paper;
 mod pool;
 mod route;
 mod sample;
 
-pub use classic::{classic, first_in_scan};
 pub use collector::{Goal, Hit};
-pub use copies::{Copies, Found};
-pub use covering::{covering_balls, covering_first};
-pub use fair::fair;
 pub use pool::Pool;
 pub use sample::sample;
 
 use std::ops::Range;
 
-use crate::base::{Allowance, Result, Run, require};
+use crate::base::{Allowance, CallContext, Result, require};
 use crate::space::{Metric, Rows};
 use crate::store::Segment;
 use collector::Collector;
@@ -56,7 +49,7 @@ impl Request<'_> {
     fn in_batches<T: Send>(
         &self,
         most: usize,
-        run: &Run,
+        context: &CallContext,
         work: impl Fn(Request, Range<usize>) -> Result<Vec<T>> + Sync,
     ) -> Result<Vec<Vec<T>>> {
         self.check()?;
@@ -64,20 +57,25 @@ impl Request<'_> {
         let least = (WORTH_A_THREAD / self.segments.iter().map(cost).sum::<f64>()) as usize;
         let len = self.queries.len();
         let most = most.min((16 << 20) / (self.queries.bytes() / len.max(1)).max(1)).max(1);
-        run.map(run.split(len, least.min(most), most), |batch| {
+        context.map(context.split(len, least.min(most), most), |batch| {
             let (queries, radii) = (&self.queries.slice(batch.clone()), &self.radii[batch.clone()]);
             let results = work(Request { queries, radii, ..*self }, batch.clone())?;
-            run.advance(batch.len() as f64 / len as f64);
+            context.advance(batch.len() as f64 / len as f64);
             Ok(results)
         })
     }
 
-    fn collect(&self, goal: Goal, allowance: &Allowance, run: &Run) -> Result<Vec<Answer>> {
+    fn collect(
+        &self,
+        goal: Goal,
+        allowance: &Allowance,
+        context: &CallContext,
+    ) -> Result<Vec<Answer>> {
         let mut collector = Collector::new(goal, self.radii, allowance);
         for segment in self.segments {
-            route::search(self.metric, segment, self.queries, &mut collector, run)?;
+            route::search(self.metric, segment, self.queries, &mut collector, context)?;
         }
-        collector.finish(run)
+        collector.finish(context)
     }
 
     /// Collects for the queries numbered `which` alone.
@@ -86,27 +84,32 @@ impl Request<'_> {
         which: &[usize],
         goal: Goal,
         allowance: &Allowance,
-        run: &Run,
+        context: &CallContext,
     ) -> Result<Vec<Answer>> {
         let radii: Vec<_> = which.iter().map(|&query| self.radii[query]).collect();
         let queries = &self.queries.take(which)?;
-        Request { queries, radii: &radii, ..*self }.collect(goal, allowance, run)
+        Request { queries, radii: &radii, ..*self }.collect(goal, allowance, context)
     }
 
     /// Tables can answer a query whose k nearest lie inside their radius; the rest scan.
-    fn nearest(&self, k: usize, allowance: &Allowance, run: &Run) -> Result<Vec<Answer>> {
+    fn nearest(
+        &self,
+        k: usize,
+        allowance: &Allowance,
+        context: &CallContext,
+    ) -> Result<Vec<Answer>> {
         let len = self.queries.len();
         let cheap =
             |segment: &&&Segment| route::lookup_cost(segment) < route::scan_cost(segment) / 2.0;
         let planned = self.segments.iter().filter(cheap).map(|segment| segment.tables[0].radius);
         let Some(planned) = planned.reduce(f64::min) else {
-            return self.collect(Goal::Nearest(k), allowance, run);
+            return self.collect(Goal::Nearest(k), allowance, context);
         };
         let radii: Vec<_> = self.radii.iter().map(|radius| radius.min(planned)).collect();
         let mut answers =
-            Request { radii: &radii, ..*self }.collect(Goal::Nearest(k), allowance, run)?;
+            Request { radii: &radii, ..*self }.collect(Goal::Nearest(k), allowance, context)?;
         let short: Vec<_> = (0..len).filter(|&query| answers[query].hits.len() < k).collect();
-        let scanned = self.collect_some(&short, Goal::Nearest(k), allowance, run)?;
+        let scanned = self.collect_some(&short, Goal::Nearest(k), allowance, context)?;
         short.into_iter().zip(scanned).for_each(|(query, answer)| answers[query] = answer);
         Ok(answers)
     }
@@ -121,14 +124,14 @@ pub struct Answer {
 }
 
 /// One answer for each query, in batches.
-pub fn answer(request: Request, goal: Goal, run: &Run) -> Result<Vec<Vec<Answer>>> {
+pub fn answer(request: Request, goal: Goal, context: &CallContext) -> Result<Vec<Vec<Answer>>> {
     if let Goal::Above(ids) = goal {
         require(ids.len() == request.queries.len(), "there must be one id for each query")?;
     }
     let allowance = Allowance::default();
-    request.in_batches(BATCH, run, |batch, numbers| match goal {
-        Goal::Nearest(k) => batch.nearest(k, &allowance, run),
-        Goal::Above(ids) => batch.collect(Goal::Above(&ids[numbers]), &allowance, run),
-        _ => batch.collect(goal, &allowance, run),
+    request.in_batches(BATCH, context, |batch, numbers| match goal {
+        Goal::Nearest(k) => batch.nearest(k, &allowance, context),
+        Goal::Above(ids) => batch.collect(Goal::Above(&ids[numbers]), &allowance, context),
+        _ => batch.collect(goal, &allowance, context),
     })
 }

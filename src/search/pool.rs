@@ -3,7 +3,7 @@
 use rand::RngExt;
 
 use super::Hit;
-use crate::base::Coins;
+use crate::base::Rng;
 use crate::space::{Metric, Row};
 use crate::store::Segment;
 use crate::table::{Bucket, Tables};
@@ -54,14 +54,8 @@ impl<'a> Pool<'a> {
     }
 
     /// One whole try. The pool must not be empty.
-    pub fn try_once(
-        &self,
-        metric: Metric,
-        query: Row,
-        radius: f64,
-        coins: &mut Coins,
-    ) -> Option<Hit> {
-        let entry = coins.random_range(0..self.len() as u64) as usize;
+    pub fn try_once(&self, metric: Metric, query: Row, radius: f64, rng: &mut Rng) -> Option<Hit> {
+        let entry = rng.random_range(0..self.len() as u64) as usize;
         let at = self.parts.partition_point(|part| part.end <= entry);
         let Part { segment, bucket, first, end } = self.parts[at];
         let from_end = end - 1 - entry;

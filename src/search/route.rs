@@ -3,7 +3,7 @@
 
 use super::Hit;
 use super::collector::Collector;
-use crate::base::{Result, Run};
+use crate::base::{CallContext, Result};
 use crate::kernel::{level, near_codes, prefetch};
 use crate::screen::{Screen, Target};
 use crate::space::{Metric, Rows};
@@ -38,7 +38,7 @@ struct Measurer<'a, 'b> {
     /// The collector's number for each of `queries`.
     numbers: &'a [usize],
     collector: &'a mut Collector<'b>,
-    run: &'a Run<'a>,
+    context: &'a CallContext<'a>,
     unchecked_bytes: usize,
 }
 
@@ -53,12 +53,12 @@ impl Target for Measurer<'_, '_> {
     }
 
     #[inline]
-    fn expect_query(&self, query: usize) {
+    fn prefetch_query(&self, query: usize) {
         prefetch(self.queries.row(query).bytes(), 14);
     }
 
     #[inline]
-    fn expect_row(&self, row: usize) {
+    fn prefetch_row(&self, row: usize) {
         prefetch(self.segment.rows.row(row).bytes(), 14);
     }
 
@@ -72,7 +72,7 @@ impl Target for Measurer<'_, '_> {
         self.unchecked_bytes += stored.bytes().len() + 64;
         if self.unchecked_bytes > CHECK_BYTES {
             self.unchecked_bytes = 0;
-            self.run.check()?;
+            self.context.check()?;
         }
         let distance = self.metric.distance(stored, self.queries.row(query));
         if distance <= self.collector.radii[number] {
@@ -87,7 +87,7 @@ pub(super) fn search(
     segment: &Segment,
     queries: &Rows,
     collector: &mut Collector,
-    run: &Run,
+    context: &CallContext,
 ) -> Result<()> {
     if segment.live() == 0 || queries.is_empty() {
         return Ok(());
@@ -99,7 +99,7 @@ pub(super) fn search(
         queries,
         numbers: &numbers,
         collector,
-        run,
+        context,
         unchecked_bytes: 0,
     };
     let costs = segment.costs;
@@ -145,9 +145,9 @@ impl Measurer<'_, '_> {
     }
 
     fn scan(&mut self) -> Result<()> {
-        let (segment, queries, run) = (self.segment, self.queries, self.run);
+        let (segment, queries, context) = (self.segment, self.queries, self.context);
         match (&segment.screen, &segment.rows) {
-            (Some(screen), _) => screen.scan(self.metric, queries, self, run),
+            (Some(screen), _) => screen.scan(self.metric, queries, self, context),
             (None, Rows::Bits(_, codes)) => self.scan_codes(codes),
             (None, _) => self.measure_live(),
         }
@@ -160,7 +160,7 @@ impl Measurer<'_, '_> {
     fn scan_codes(&mut self, codes: &[u64]) -> Result<()> {
         let (len, step, mut near) = (self.segment.len(), self.rows_in_cache(), Vec::new());
         for first in (0..len).step_by(step) {
-            self.run.check()?;
+            self.context.check()?;
             let rows = first..len.min(first + step);
             for query in 0..self.queries.len() {
                 let (code, limit) = (self.queries.row(query).words(), self.radius(query) as u32);
@@ -178,7 +178,7 @@ impl Measurer<'_, '_> {
             if rows.is_empty() {
                 return Ok(());
             }
-            self.run.check()?;
+            self.context.check()?;
             for query in 0..self.queries.len() {
                 rows.iter().try_for_each(|&row| self.offer(query, row))?;
             }
@@ -199,11 +199,11 @@ impl Measurer<'_, '_> {
             let some = queries.slice(first..queries.len().min(first + at_once));
             let slots = tables.slots(&some, 0..tables.count());
             let fine = match &self.segment.screen {
-                Some(Screen::Rounded(screen)) => Some((screen, screen.fine_queries(&some))),
+                Some(Screen::Vectors(screen)) => Some((screen, screen.fine_queries(&some))),
                 _ => None,
             };
             for (i, slots) in slots.chunks(tables.count()).enumerate() {
-                self.run.check()?;
+                self.context.check()?;
                 let (query, radius) = (first + i, self.radius(first + i));
                 buckets.clear();
                 let cost = tables.probe(0, slots, &mut buckets) as f64 * self.segment.costs.entry;
@@ -224,10 +224,10 @@ impl Measurer<'_, '_> {
 
     fn offer_all(&mut self, query: usize, rows: &[usize]) -> Result<()> {
         const AHEAD: usize = 8;
-        rows.iter().take(AHEAD).for_each(|&row| self.expect_row(row));
+        rows.iter().take(AHEAD).for_each(|&row| self.prefetch_row(row));
         for (i, &row) in rows.iter().enumerate() {
             if let Some(&ahead) = rows.get(i + AHEAD) {
-                self.expect_row(ahead);
+                self.prefetch_row(ahead);
             }
             self.offer(query, row)?;
         }

@@ -4,7 +4,7 @@ use rand::RngExt;
 
 use super::route::{lookup_cost, row_cost, scan_cost};
 use super::{BATCH, Goal, Hit, Pool, Request};
-use crate::base::{Allowance, Coins, Key, Result, Run, coins, try_vec};
+use crate::base::{Allowance, CallContext, Key, Result, Rng, rng_stream, try_vec};
 use crate::store::Segment;
 
 /// What a try costs beside measuring its row, in nanoseconds: mostly cache misses.
@@ -19,25 +19,30 @@ const FREE_TRIES: usize = 40;
 /// Each draw is an accepted try (uniform: see `Pool`) or a uniform pick from the sorted ball. Which
 /// of the two depends on the tables, but not on any row drawn, so the draws tell nothing of them.
 /// Nothing depends on how the queries are batched.
-pub fn sample(request: Request, size: usize, key: &Key, run: &Run) -> Result<Vec<Vec<Hit>>> {
+pub fn sample(
+    request: Request,
+    size: usize,
+    key: &Key,
+    context: &CallContext,
+) -> Result<Vec<Vec<Hit>>> {
     // Many draws mostly end in listing, and a batch's balls are held together.
     let most = (BATCH / size.max(1)).max(16);
-    request.in_batches(most, run, |batch, numbers| {
+    request.in_batches(most, context, |batch, numbers| {
         let mut draws = try_vec(numbers.len().saturating_mul(size))?;
         draws.resize(numbers.len() * size, Hit::NONE);
         let mut unfinished = Vec::new();
         for (query, number) in numbers.enumerate() {
-            let (mut coins, draws) = (coins(key, number), &mut draws[query * size..][..size]);
-            let drawn = draw_by_tries(&batch, query, draws, &mut coins, run)?;
+            let (mut rng, draws) = (rng_stream(key, number), &mut draws[query * size..][..size]);
+            let drawn = draw_by_tries(&batch, query, draws, &mut rng, context)?;
             if drawn < size {
-                unfinished.push((query, drawn, coins));
+                unfinished.push((query, drawn, rng));
             }
         }
         let which: Vec<_> = unfinished.iter().map(|(query, ..)| *query).collect();
-        let balls = batch.collect_some(&which, Goal::All, &Allowance::default(), run)?;
-        for ((query, drawn, mut coins), ball) in unfinished.into_iter().zip(balls) {
+        let balls = batch.collect_some(&which, Goal::All, &Allowance::default(), context)?;
+        for ((query, drawn, mut rng), ball) in unfinished.into_iter().zip(balls) {
             if !ball.hits.is_empty() {
-                let pick = || ball.hits[coins.random_range(0..ball.hits.len() as u64) as usize];
+                let pick = || ball.hits[rng.random_range(0..ball.hits.len() as u64) as usize];
                 draws[query * size..][drawn..size].fill_with(pick);
             }
         }
@@ -56,10 +61,10 @@ fn draw_by_tries(
     request: &Request,
     query: usize,
     draws: &mut [Hit],
-    coins: &mut Coins,
-    run: &Run,
+    rng: &mut Rng,
+    context: &CallContext,
 ) -> Result<usize> {
-    run.check()?;
+    context.check()?;
     let (row, radius) = (request.queries.row(query), request.radii[query]);
     let (mut pool, mut buckets) = (Pool::default(), Vec::new());
     let (mut listing_cost, mut try_cost) = (0.0, TRY_COST);
@@ -85,10 +90,10 @@ fn draw_by_tries(
         if drawn == draws.len() || failures == patience {
             break;
         } else if tries % 64 == 0 {
-            run.check()?;
+            context.check()?;
         }
         failures += 1;
-        if let Some(hit) = pool.try_once(request.metric, row, radius, coins) {
+        if let Some(hit) = pool.try_once(request.metric, row, radius, rng) {
             draws[drawn] = hit;
             (drawn, failures) = (drawn + 1, 0);
         }

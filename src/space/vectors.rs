@@ -2,7 +2,7 @@
 
 use super::rows::with_coordinates;
 use super::{Metric, Row, Rows};
-use crate::base::{Array, BlobReader, BlobWriter, Error, Result, Run};
+use crate::base::{Array, BlobReader, BlobWriter, CallContext, Error, Result};
 use crate::kernel::{
     Float, absolute_byte_sum, absolute_sum, cosine_sums, level, nearest_integer, squared_byte_sum,
     squared_sum,
@@ -50,10 +50,10 @@ impl Rows {
     }
 
     /// Refuses vectors that have no distance.
-    pub fn admitted(self, metric: Metric, run: &Run) -> Result<Self> {
+    pub fn admitted(self, metric: Metric, context: &CallContext) -> Result<Self> {
         for i in 0..self.len() {
             if i % 256 == 255 {
-                run.check()?;
+                context.check()?;
             }
             let nonzero = metric == Metric::Cosine;
             if let Some(fault) =

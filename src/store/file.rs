@@ -7,7 +7,9 @@ use bytemuck::{Pod, Zeroable, bytes_of, cast_slice};
 use memmap2::Mmap;
 
 use super::Segment;
-use crate::base::{Array, BlobReader, BlobWriter, Buffer, Error, Result, Run, intact, try_vec};
+use crate::base::{
+    Array, BlobReader, BlobWriter, Buffer, CallContext, Error, Result, intact, try_vec,
+};
 
 const MAGIC: [u8; 8] = *b"\x89RANN\r\n\x1a";
 pub const VERSION: u32 = 1;
@@ -34,7 +36,7 @@ pub struct Contents {
     pub segments: Vec<Segment>,
 }
 
-fn checksum(lengths: &[u64], blobs: &[Array<u8>], run: &Run) -> Result<u32> {
+fn checksum(lengths: &[u64], blobs: &[Array<u8>], context: &CallContext) -> Result<u32> {
     let pieces: Vec<_> = blobs.iter().flat_map(|blob| blob.chunks(PIECE)).collect();
     let hash = |piece| {
         let mut hasher = crc32fast::Hasher::new();
@@ -42,7 +44,7 @@ fn checksum(lengths: &[u64], blobs: &[Array<u8>], run: &Run) -> Result<u32> {
         hasher
     };
     let mut whole = hash(cast_slice(lengths));
-    run.map(pieces, |piece| Ok(hash(piece)))?.iter().for_each(|piece| whole.combine(piece));
+    context.map(pieces, |piece| Ok(hash(piece)))?.iter().for_each(|piece| whole.combine(piece));
     Ok(whole.finalize())
 }
 
@@ -55,13 +57,13 @@ pub fn file_bytes(blobs: &[Array<u8>]) -> usize {
 }
 
 /// Writes any list of arrays as a file whose checksum is right.
-pub fn write_blobs(blobs: &[Array<u8>], out: &mut impl Write, run: &Run) -> Result<()> {
+pub fn write_blobs(blobs: &[Array<u8>], out: &mut impl Write, context: &CallContext) -> Result<()> {
     let lengths: Vec<u64> = blobs.iter().map(|blob| blob.len() as u64).collect();
     let mut written = HEADER + 8 * blobs.len();
     let header = Header {
         magic: MAGIC,
         version: VERSION,
-        checksum: checksum(&lengths, blobs, run)?,
+        checksum: checksum(&lengths, blobs, context)?,
         file_bytes: file_bytes(blobs) as u64,
         arrays: blobs.len() as u64,
     };
@@ -70,7 +72,7 @@ pub fn write_blobs(blobs: &[Array<u8>], out: &mut impl Write, run: &Run) -> Resu
     for blob in blobs {
         out.write_all(&[0; ALIGN][..padding(written)])?;
         for piece in blob.chunks(PIECE) {
-            run.check()?;
+            context.check()?;
             out.write_all(piece)?;
         }
         written += padding(written) + blob.len();
@@ -99,7 +101,7 @@ impl Source<'_> {
         }
     }
 
-    fn take(&mut self, len: usize, run: &Run) -> Result<Array<u8>> {
+    fn take(&mut self, len: usize, context: &CallContext) -> Result<Array<u8>> {
         intact(len <= self.left(), "array length")?;
         match self {
             Self::Mapped(rest) => {
@@ -110,7 +112,7 @@ impl Source<'_> {
             Self::Stream(stream, left) => {
                 let mut taken = Buffer::zeroed(len)?;
                 for piece in taken.chunks_mut(PIECE) {
-                    run.check()?;
+                    context.check()?;
                     stream.read_exact(piece)?;
                 }
                 *left -= len;
@@ -120,9 +122,9 @@ impl Source<'_> {
     }
 }
 
-fn read_header(source: &mut Source, run: &Run) -> Result<Header> {
+fn read_header(source: &mut Source, context: &CallContext) -> Result<Header> {
     let size = source.left();
-    let start = source.take(size.min(HEADER), run)?;
+    let start = source.take(size.min(HEADER), context)?;
     let mut header = Header::zeroed();
     bytemuck::bytes_of_mut(&mut header)[..start.len()].copy_from_slice(&start);
     let Header { version, file_bytes, .. } = header;
@@ -146,18 +148,18 @@ fn read_header(source: &mut Source, run: &Run) -> Result<Header> {
     }))
 }
 
-pub fn read_blobs(mut source: Source, run: &Run) -> Result<Vec<Array<u8>>> {
+pub fn read_blobs(mut source: Source, context: &CallContext) -> Result<Vec<Array<u8>>> {
     let size = source.left();
-    let header = read_header(&mut source, run)?;
-    let lengths = source.take((header.arrays as usize).saturating_mul(8), run)?;
+    let header = read_header(&mut source, context)?;
+    let lengths = source.take((header.arrays as usize).saturating_mul(8), context)?;
     let lengths = lengths.cast::<u64>().unwrap_or_else(Array::empty);
     let mut blobs = try_vec(lengths.len())?;
     for &len in lengths.iter() {
-        let gap = source.take(padding(size - source.left()), run)?;
+        let gap = source.take(padding(size - source.left()), context)?;
         intact(gap.iter().all(|&byte| byte == 0), "padding")?;
-        blobs.push(source.take(len as usize, run)?);
+        blobs.push(source.take(len as usize, context)?);
     }
-    if source.left() > 0 || checksum(&lengths, &blobs, run)? != header.checksum {
+    if source.left() > 0 || checksum(&lengths, &blobs, context)? != header.checksum {
         return Err(Error::File("the file is damaged: its checksum is wrong".into()));
     }
     Ok(blobs)

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Tables, code_words};
-use crate::base::{Buffer, Result, Run, require};
+use crate::base::{Buffer, CallContext, Result, require};
 use crate::family::Family;
 use crate::kernel::prefetch;
 use crate::space::Rows;
@@ -17,16 +17,23 @@ impl Tables {
         family: Family,
         radius: f64,
         prefix_words: usize,
-        run: &Run,
+        context: &CallContext,
     ) -> Result<Self> {
         require(prefix_words <= code_words(rows), "the prefix is longer than a code")?;
-        Self::assemble(rows, family, radius, prefix_words, None, run)
+        Self::assemble(rows, family, radius, prefix_words, None, context)
     }
 
     /// The same hash functions over `rows`, which begin with the rows that `self` holds.
-    pub fn extended(&self, rows: &Rows, run: &Run) -> Result<Self> {
+    pub fn extended(&self, rows: &Rows, context: &CallContext) -> Result<Self> {
         require(rows.len() >= self.rows, "tables cannot shrink")?;
-        Self::assemble(rows, self.family.clone(), self.radius, self.prefix_words, Some(self), run)
+        Self::assemble(
+            rows,
+            self.family.clone(),
+            self.radius,
+            self.prefix_words,
+            Some(self),
+            context,
+        )
     }
 
     fn assemble(
@@ -35,7 +42,7 @@ impl Tables {
         radius: f64,
         prefix_words: usize,
         earlier: Option<&Self>,
-        run: &Run,
+        context: &CallContext,
     ) -> Result<Self> {
         let (tables, len) = (family.shape.tables, rows.len());
         let stride = (1usize << family.shape.slot_bits) + 1;
@@ -44,17 +51,23 @@ impl Tables {
         let mut prefixes = Buffer::zeroed(entries.len().saturating_mul(prefix_words))?;
         if len > 0 {
             // Until it is sorted, a table's entries hold each row's slot.
-            hash(rows, earlier.map_or(0, |tables| tables.rows)..len, &family, &mut entries, run)?;
+            hash(
+                rows,
+                earlier.map_or(0, |tables| tables.rows)..len,
+                &family,
+                &mut entries,
+                context,
+            )?;
             let mut prefixes = prefixes.chunks_mut((len * prefix_words).max(1));
             let jobs = (starts.chunks_mut(stride).zip(entries.chunks_mut(len)).enumerate())
                 .map(|(table, arrays)| (table, arrays, prefixes.next().unwrap_or_default()));
-            run.map(jobs.collect(), |(table, (starts, entries), prefixes)| {
+            context.map(jobs.collect(), |(table, (starts, entries), prefixes)| {
                 if let Some(earlier) = earlier {
                     earlier.recover_slots(table, entries);
                 }
-                sort_by_slot(starts, entries, run)?;
-                copy_prefixes(rows, entries, prefixes, run)?;
-                run.advance(0.5 / tables as f64);
+                sort_by_slot(starts, entries, context)?;
+                copy_prefixes(rows, entries, prefixes, context)?;
+                context.advance(0.5 / tables as f64);
                 Ok(())
             })?;
         }
@@ -77,10 +90,11 @@ fn hash(
     new: Range<usize>,
     family: &Family,
     slots: &mut [u32],
-    run: &Run,
+    context: &CallContext,
 ) -> Result<()> {
     let (rows, at_once) = (rows.slice(new.clone()), family.rows_at_once(rows));
-    let pieces = run.split(rows.len(), at_once, rows.len().div_ceil(8 * run.threads()).max(1));
+    let pieces =
+        context.split(rows.len(), at_once, rows.len().div_ceil(8 * context.threads()).max(1));
     let mut jobs: Vec<_> =
         pieces.into_iter().map(|piece| (rows.slice(piece), Vec::new())).collect();
     for table in slots.chunks_mut(new.end) {
@@ -89,14 +103,14 @@ fn hash(
             stripes.extend(rest.split_off_mut(..piece.len()));
         }
     }
-    run.map(jobs, |(piece, mut stripes)| {
+    context.map(jobs, |(piece, mut stripes)| {
         for first in (0..piece.len()).step_by(at_once) {
-            run.check()?;
+            context.check()?;
             let some = piece.slice(first..piece.len().min(first + at_once));
             family.slots(&some, 0..stripes.len(), |row, table, slot| {
                 stripes[table][first + row] = slot;
             });
-            run.advance(0.5 * some.len() as f64 / rows.len() as f64);
+            context.advance(0.5 * some.len() as f64 / rows.len() as f64);
         }
         Ok(())
     })?;
@@ -104,11 +118,11 @@ fn hash(
 }
 
 /// A counting sort that turns each row's slot into the rows of each slot, ascending.
-fn sort_by_slot(starts: &mut [u32], entries: &mut [u32], run: &Run) -> Result<()> {
+fn sort_by_slot(starts: &mut [u32], entries: &mut [u32], context: &CallContext) -> Result<()> {
     let mut slots = Buffer::zeroed(entries.len())?;
     slots.copy_from_slice(entries);
     for stretch in slots.chunks(STRETCH) {
-        run.check()?;
+        context.check()?;
         stretch.iter().for_each(|&slot| starts[slot as usize] += 1);
     }
     let mut end = 0;
@@ -117,7 +131,7 @@ fn sort_by_slot(starts: &mut [u32], entries: &mut [u32], run: &Run) -> Result<()
         *count = end;
     }
     for (number, stretch) in slots.chunks(STRETCH).enumerate().rev() {
-        run.check()?;
+        context.check()?;
         for (i, &slot) in stretch.iter().enumerate().rev() {
             starts[slot as usize] -= 1;
             entries[starts[slot as usize] as usize] = (number * STRETCH + i) as u32;
@@ -126,13 +140,18 @@ fn sort_by_slot(starts: &mut [u32], entries: &mut [u32], run: &Run) -> Result<()
     Ok(())
 }
 
-fn copy_prefixes(rows: &Rows, entries: &[u32], prefixes: &mut [u64], run: &Run) -> Result<()> {
+fn copy_prefixes(
+    rows: &Rows,
+    entries: &[u32],
+    prefixes: &mut [u64],
+    context: &CallContext,
+) -> Result<()> {
     let (Rows::Bits(_, codes), false) = (rows, prefixes.is_empty()) else { return Ok(()) };
     let (codes, stride, words) = (&**codes, code_words(rows), prefixes.len() / entries.len());
     let prefix = |row: u32| &codes[row as usize * stride..][..words];
     for (i, out) in prefixes.chunks_exact_mut(words).enumerate() {
         if i % STRETCH == 0 {
-            run.check()?;
+            context.check()?;
         }
         if let Some(&ahead) = entries.get(i + 16) {
             prefetch(prefix(ahead), 1);

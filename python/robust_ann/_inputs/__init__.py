@@ -49,7 +49,7 @@ class Space:
         limits = {"hamming": self.dim or math.inf, "cosine": 2.0, "jaccard": 1.0}
         return limits.get(self.metric, math.inf)
 
-    def read(self, data: Any, work: _core.Work) -> tuple[_core.Rows, "Space"]:
+    def read(self, data: Any, work: _core.CallContext) -> tuple[_core.Rows, "Space"]:
         """A copy of `data` as rows, and this space with its shape settled by them."""
         if data is None:
             raise TypeError("rows must be given, not None")
@@ -71,7 +71,7 @@ class Space:
             rows = _core.Rows.from_packed(np.ascontiguousarray(array), dim)
         return rows, self if self.dim else replace(self, dim=dim, form=form)
 
-    def _no_rows(self, work: _core.Work) -> _core.Rows:
+    def _no_rows(self, work: _core.CallContext) -> _core.Rows:
         dim = self.dim or 1
         if self.metric == "hamming":
             return _core.Rows.from_packed(np.empty((0, -(-dim // 8)), np.uint8), dim)
@@ -83,7 +83,7 @@ class Space:
         hint = f"; {codes.FORMS}" if dim == 8 * (self.dim or 0) or 8 * dim == self.dim else ""
         return f"each row has {dim} bits, but the index's rows have {self.dim}{hint}"
 
-    def export(self, rows: _core.Rows | None, work: _core.Work) -> Any:
+    def export(self, rows: _core.Rows | None, work: _core.CallContext) -> Any:
         """`rows` (none if `None`) in the form in which the first rows were given."""
         if self.metric == "jaccard":
             return [] if rows is None else rows.export()

@@ -56,7 +56,7 @@ class Batch:
     now: Snapshot
     scheme: Scheme
     rows: _core.Rows
-    work: _core.Work
+    work: _core.CallContext
 
     @property
     def everyone(self) -> Ints:
@@ -262,7 +262,7 @@ class Planned(BaseIndex):
         return segments, record.with_version(segments)
 
     def _built(
-        self, plain: _core.Segment, first: int, record: Record, work: _core.Work
+        self, plain: _core.Segment, first: int, record: Record, work: _core.CallContext
     ) -> Segments:
         """The rows of `plain` from `first` on, as new segments with independent tables."""
         assert record.scheme is not None

@@ -122,7 +122,7 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
 
 def plain_rows(space: Space, data: Any) -> Any:
     """`data`, checked, as an array or list with one row in each place."""
-    work = _core.Work(1)
+    work = _core.CallContext(1)
     rows, space = space.read(data, work)
     return space.export(rows, work) if len(rows) else []
 

@@ -5,7 +5,7 @@ use std::array::from_fn;
 use rand::RngExt;
 
 use super::*;
-use crate::base::{Coins, coins};
+use crate::base::{Rng, rng_stream};
 use crate::kernel::{Bounds, HALF_DOT_LIMIT, PAIR_LIMIT, TileBounds, half_sums};
 
 const GROUPS: usize = 12;
@@ -24,9 +24,9 @@ struct Vector {
 
 impl Vector {
     /// Each half is nearly as long as the limits allow. A `lean` near 1 or -1 lines vectors up.
-    fn random(coins: &mut Coins, lean: f64, scale: f32, tail: f64) -> Self {
+    fn random(rng: &mut Rng, lean: f64, scale: f32, tail: f64) -> Self {
         let along: [f64; 4 * GROUPS] =
-            from_fn(|_| lean + (1.0 - lean.abs()) * coins.random_range(-1.0..1.0));
+            from_fn(|_| lean + (1.0 - lean.abs()) * rng.random_range(-1.0..1.0));
         let half = |h: usize| (0..4 * GROUPS).filter(move |i| i / 2 % 2 == h);
         let squares = [0, 1].map(|h| half(h).map(|i| along[i] * along[i]).sum::<f64>());
         let stretch = squares.map(|square| (f64::from(HALF_DOT_LIMIT) / square).sqrt());
@@ -129,28 +129,28 @@ impl Scene {
 
 /// Rows' scales vary by up to `spread` times, and queries have three scales.
 fn vectors(
-    coins: &mut Coins,
+    rng: &mut Rng,
     leans: [f64; 2],
     units: [f32; 2],
     spread: f32,
     tail: f64,
 ) -> ([Vector; TILE_ROWS], [Vector; QUERIES]) {
     let rows = from_fn(|_| {
-        let scale = units[0] * spread.powf(-coins.random::<f32>());
-        Vector::random(coins, leans[0], scale, tail)
+        let scale = units[0] * spread.powf(-rng.random::<f32>());
+        Vector::random(rng, leans[0], scale, tail)
     });
     let scales = [0.75, 1.0, 1.5].map(|scale| scale * units[1]);
-    (rows, from_fn(|i| Vector::random(coins, leans[1], scales[i % 3], tail)))
+    (rows, from_fn(|i| Vector::random(rng, leans[1], scales[i % 3], tail)))
 }
 
 #[test]
 fn rows_on_the_edge_of_the_radius_pass() {
-    let coins = &mut coins(&[7; 32], 0);
+    let rng = &mut rng_stream(&[7; 32], 0);
     // Opposite leans make the 16-bit sums wrap round.
     for leans in [[0.0, 0.0], [0.9, 0.9], [0.9, -0.9]] {
         for units in [[1.0, 1.0], [1.0, 30.0], [30.0, 1.0], [1e-12, 1e-12], [1e12, 1e12]] {
             for (spread, tail, rank) in [(1.2, 0.0, 0), (1e3, 0.0, 40), (2.0, 300.0, 3)] {
-                let (rows, queries) = vectors(coins, leans, units, spread, tail);
+                let (rows, queries) = vectors(rng, leans, units, spread, tail);
                 Scene::new(rows, queries, rank).check();
             }
         }
@@ -159,14 +159,14 @@ fn rows_on_the_edge_of_the_radius_pass() {
 
 #[test]
 fn errors_widen_the_reach() {
-    let (rows, queries) = vectors(&mut coins(&[7; 32], 1), [0.0; 2], [1.0; 2], 1.2, 0.0);
+    let (rows, queries) = vectors(&mut rng_stream(&[7; 32], 1), [0.0; 2], [1.0; 2], 1.2, 0.0);
     let scene = Scene::new(rows, queries, 2);
     Scene { radii: scene.radii.map(|radius| radius - 48.0), errors: [16.0, 32.0], ..scene }.check();
 }
 
 #[test]
 fn what_is_unbounded_passes_everything() {
-    let (rows, queries) = vectors(&mut coins(&[7; 32], 2), [0.0; 2], [1.0; 2], 2.0, 50.0);
+    let (rows, queries) = vectors(&mut rng_stream(&[7; 32], 2), [0.0; 2], [1.0; 2], 2.0, 50.0);
     let scene = Scene::new(rows, queries, 0);
     let blank = Vector { integers: [0; 4 * GROUPS], scale: 0.0, tail: 0.0 };
     Scene { radii: [f32::INFINITY; QUERIES], ..scene }.check();
@@ -176,7 +176,7 @@ fn what_is_unbounded_passes_everything() {
 
 #[test]
 fn the_first_test_rules_out_what_is_far() {
-    let (rows, queries) = vectors(&mut coins(&[7; 32], 3), [0.3; 2], [1.0; 2], 1.5, 0.0);
+    let (rows, queries) = vectors(&mut rng_stream(&[7; 32], 3), [0.3; 2], [1.0; 2], 1.5, 0.0);
     let scene = Scene::new(rows, queries, 0);
     for level in Level::available() {
         let survivors = scene.scan(level, DEPTHS.len() - 1).1;
@@ -186,7 +186,7 @@ fn the_first_test_rules_out_what_is_far() {
 
 #[test]
 fn the_first_test_rules_out_a_query_of_a_much_larger_scale() {
-    let (rows, queries) = vectors(&mut coins(&[7; 32], 4), [0.0; 2], [1.0, 30.0], 1.5, 0.0);
+    let (rows, queries) = vectors(&mut rng_stream(&[7; 32], 4), [0.0; 2], [1.0, 30.0], 1.5, 0.0);
     let scene = Scene { rows, queries, radii: [1.0; QUERIES], errors: [0.0; 2] };
     for level in Level::available() {
         assert_eq!(scene.scan(level, DEPTHS.len() - 1).1, 0, "{level:?}");

@@ -3,8 +3,8 @@
 use rand::RngExt;
 
 use super::copies::{Copies, Found, Source, check_now_and_then, for_each_draw};
-use super::{Pool, Request};
-use crate::base::{Allowance, Coins, Key, Result, Run, coins, require};
+use crate::base::{Allowance, CallContext, Key, Result, Rng, require, rng_stream};
+use crate::search::{Pool, Request};
 use crate::space::Row;
 
 /// A pool is listed once its tries number this share of its entries.
@@ -21,22 +21,27 @@ pub fn fair(
     racers: usize,
     drawn: &[i64],
     key: &Key,
-    run: &Run,
+    context: &CallContext,
 ) -> Result<Vec<Vec<Found>>> {
     let source = Source::of(&request, copies.set)?;
     require(copies.tables > 0 && racers > 0, "a race needs a copy, and a copy a table")?;
     let count = (source.tables.count() / copies.tables).saturating_sub(racers - 1);
     let at_once = source.tables.family.rows_at_once(request.queries);
-    for_each_draw(&request, drawn, count, run, |copy, which| {
+    for_each_draw(&request, drawn, count, context, |copy, which| {
         let tables = copy * copies.tables..(copy + racers) * copies.tables;
         let mut results = Vec::with_capacity(which.len());
         for numbers in which.chunks(at_once) {
             let slots = source.tables.slots(&request.queries.take(numbers)?, tables.clone());
             for (&number, slots) in numbers.iter().zip(slots.chunks(tables.len())) {
-                run.check()?;
+                context.check()?;
                 let race = Race { source, copies, first_table: tables.start, slots };
                 let (query, radius) = (request.queries.row(number), request.radii[number]);
-                results.push(race.run(query, radius, coins(key, number * count + copy), run)?);
+                results.push(race.run(
+                    query,
+                    radius,
+                    rng_stream(key, number * count + copy),
+                    context,
+                )?);
             }
         }
         Ok(results)
@@ -52,7 +57,7 @@ struct Race<'a> {
 }
 
 impl Race<'_> {
-    fn run(&self, query: Row, radius: f64, mut coins: Coins, run: &Run) -> Result<Found> {
+    fn run(&self, query: Row, radius: f64, mut rng: Rng, context: &CallContext) -> Result<Found> {
         let (Source { metric, segment, tables }, limit) =
             (self.source, self.copies.limit.unwrap_or(usize::MAX));
         let mut racers = Vec::new();
@@ -68,16 +73,16 @@ impl Race<'_> {
         };
         let tries = limit.min(smallest.len().div_ceil(ENTRIES_A_TRY) * racers.len());
         for (before, (pool, _)) in racers.iter().cycle().take(tries).enumerate() {
-            check_now_and_then(before, run)?;
-            if let Some(hit) = pool.try_once(metric, query, radius, &mut coins) {
+            check_now_and_then(before, context)?;
+            if let Some(hit) = pool.try_once(metric, query, radius, &mut rng) {
                 return Ok(Found { hit, work: probed.work + before + 1, finished: true });
             }
         }
         if tries + smallest.len() > limit {
             return Ok(Found { work: probed.work + tries, finished: false, ..probed });
         }
-        let ball = self.source.ball(buckets, query, radius, &Allowance::default(), run)?;
-        let pick = (!ball.is_empty()).then(|| coins.random_range(0..ball.len() as u64));
+        let ball = self.source.ball(buckets, query, radius, &Allowance::default(), context)?;
+        let pick = (!ball.is_empty()).then(|| rng.random_range(0..ball.len() as u64));
         let hit = pick.map_or(probed.hit, |pick| ball[pick as usize]);
         Ok(Found { hit, work: probed.work + tries + smallest.len(), finished: true })
     }

@@ -71,7 +71,7 @@ impl Order {
     }
 }
 
-pub(super) struct Habits<'a> {
+pub(super) struct DepthTuner<'a> {
     depths: &'a [u32],
     /// Each run keeps this order.
     queries: Vec<u32>,
@@ -79,7 +79,7 @@ pub(super) struct Habits<'a> {
     pub order: Order,
 }
 
-impl<'a> Habits<'a> {
+impl<'a> DepthTuner<'a> {
     pub fn new(queries: Vec<u32>, depths: &'a [u32], first_depth: usize) -> Self {
         let classes = [Class { depth: first_depth as f32, ..Class::default() }; CLASSES];
         let classes = Classes { classes, of_query: vec![0; queries.len()] };

@@ -1,12 +1,9 @@
 //! What the look-ups of the paper's algorithms share: independent copies within one set of tables.
-//!
-//! Unlike the rest of `search`, these show what the tables hold. Their callers decide how much of
-//! that an asker may see.
 
 use std::ops::Range;
 
-use super::{BATCH, Hit, Request};
-use crate::base::{Allowance, Error, Result, Run, require, try_vec};
+use crate::base::{Allowance, CallContext, Error, Result, require, try_vec};
+use crate::search::{BATCH, Hit, Request};
 use crate::space::{Metric, Row};
 use crate::store::Segment;
 use crate::table::{Bucket, Tables};
@@ -60,12 +57,12 @@ impl<'a> Source<'a> {
         query: Row,
         radius: f64,
         allowance: &Allowance,
-        run: &Run,
+        context: &CallContext,
     ) -> Result<Vec<Hit>> {
         let (mut seen, mut hits) = (vec![0u64; self.segment.len().div_ceil(64)], Vec::new());
         let rows = buckets.iter().flat_map(|bucket| self.tables.bucket(bucket));
         for (read, row) in rows.map(|&row| row as usize).enumerate() {
-            check_now_and_then(read, run)?;
+            check_now_and_then(read, context)?;
             let new = seen[row / 64] >> (row % 64) & 1 == 0;
             seen[row / 64] |= 1 << (row % 64);
             if new && let Some(hit) = within(self.metric, self.segment, row, query, radius) {
@@ -90,21 +87,21 @@ pub(super) fn within(
 }
 
 #[inline]
-pub(super) fn check_now_and_then(step: usize, run: &Run) -> Result<()> {
-    if step % 256 == 255 { run.check() } else { Ok(()) }
+pub(super) fn check_now_and_then(step: usize, context: &CallContext) -> Result<()> {
+    if step % 256 == 255 { context.check() } else { Ok(()) }
 }
 
 /// Runs `work` on ranges of the queries, in parallel.
 pub(super) fn in_ranges<T: Send>(
     request: &Request,
-    run: &Run,
+    context: &CallContext,
     work: impl Fn(Range<usize>) -> Result<Vec<T>> + Sync,
 ) -> Result<Vec<Vec<T>>> {
     request.check()?;
     let len = request.queries.len();
-    run.map(run.split(len, FEWEST_QUERIES, BATCH), |range| {
+    context.map(context.split(len, FEWEST_QUERIES, BATCH), |range| {
         let results = work(range.clone())?;
-        run.advance(range.len() as f64 / len as f64);
+        context.advance(range.len() as f64 / len as f64);
         Ok(results)
     })
 }
@@ -112,18 +109,18 @@ pub(super) fn in_ranges<T: Send>(
 /// One result for each of `drawn`, which holds as many copy numbers, below `count`, for each query.
 ///
 /// `ask(copy, queries)` is told each query once, however often that query drew the copy: the vote's
-/// proof needs this of copies that toss coins. Repeats share the result, at no work.
+/// proof needs this of copies that are randomized. Repeats share the result, at no work.
 pub(super) fn for_each_draw(
     request: &Request,
     drawn: &[i64],
     count: usize,
-    run: &Run,
+    context: &CallContext,
     ask: impl Fn(usize, &[usize]) -> Result<Vec<Found>> + Sync,
 ) -> Result<Vec<Vec<Found>>> {
     let votes = drawn.len() / request.queries.len().max(1);
     require(votes * request.queries.len() == drawn.len(), "each query needs as many draws")?;
     require(drawn.iter().all(|&copy| (copy as usize) < count), "no such copy")?;
-    in_ranges(request, run, |range| {
+    in_ranges(request, context, |range| {
         let draws = range.start * votes..range.end * votes;
         let mut results = try_vec(draws.len())?;
         results.resize(draws.len(), Found::NOTHING);

@@ -2,20 +2,29 @@
 //! each row, read tile by tile and only as deep as needed, and a longer fine code for the rows that
 //! pass. `axes` has the proof.
 
+mod axes;
+mod depth_tuner;
+mod fine;
+mod sweep;
+mod tiles;
+mod visits;
+
 use std::iter::repeat_with;
 
 use bytemuck::cast;
 
-use super::axes::{Axes, FLOAT_ERROR, Limit, MAX_AXES, Projected};
-use super::fine::{FineCodes, FineQuery};
-use super::tiles::{self, ORDER_AXES, Point};
-use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, Run, intact, require};
+use crate::base::{Array, BlobReader, BlobWriter, Buffer, CallContext, Result, intact, require};
 use crate::kernel::{Bounds, TILE_ROWS, Tile, TileBounds, half_sums};
 use crate::space::{Metric, Rows};
+pub use axes::Axes;
+use axes::{FLOAT_ERROR, Limit, MAX_AXES, Projected};
+use fine::{FineCodes, FineQuery};
+pub(super) use sweep::scan;
+use tiles::{ORDER_AXES, Point};
 
 const BOX_AXES: usize = 16;
 
-/// What the planner chose; the fields are as in `Rounded`.
+/// What the planner chose; the fields are as in `VectorScreen`.
 #[derive(Clone, Copy)]
 pub struct Stages<'a> {
     pub depths: &'a [u32],
@@ -24,7 +33,7 @@ pub struct Stages<'a> {
 }
 
 #[derive(Clone)]
-pub struct Rounded {
+pub struct VectorScreen {
     pub(super) axes: Axes,
     /// The fours of axes after which a coarse code can be tested, ascending...
     pub(super) depths: Array<u32>,
@@ -65,7 +74,13 @@ struct Loose<'a> {
 }
 
 impl<'a> Loose<'a> {
-    fn new(rows: &Rows, axes: &Axes, stages: Stages<'a>, groups: usize, run: &Run) -> Result<Self> {
+    fn new(
+        rows: &Rows,
+        axes: &Axes,
+        stages: Stages<'a>,
+        groups: usize,
+        context: &CallContext,
+    ) -> Result<Self> {
         let (len, depths) = (rows.len(), stages.depths);
         let stride = if stages.fine { FineCodes::stride(axes) } else { 0 };
         let (mut points, mut bounds) = (Buffer::zeroed(len)?, Buffer::zeroed(len * depths.len())?);
@@ -75,7 +90,7 @@ impl<'a> Loose<'a> {
             fine.chunks_mut((piece * stride).max(1)).chain(repeat_with(Default::default));
         let jobs = (points.chunks_mut(piece).zip(bounds.chunks_mut(piece * depths.len())))
             .zip(codes.chunks_mut(piece * groups).zip(fine_pieces));
-        run.map(jobs.enumerate().collect(), |(job, ((points, bounds), (codes, fine)))| {
+        context.map(jobs.enumerate().collect(), |(job, ((points, bounds), (codes, fine)))| {
             let (mut integers, mut i) = (vec![0; 4 * groups], 0);
             axes.project((0..points.len()).map(|i| rows.row(job * piece + i)), |projected| {
                 points[i] = leading(&projected);
@@ -89,7 +104,7 @@ impl<'a> Loose<'a> {
                 }
                 i += 1;
             });
-            run.advance(points.len() as f64 / len as f64);
+            context.advance(points.len() as f64 / len as f64);
             Ok(())
         })?;
         let fine = stages.fine.then(|| FineCodes { bytes: fine.freeze(), stride });
@@ -131,8 +146,8 @@ impl<'a> Loose<'a> {
     }
 }
 
-impl Rounded {
-    pub fn build(rows: &Rows, axes: Axes, stages: Stages, run: &Run) -> Result<Self> {
+impl VectorScreen {
+    pub fn build(rows: &Rows, axes: Axes, stages: Stages, context: &CallContext) -> Result<Self> {
         let Stages { depths, first_depth, .. } = stages;
         require(
             rows.is_vectors() && rows.dim() == Some(axes.dim()),
@@ -140,15 +155,15 @@ impl Rounded {
         )?;
         let groups = groups(depths).unwrap_or(0);
         require(groups > 0 && first_depth < depths.len(), "the depths are not usable")?;
-        let loose = Loose::new(rows, &axes, stages, groups, run)?;
-        let order = tiles::order(&loose.points, run)?;
+        let loose = Loose::new(rows, &axes, stages, groups, context)?;
+        let order = tiles::order(&loose.points, context)?;
         let count = rows.len().div_ceil(TILE_ROWS);
         let mut coarse = Buffer::zeroed(count * groups)?;
         let mut scales = Buffer::<[f32; TILE_ROWS]>::zeroed(count)?;
         let mut bounds = Buffer::zeroed(count * depths.len())?;
         let (mut boxes, mut centres) = (Buffer::zeroed(count)?, Buffer::zeroed(count)?);
         for (tile, members) in order.chunks(TILE_ROWS).enumerate() {
-            run.check()?;
+            context.check()?;
             let codes = &mut coarse[tile * groups..][..groups];
             loose.deal(members, codes, &mut bounds[tile * depths.len()..][..depths.len()]);
             scales[tile]
@@ -208,7 +223,7 @@ impl Rounded {
         let (reach, mut kept) = (self.axes.reach(metric, radius), 0);
         for i in 0..rows.len() {
             if let Some(&ahead) = rows.get(i + 4) {
-                codes.expect(ahead);
+                codes.prefetch(ahead);
             }
             rows[kept] = rows[i];
             kept += usize::from(codes.estimate(query, rows[i]).allows(reach));
@@ -216,13 +231,18 @@ impl Rounded {
         rows.truncate(kept);
     }
 
-    pub(super) fn like(&self, rows: &Rows, memory: usize, run: &Run) -> Result<Option<Self>> {
+    pub(super) fn like(
+        &self,
+        rows: &Rows,
+        memory: usize,
+        context: &CallContext,
+    ) -> Result<Option<Self>> {
         let stages = Stages {
             depths: &self.depths,
             first_depth: self.first_depth,
             fine: self.fine.is_some(),
         };
-        let build = || Self::build(rows, self.axes.clone(), stages, run);
+        let build = || Self::build(rows, self.axes.clone(), stages, context);
         (self.bytes_for(rows.len()) <= memory).then(build).transpose()
     }
 

@@ -4,8 +4,8 @@ use rand::seq::SliceRandom;
 
 use super::classic::{Candidates, first_hits, stretches};
 use super::copies::{Found, Source, in_ranges};
-use super::{Answer, Request};
-use crate::base::{Allowance, Array, Key, Result, Run, coins, require};
+use crate::base::{Allowance, Array, CallContext, Key, Result, require, rng_stream};
+use crate::search::{Answer, Request};
 use crate::space::{Frame, Metric, Rows};
 
 /// Floats of this size are whole numbers.
@@ -34,7 +34,7 @@ pub fn covering_first(
     side: f64,
     sample: Option<usize>,
     key: &Key,
-    run: &Run,
+    context: &CallContext,
 ) -> Result<Vec<Vec<Found>>> {
     let source = Source::of(&request, 0)?;
     let all = 0..source.tables.count();
@@ -43,31 +43,35 @@ pub fn covering_first(
         None => stretches(all).collect(),
     };
     let visits = sample.unwrap_or(usize::MAX).min(order.len());
-    let order = &*order.partial_shuffle(&mut coins(key, 0), visits).0;
+    let order = &*order.partial_shuffle(&mut rng_stream(key, 0), visits).0;
     let all_entries = Candidates::UpTo(usize::MAX);
-    in_ranges(&request, run, |range| {
+    in_ranges(&request, context, |range| {
         let snapped = snap(request.metric, &request.queries.slice(range.clone()), side)?;
         let which: Vec<_> = range.collect();
-        first_hits(source, &request, &which, snapped, order.iter().cloned(), all_entries, run)
+        first_hits(source, &request, &which, snapped, order.iter().cloned(), all_entries, context)
     })
 }
 
 /// Every row within the radius that any table holds.
-pub fn covering_balls(request: Request, side: f64, run: &Run) -> Result<Vec<Vec<Answer>>> {
+pub fn covering_balls(
+    request: Request,
+    side: f64,
+    context: &CallContext,
+) -> Result<Vec<Vec<Answer>>> {
     let (source, allowance) = (Source::of(&request, 0)?, Allowance::default());
     let (count, at_once) =
         (source.tables.count(), source.tables.family.rows_at_once(request.queries));
-    in_ranges(&request, run, |range| {
+    in_ranges(&request, context, |range| {
         let (mut answers, mut buckets) = (Vec::with_capacity(range.len()), Vec::new());
         for first in range.clone().step_by(at_once) {
             let some = request.queries.slice(first..range.end.min(first + at_once));
             let slots = source.tables.slots(&snap(request.metric, &some, side)?, 0..count);
             for (at, slots) in slots.chunks(count).enumerate() {
-                run.check()?;
+                context.check()?;
                 buckets.clear();
                 source.tables.probe(0, slots, &mut buckets);
                 let radius = request.radii[first + at];
-                let hits = source.ball(&buckets, some.row(at), radius, &allowance, run)?;
+                let hits = source.ball(&buckets, some.row(at), radius, &allowance, context)?;
                 answers.push(Answer { hits, count: 0 });
             }
         }

@@ -4,17 +4,17 @@ use std::sync::OnceLock;
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
-use crate::base::{Result, Run};
+use crate::base::{CallContext, Result};
 
 /// How calls are run: on how many threads, and who is told the share that is done.
-#[pyclass(frozen, module = "robust_ann._core")]
-pub struct Work {
+#[pyclass(frozen, name = "CallContext", module = "robust_ann._core")]
+pub struct PyCallContext {
     threads: usize,
     progress: Option<Py<PyAny>>,
 }
 
 #[pymethods]
-impl Work {
+impl PyCallContext {
     #[new]
     #[pyo3(signature = (threads, progress=None))]
     fn new(threads: usize, progress: Option<Py<PyAny>>) -> Self {
@@ -22,12 +22,12 @@ impl Work {
     }
 }
 
-impl Work {
+impl PyCallContext {
     /// Runs `job` without the GIL. A signal handler's exception stops it and is raised.
     pub fn run<T: Send>(
         &self,
         py: Python,
-        job: impl FnOnce(&Run) -> Result<T> + Send,
+        job: impl FnOnce(&CallContext) -> Result<T> + Send,
     ) -> PyResult<T> {
         let raised = OnceLock::new();
         let watch = |share: f64| {
@@ -37,8 +37,9 @@ impl Work {
             });
             outcome.is_some_and(|outcome| outcome.map_err(|error| raised.set(error)).is_ok())
         };
-        let outcome =
-            py.detach(|| catch_unwind(AssertUnwindSafe(|| job(&Run::new(self.threads, &watch)))));
+        let outcome = py.detach(|| {
+            catch_unwind(AssertUnwindSafe(|| job(&CallContext::new(self.threads, &watch))))
+        });
         match (raised.into_inner(), outcome) {
             (Some(error), _) => Err(error),
             (None, Ok(result)) => Ok(result?),

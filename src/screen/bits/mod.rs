@@ -7,13 +7,13 @@
 
 use bytemuck::Zeroable;
 
-use super::Target;
-use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, Run, intact, require};
+use crate::base::{Array, BlobReader, BlobWriter, Buffer, CallContext, Result, intact, require};
 use crate::kernel::{BLOCK_ROWS, Plane, PlaneList, count_at_least, level, mix, transpose};
+use crate::screen::Target;
 use crate::space::{MAX_DIMENSIONS, Metric, Row, Rows, sets};
 
 #[derive(Clone)]
-pub struct Planes {
+pub struct BitScreen {
     /// In a signature.
     words: usize,
     /// The rows by size, so that the sizes in a block are nearly equal.
@@ -48,14 +48,14 @@ fn suits(words: usize, rows: &Rows) -> bool {
     }
 }
 
-impl Planes {
-    pub fn build(rows: &Rows, words: usize, run: &Run) -> Result<Self> {
+impl BitScreen {
+    pub fn build(rows: &Rows, words: usize, context: &CallContext) -> Result<Self> {
         require(suits(words, rows), "signatures of this length do not suit the rows")?;
         let mut keys = Buffer::<u64>::zeroed(rows.len())?;
         for (i, key) in keys.iter_mut().enumerate() {
             *key = (size(rows.row(i)) as u64) << 32 | i as u64;
         }
-        run.check()?;
+        context.check()?;
         keys.sort_unstable();
         let order = Array::from_fn(keys.len(), |i| keys[i] as u32)?;
         let blocks = keys.len().div_ceil(BLOCK_ROWS);
@@ -66,11 +66,11 @@ impl Planes {
         let stride = 64 * words + 1;
         let mut planes = Buffer::zeroed(blocks * stride)?;
         let jobs = order.chunks(32 * BLOCK_ROWS).zip(planes.chunks_mut(32 * stride));
-        run.map(jobs.collect(), |(order, planes)| {
+        context.map(jobs.collect(), |(order, planes)| {
             for (members, block) in order.chunks(BLOCK_ROWS).zip(planes.chunks_mut(stride)) {
-                run.check()?;
+                context.check()?;
                 fill_block(rows, members, block);
-                run.advance(1.0 / blocks as f64);
+                context.advance(1.0 / blocks as f64);
             }
             Ok(())
         })?;
@@ -82,7 +82,7 @@ impl Planes {
         metric: Metric,
         queries: &Rows,
         target: &mut impl Target,
-        run: &Run,
+        context: &CallContext,
     ) -> Result<()> {
         let mut signature = vec![0; self.words];
         let prepare = |query| {
@@ -93,7 +93,7 @@ impl Planes {
         let (blocks, stride) = (self.sizes.len(), 64 * self.words + 1);
         let (mut found, mut passed) = (Plane::zeroed(), Vec::new());
         for turn in 0..blocks {
-            run.check()?;
+            context.check()?;
             // Steps of a prime above any count reach each block once. In order of size, a falling
             // radius would meet ever nearer rows.
             let block = if target.nearest().is_some() {
@@ -118,16 +118,21 @@ impl Planes {
                         word &= word - 1;
                     }
                 }
-                passed.iter().for_each(|&row| target.expect_row(row));
+                passed.iter().for_each(|&row| target.prefetch_row(row));
                 passed.drain(..).try_for_each(|row| target.offer(query, row))?;
             }
         }
         Ok(())
     }
 
-    pub(super) fn like(&self, rows: &Rows, memory: usize, run: &Run) -> Result<Option<Self>> {
+    pub(super) fn like(
+        &self,
+        rows: &Rows,
+        memory: usize,
+        context: &CallContext,
+    ) -> Result<Option<Self>> {
         (self.bytes_for(rows.len()) <= memory)
-            .then(|| Self::build(rows, self.words, run))
+            .then(|| Self::build(rows, self.words, context))
             .transpose()
     }
 

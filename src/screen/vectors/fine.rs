@@ -52,7 +52,7 @@ impl FineCodes {
     }
 
     #[inline]
-    pub fn expect(&self, row: usize) {
+    pub fn prefetch(&self, row: usize) {
         prefetch(self.code(row), 16);
     }
 
@@ -67,7 +67,7 @@ impl FineCodes {
 
 impl FineQuery {
     #[inline]
-    pub(super) fn expect(&self) {
+    pub(super) fn prefetch(&self) {
         prefetch(&self.integers, 16);
     }
 }

@@ -20,7 +20,7 @@ pub type Watcher<'a> = &'a (dyn Fn(f64) -> bool + Sync);
 
 /// The thread pool lasts for one `map`. So a fork has no pool to inherit, and one caller's long
 /// build never holds up another's queries.
-pub struct Run<'a> {
+pub struct CallContext<'a> {
     threads: usize,
     watcher: Watcher<'a>,
     /// Only this thread calls the watcher, because only it receives Python's signals.
@@ -31,7 +31,7 @@ pub struct Run<'a> {
     stopped: AtomicBool,
 }
 
-impl<'a> Run<'a> {
+impl<'a> CallContext<'a> {
     pub fn new(threads: usize, watcher: Watcher<'a>) -> Self {
         Self {
             threads: threads.max(1),

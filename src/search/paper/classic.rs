@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::copies::{Copies, Found, Source, check_now_and_then, for_each_draw, in_ranges, within};
-use super::{Hit, Request};
-use crate::base::{Result, Run, require};
+use crate::base::{CallContext, Result, require};
+use crate::search::{Hit, Request};
 use crate::space::Rows;
 
 /// Tables hashed at a time: enough for a matrix product, and few enough to stop early.
@@ -30,14 +30,22 @@ pub fn classic(
     request: Request,
     copies: Copies,
     drawn: &[i64],
-    run: &Run,
+    context: &CallContext,
 ) -> Result<Vec<Vec<Found>>> {
     let source = Source::of(&request, copies.set)?;
     require(copies.tables > 0, "a copy needs a table")?;
     let candidates = copies.limit.map_or(Candidates::SameKey, Candidates::UpTo);
-    for_each_draw(&request, drawn, source.tables.count() / copies.tables, run, |copy, which| {
+    for_each_draw(&request, drawn, source.tables.count() / copies.tables, context, |copy, which| {
         let order = stretches(copy * copies.tables..(copy + 1) * copies.tables);
-        first_hits(source, &request, which, request.queries.take(which)?, order, candidates, run)
+        first_hits(
+            source,
+            &request,
+            which,
+            request.queries.take(which)?,
+            order,
+            candidates,
+            context,
+        )
     })
 }
 
@@ -50,7 +58,7 @@ pub(super) fn first_hits(
     mut hashed: Rows,
     order: impl Iterator<Item = Range<usize>>,
     candidates: Candidates,
-    run: &Run,
+    context: &CallContext,
 ) -> Result<Vec<Found>> {
     let Source { metric, segment, tables } = source;
     let key = |rows: &Rows, row, table| tables.family.keys(&rows.slice(row..row + 1), table);
@@ -59,7 +67,7 @@ pub(super) fn first_hits(
     let mut open: Vec<_> = (0..which.len()).map(|place| (place, 0)).collect();
     let (mut buckets, mut read) = (Vec::new(), 0);
     for stretch in order {
-        run.check()?;
+        context.check()?;
         let slots = tables.slots(&hashed, stretch.clone());
         let mut still_open = Vec::with_capacity(open.len());
         'queries: for (at, slots) in slots.chunks(stretch.len()).enumerate() {
@@ -72,7 +80,7 @@ pub(super) fn first_hits(
             for bucket in &buckets {
                 for row in tables.bucket(bucket).iter().map(|&row| row as usize) {
                     (read, found.work) = (read + 1, found.work + 1);
-                    check_now_and_then(read, run)?;
+                    check_now_and_then(read, context)?;
                     let is_candidate = |_: &Hit| {
                         let table = bucket.start / tables.rows();
                         matches!(candidates, Candidates::UpTo(_))
@@ -103,12 +111,12 @@ pub(super) fn first_hits(
 }
 
 /// The first live row within the radius, in the order stored. It reads no table.
-pub fn first_in_scan(request: Request, run: &Run) -> Result<Vec<Vec<Found>>> {
+pub fn first_in_scan(request: Request, context: &CallContext) -> Result<Vec<Vec<Found>>> {
     let scan = |number: usize| {
         let (query, mut found) = (request.queries.row(number), Found::NOTHING);
         for &segment in request.segments {
             for row in segment.live_rows() {
-                check_now_and_then(found.work, run)?;
+                check_now_and_then(found.work, context)?;
                 found.work += 1;
                 if let Some(hit) =
                     within(request.metric, segment, row, query, request.radii[number])
@@ -119,5 +127,5 @@ pub fn first_in_scan(request: Request, run: &Run) -> Result<Vec<Vec<Found>>> {
         }
         Ok(found)
     };
-    in_ranges(&request, run, |range| range.map(scan).collect())
+    in_ranges(&request, context, |range| range.map(scan).collect())
 }

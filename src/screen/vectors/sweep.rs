@@ -2,15 +2,15 @@
 
 use bytemuck::Zeroable;
 
-use super::Target;
 use super::axes::Limit;
+use super::depth_tuner::DepthTuner;
 use super::fine::{FineCodes, FineQuery};
-use super::habits::Habits;
-use super::rounded::{Rounded, leading};
 use super::tiles::{BAND_TILES, ORDER_AXES};
 use super::visits::{Positions, Visit, nearest_tiles};
-use crate::base::{Result, Run};
+use super::{VectorScreen, leading};
+use crate::base::{CallContext, Result};
 use crate::kernel::{Bounds, Cascade, Pass, TILE_ROWS, TileQueries, level};
+use crate::screen::Target;
 use crate::space::{Metric, Rows};
 
 /// Boxes that spare under one query in this many are then tried only on one tile in `RETRY_BOXES`.
@@ -25,7 +25,7 @@ const CODES_AHEAD: usize = 6;
 const ROWS_AHEAD: usize = 2;
 
 struct Sweep<'a, T> {
-    screen: &'a Rounded,
+    screen: &'a VectorScreen,
     metric: Metric,
     target: &'a mut T,
     fine: Vec<FineQuery>,
@@ -37,12 +37,12 @@ struct Sweep<'a, T> {
     passes: Vec<Pass>,
 }
 
-pub(super) fn scan(
-    screen: &Rounded,
+pub fn scan(
+    screen: &VectorScreen,
     metric: Metric,
     queries: &Rows,
     target: &mut impl Target,
-    run: &Run,
+    context: &CallContext,
 ) -> Result<()> {
     let len = queries.len();
     let (mut coarse, mut fine, mut points) =
@@ -68,21 +68,21 @@ pub(super) fn scan(
     (0..len).for_each(|query| sweep.read_radius(query));
     let mut seen = Vec::new();
     if sweep.target.nearest().is_some() {
-        for round in nearest_tiles(screen, &points, run)? {
-            sweep.visit_early(&round, run)?;
+        for round in nearest_tiles(screen, &points, context)? {
+            sweep.visit_early(&round, context)?;
             seen.extend(round);
         }
         seen.sort();
     }
-    sweep.visit_all(Positions::new(&points), &seen, run)
+    sweep.visit_all(Positions::new(&points), &seen, context)
 }
 
 impl<T: Target> Sweep<'_, T> {
     /// `visits` are in order. Near tiles need the whole code, so their tests start at its end.
-    fn visit_early(&mut self, visits: &[Visit], run: &Run) -> Result<()> {
+    fn visit_early(&mut self, visits: &[Visit], context: &CallContext) -> Result<()> {
         let (mut active, depth) = (Vec::new(), self.screen.depths.len() - 1);
         for visits in visits.chunk_by(|a, b| a.tile() == b.tile()) {
-            run.check()?;
+            context.check()?;
             let tile = visits[0].tile();
             active.clear();
             active.extend(visits.iter().map(|visit| visit.query()));
@@ -94,17 +94,22 @@ impl<T: Target> Sweep<'_, T> {
     }
 
     /// Visits every tile with the queries that reach its box and have not `seen` it.
-    fn visit_all(&mut self, mut positions: Positions, mut seen: &[Visit], run: &Run) -> Result<()> {
+    fn visit_all(
+        &mut self,
+        mut positions: Positions,
+        mut seen: &[Visit],
+        context: &CallContext,
+    ) -> Result<()> {
         let (screen, len) = (self.screen, self.radii.len());
         let mut active: Vec<_> = (0..len as u32).collect();
         self.cascade.queries.sort_by_scale(&mut active);
-        let mut habits = Habits::new(active.clone(), &screen.depths, screen.first_depth);
+        let mut tuner = DepthTuner::new(active.clone(), &screen.depths, screen.first_depth);
         let (mut boxes_pay, small) = (true, len < SMALL_BATCH);
         for (tile, sides) in screen.boxes.iter().enumerate() {
             if tile % BAND_TILES == 0 {
-                run.check()?;
+                context.check()?;
                 let band = &screen.centres[tile..screen.centres.len().min(tile + BAND_TILES)];
-                habits.regroup(positions.gaps(&middle(band)), &self.box_limits);
+                tuner.regroup(positions.gaps(&middle(band)), &self.box_limits);
             }
             let boxed = boxes_pay || tile % RETRY_BOXES == 0;
             let (seen_here, later) =
@@ -115,7 +120,7 @@ impl<T: Target> Sweep<'_, T> {
                 &*gaps
             });
             let mut spared = 0;
-            for (depth, queries) in habits.order.runs() {
+            for (depth, queries) in tuner.order.runs() {
                 let queries = if let Some(gaps) = gaps {
                     let mut count = 0;
                     for &query in queries {
@@ -130,7 +135,7 @@ impl<T: Target> Sweep<'_, T> {
                 };
                 let survivors = self.cascade.start(screen.tile(tile), depth, queries);
                 if small || tile % BAND_TILES == 0 {
-                    habits.classes.observe(queries, survivors);
+                    tuner.classes.observe(queries, survivors);
                 }
             }
             if boxed {
@@ -207,8 +212,8 @@ impl<T: Target> Sweep<'_, T> {
         let (mut fetched, mut kept) = (Fetched::default(), 0);
         let mut fetch = |pass: &Pass| {
             let (query, lane) = fetched.news(pass);
-            query.into_iter().for_each(|query| self.fine[query].expect());
-            lane.into_iter().for_each(|lane| codes.expect(members[lane] as usize));
+            query.into_iter().for_each(|query| self.fine[query].prefetch());
+            lane.into_iter().for_each(|lane| codes.prefetch(members[lane] as usize));
         };
         passes.iter().take(CODES_AHEAD).for_each(&mut fetch);
         for i in 0..passes.len() {
@@ -227,8 +232,8 @@ impl<T: Target> Sweep<'_, T> {
         let mut fetch = |this: &Self, pass: &Pass| {
             if !narrows || this.allows(pass) {
                 let (query, lane) = fetched.news(pass);
-                query.into_iter().for_each(|query| this.target.expect_query(query));
-                lane.into_iter().for_each(|lane| this.target.expect_row(members[lane] as usize));
+                query.into_iter().for_each(|query| this.target.prefetch_query(query));
+                lane.into_iter().for_each(|lane| this.target.prefetch_row(members[lane] as usize));
             }
         };
         passes.iter().take(ROWS_AHEAD).for_each(|pass| fetch(self, pass));

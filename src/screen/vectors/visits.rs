@@ -1,8 +1,8 @@
 //! Which queries visit which tile, and when.
 
-use super::rounded::Rounded;
+use super::VectorScreen;
 use super::tiles::{ORDER_AXES, Point};
-use crate::base::{Result, Run};
+use crate::base::{CallContext, Result};
 use crate::kernel::{box_gaps, dot_products, level};
 
 /// When radii narrow, each query first sees its nearest tile, then the next few, in these rounds.
@@ -47,9 +47,9 @@ impl Visit {
 
 /// For each early round, its visits in order.
 pub(super) fn nearest_tiles(
-    screen: &Rounded,
+    screen: &VectorScreen,
     points: &[Point],
-    run: &Run,
+    context: &CallContext,
 ) -> Result<[Vec<Visit>; 3]> {
     let (centres, tiles) = (screen.centres.as_flattened(), screen.centres.len());
     let half_square = |point: &[f64]| point.iter().map(|x| x * x / 2.0).sum::<f64>();
@@ -57,7 +57,7 @@ pub(super) fn nearest_tiles(
     let mut rounds = EARLY_ROUNDS.map(|_| Vec::new());
     let (mut ranked, at_once) = (Vec::new(), ((1 << 16) / tiles.max(1)).max(8));
     for (piece, points) in points.chunks(at_once).enumerate() {
-        run.check()?;
+        context.check()?;
         let widened: Vec<f64> = points.as_flattened().iter().map(|&x| x.into()).collect();
         let mut dots = vec![0.0; points.len() * tiles];
         dot_products(level(), &widened, centres, ORDER_AXES, &mut dots);

@@ -1,6 +1,6 @@
 //! Ordering rows so that each tile holds near ones. Only speed depends on how well this goes.
 
-use crate::base::{Array, Buffer, Result, Run};
+use crate::base::{Array, Buffer, CallContext, Result};
 use crate::kernel::TILE_ROWS;
 
 /// The leading axes that the order looks at.
@@ -55,7 +55,7 @@ struct Member {
 
 /// Halves the rows again and again, on the boundaries of bands and tiles, across the direction of
 /// `spread`.
-pub(super) fn order(points: &[Point], run: &Run) -> Result<Array<u32>> {
+pub(super) fn order(points: &[Point], context: &CallContext) -> Result<Array<u32>> {
     let mut members = Buffer::<Member>::zeroed(points.len())?;
     members.iter_mut().zip(0..).for_each(|(member, row)| member.row = row);
     let mut nodes = vec![&mut members[..]];
@@ -65,7 +65,7 @@ pub(super) fn order(points: &[Point], run: &Run) -> Result<Array<u32>> {
         }
         let direction = spread(points, node);
         for stretch in node.chunks_mut(1 << 16) {
-            run.check()?;
+            context.check()?;
             stretch.iter_mut().for_each(|m| m.key = dot(&points[m.row as usize], &direction));
         }
         let unit = [BAND_TILES * TILE_ROWS, TILE_ROWS].into_iter().find(|&unit| unit < node.len());
