@@ -1,6 +1,6 @@
 //! Sums over two vectors of bytes, which are exact for up to 2^16 coordinates.
 
-/// Masks for the last bytes of a register are cut from this.
+/// A load from the middle of this gives a mask that keeps only the last bytes of a register.
 const LAST: [[u8; 64]; 2] = [[0; 64], [255; 64]];
 
 kernel! {
@@ -13,7 +13,7 @@ kernel! {
         for (a, b) in a.chunks_exact(S::BYTES).zip(b.chunks_exact(S::BYTES)) {
             sums = sums.add_squared_gaps(S::load(a), S::load(b));
         }
-        // The last register overlaps those before it.
+        // The last load ends at the last byte, and the bytes that were already counted are masked out.
         let fresh = S::load(&LAST.as_flattened()[64 - S::BYTES + len % S::BYTES..]);
         sums.add_squared_gaps(S::load(&a[last..]).and(fresh), S::load(&b[last..]).and(fresh)).total()
     }

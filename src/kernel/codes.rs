@@ -1,4 +1,14 @@
-//! Hamming distances between codes that lie one after another.
+//! Hamming distances between codes that lie one after another, as in the buckets of a table.
+//!
+//! ```text
+//! for each run, in pieces of a few cache lines:
+//!     prefetch as many lines, from further along the runs
+//!     for each code of the piece:
+//!         if popcount(code ^ query) <= limit: report it
+//! ```
+//!
+//! A level with a vector population count (`vpopcntq`, or `vpshufb` on nibbles) tests a register
+//! of codes at a time.
 
 use std::ops::Range;
 
@@ -7,8 +17,8 @@ use bytemuck::cast_slice;
 use super::simd::Simd;
 use super::{lines_spanned, prefetch_at};
 
-/// Cache lines that are on their way, and how many more are asked for at a time. A steady flow
-/// keeps memory busy, where asking for a long run at once would stall the loads behind it.
+/// How many cache lines the prefetch runs ahead, and how many it asks for at a time. A steady flow
+/// keeps memory busy, where prefetching a long run at once would stall the loads behind it.
 const LINES_AHEAD: usize = 48;
 const LINES_AT_ONCE: usize = 8;
 
@@ -23,8 +33,8 @@ kernel! {
     }
 }
 
-/// `WORDS` is the query's length, or 0 where that has no loop of its own. `repeated` holds the
-/// query over and over.
+/// `WORDS` is the query's length if the loop is specialised for it, and otherwise 0. `repeated` is
+/// a register filled with copies of the query.
 #[inline(always)]
 fn near_in_piece<S: Simd, const WORDS: usize>(
     codes: &[u64],
@@ -35,7 +45,7 @@ fn near_in_piece<S: Simd, const WORDS: usize>(
 ) {
     let (words, mut next) = (query.len(), piece.start);
     if S::COUNTS_BITS && WORDS != 0 {
-        // The last load may overshoot the piece, which is cheaper than a loop for the rest.
+        // The last load may overshoot the piece, which is cheaper than a scalar loop for the tail.
         while next < piece.end {
             let Some(line) = codes.get(next * words..next * words + S::BYTES / 8) else { break };
             let mut mask = S::load(cast_slice(line)).xor(repeated).near_mask::<WORDS>(limit);
@@ -47,8 +57,8 @@ fn near_in_piece<S: Simd, const WORDS: usize>(
             next += S::BYTES / 8 / words;
         }
     }
-    let rest = &codes[next.min(piece.end) * words..piece.end * words];
-    for (code, found) in rest.chunks_exact(words).zip(next..) {
+    let tail = &codes[next.min(piece.end) * words..piece.end * words];
+    for (code, found) in tail.chunks_exact(words).zip(next..) {
         if differing_bits(code, query) <= limit {
             near.push(found);
         }
@@ -67,7 +77,7 @@ fn near_in_runs<S: Simd, const WORDS: usize>(
     let query = &query[..words];
     let repeated: [u64; 8] = std::array::from_fn(|i| query[i % words]);
     let query = (query, S::load(cast_slice(&repeated)));
-    // The hardware follows a single run, which a scan has in the cache anyway.
+    // A single run needs no prefetch: the hardware predicts it, and a scan has it in the cache.
     if let [run] = runs {
         return near_in_piece::<S, WORDS>(codes, run.clone(), query, limit, near);
     }

@@ -22,18 +22,18 @@ pub fn nearest_integer(x: f64) -> i32 {
 /// Sums `term` over pairs of coordinates.
 #[inline(always)]
 fn sum<A: Float, B: Float>(a: &[A], b: &[B], term: impl Fn(f64, f64) -> f64) -> f64 {
-    let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
     let mut lanes = [0.0; LANES];
     for (a, b) in a.iter().zip(b) {
         for i in 0..LANES {
             lanes[i] += term(a[i].into(), b[i].into());
         }
     }
-    let rest = a_rest.iter().zip(b_rest).fold(0.0, |sum, (&x, &y)| sum + term(x.into(), y.into()));
-    if a.is_empty() { rest } else { fold(&lanes) + rest }
+    let tail = a_tail.iter().zip(b_tail).fold(0.0, |sum, (&x, &y)| sum + term(x.into(), y.into()));
+    if a.is_empty() { tail } else { fold(&lanes) + tail }
 }
 
-/// Not inlined, or the compiler narrows the loop above to match this tree.
+/// Adds the lanes pairwise. If this is inlined, the compiler gives the loop above narrower registers.
 #[inline(never)]
 fn fold(lanes: &[f64; LANES]) -> f64 {
     let quarters: [f64; 4] =
@@ -56,7 +56,7 @@ kernel! {
 kernel! {
     /// a.b, a.a and b.b
     pub fn cosine_sums<A: Float, B: Float>(a: &[A], b: &[B]) -> [f64; 3] {
-        let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+        let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
         let (mut ab, mut aa, mut bb) = ([0.0; LANES], [0.0; LANES], [0.0; LANES]);
         for (a, b) in a.iter().zip(b) {
             for i in 0..LANES {
@@ -66,12 +66,13 @@ kernel! {
                 bb[i] += y * y;
             }
         }
-        let rest = |x, y| x * y;
-        [fold(&ab) + sum(a_rest, b_rest, rest), fold(&aa) + sum(a_rest, a_rest, rest), fold(&bb) + sum(b_rest, b_rest, rest)]
+        let times = |x, y| x * y;
+        [fold(&ab) + sum(a_tail, b_tail, times), fold(&aa) + sum(a_tail, a_tail, times), fold(&bb) + sum(b_tail, b_tail, times)]
     }
 }
 
 kernel! {
+    /// `dot_products`, one pair of rows at a time.
     pub fn dots_in_turn(left: &[f64], right: &[f64], dim: usize, out: &mut [f64]) {
         let width = right.len() / dim;
         for (j, b) in right.chunks_exact(dim).enumerate() {

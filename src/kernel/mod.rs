@@ -1,10 +1,12 @@
-//! The hot loops, each written once over `Simd` and compiled for every CPU level.
+//! The hot loops. Each is written once, over the `Simd` trait, and compiled for every CPU level.
 //!
-//! Every level gives the same answers.
+//! A `Level` is an instruction set that this CPU has, and every kernel takes one as its first
+//! argument. Every level gives the same answers, and no stored byte depends on the level.
 
 use std::sync::OnceLock;
 
-/// Makes `$name(level, ...)` from a body in which `S` is the level's back end.
+/// Defines `$name(level, ...)`. The body, in which `S` is the level's back end, is compiled once for
+/// each level with that level's CPU features on, so plain loops in it are vectorised for it too.
 macro_rules! kernel {
     ($(#[$doc:meta])* $vis:vis fn $name:ident $(<$($t:ident: $bound:path),+>)?
         ($($arg:ident: $kind:ty),* $(,)?) $(-> $out:ty)? $body:block) => {
@@ -72,7 +74,7 @@ pub use quantized::{
     Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, TILE_ROWS, Tile, TileBounds, half_sums, wide_dot,
 };
 
-/// Names the level to use in place of the best one.
+/// The environment variable that names a level to use in place of the best one.
 pub const LEVEL_VARIABLE: &str = "ROBUST_ANN_SIMD";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -128,6 +130,22 @@ impl Level {
             Tier::Avx512 => "avx512",
         }
     }
+
+    /// Roughly how many times longer a screen's loops take than with AVX-512, for the cost models.
+    pub fn slowdown(self) -> f64 {
+        match self.0 {
+            Tier::Portable => 6.0,
+            Tier::Avx2 => 2.0,
+            Tier::Avx512Bw | Tier::Avx512 => 1.0,
+        }
+    }
+}
+
+kernel! {
+    /// How the level's byte dot product wants a query's integers.
+    fn query_bytes() -> simd::QueryBytes {
+        S::QUERY_BYTES
+    }
 }
 
 /// The level in use, chosen once.
@@ -137,7 +155,7 @@ pub fn level() -> Level {
     *LEVEL.get_or_init(|| Level::requested().unwrap_or(Level(Tier::Portable)))
 }
 
-/// Asks for the cache line of `items[at]`, which need not exist.
+/// Prefetches the cache line of `items[at]`, which may be out of bounds.
 #[inline(always)]
 fn prefetch_at<T>(items: &[T], at: usize) {
     #[cfg(target_arch = "x86_64")]
@@ -154,7 +172,7 @@ fn lines_spanned<T>(items: &[T]) -> usize {
     (items.as_ptr().addr() % 64 + size_of_val(items)).div_ceil(64)
 }
 
-/// Asks for the first `lines` cache lines of `items`, or for all if there are fewer.
+/// Prefetches the first `lines` cache lines of `items`, or all if there are fewer.
 #[inline(always)]
 pub fn prefetch<T: bytemuck::NoUninit>(items: &[T], lines: usize) {
     let bytes: &[u8] = bytemuck::cast_slice(items);

@@ -1,7 +1,17 @@
-//! Counting shared bits for 512 rows at once, on codes stored bit by bit.
+//! Counting shared bits for 512 rows at once, on bit-sliced codes.
 //!
-//! Plane `b` of a block holds bit `b` of each of its rows. Adding up the planes in which the query
-//! has a one takes two logic instructions a plane, and no population count.
+//! Plane `b` of a block holds bit `b` of each of its rows. The rows' counters are bit-sliced too:
+//! one register holds bit 0 of all of them, the next bit 1, and so on.
+//!
+//! ```text
+//! counter[row] = 2^width - need
+//! for each bit b that is set in the query:
+//!     counter[row] += plane[b][row]        # all the rows of a register at once
+//! found[row] = whether counter[row] overflowed
+//! ```
+//!
+//! Sixteen planes at a time go through a tree of carry-save adders (the Harley-Seal method). That
+//! takes one full adder per plane, which is two `vpternlog` on AVX-512, and no population count.
 
 use bytemuck::{Pod, Zeroable, bytes_of, bytes_of_mut};
 
@@ -67,7 +77,7 @@ fn overflows<S: Simd, const HIGH: usize>(
         }
         let mut overflow = S::zeroed();
         for round in &list.rounds {
-            // Adds 2, 4, 8 or 16 planes into the low bits, and gives the carry out of them.
+            // Adds two registers into bit `$bit` of the counters, and gives the carry to the next bit.
             macro_rules! carry {
                 ($bit:literal, $a:expr, $b:expr) => {{
                     let (a, b) = ($a, $b);

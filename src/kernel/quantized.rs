@@ -1,22 +1,25 @@
-//! Integer dot products between rounded vectors, and the distance bound that they give.
+//! Integer dot products between quantized vectors, and the distance bound that they give.
 
 use bytemuck::{Pod, Zeroable, cast_slice};
 
 pub const TILE_ROWS: usize = 128;
-/// A `Cascade` takes integers that fit a signed byte, and is exact on every level if two limits hold.
-/// Over bytes 0 and 1 of the groups up to any depth, and over bytes 2 and 3, a row's and a query's
-/// dot product must not exceed this in size...
+/// A `Cascade` takes integers that fit a signed byte, in groups of four. Some levels sum bytes 0 and
+/// 1 of the groups in one i16, and bytes 2 and 3 in another. So each of those two halves of a row's
+/// and a query's dot product, up to any depth, must be at most this in absolute value.
 pub const HALF_DOT_LIMIT: i32 = i16::MAX as i32;
-/// ...and each such pair of a row's bytes must not exceed this in the sum of their sizes.
+/// The absolute values of each such pair of a row's bytes must add up to at most this, or
+/// `vpmaddubsw` would saturate.
 pub const PAIR_LIMIT: i32 = 128;
 
-/// What goes with a vector's integers. The rounded vector is `scale` times them, then `rest`.
+/// What goes with a vector's integers. The quantized vector is `scale` times them, with `rest` as one
+/// more coordinate.
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 #[repr(C)]
 pub struct Bounds {
     pub scale: f32,
+    /// The norm of the residual: the part of the vector that the integers leave out.
     pub rest: f32,
-    /// At most the rounded vector's squared length.
+    /// At most the quantized vector's squared length.
     pub square: f32,
     /// At least its distance from the vector that it stands for.
     pub error: f32,
@@ -36,7 +39,7 @@ impl Bounds {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Estimate {
-    /// The squared distance between two rounded vectors.
+    /// The squared distance between two quantized vectors.
     pub square: f32,
     /// The sum of their errors.
     pub errors: f32,
@@ -55,6 +58,7 @@ impl Estimate {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct TileBounds {
+    /// The norms of the residuals.
     pub rest: [f32; TILE_ROWS],
     pub square: [f32; TILE_ROWS],
     /// From `half_sums`.
@@ -64,7 +68,8 @@ pub struct TileBounds {
     pub padding: [f32; 15],
 }
 
-/// What cancels the 128 that is added to a query's integers: minus the sum of each half of a row's.
+/// Minus the sum of bytes 0 and 1 of a row's groups, and of bytes 2 and 3. Levels that add 128 to a
+/// query's integers cancel it with these.
 pub fn half_sums(groups: &[u32]) -> [i16; 2] {
     let groups: &[[i8; 4]] = cast_slice(groups);
     [0, 2].map(|at| groups.iter().map(|g| -i16::from(g[at]) - i16::from(g[at + 1])).sum())
@@ -72,8 +77,8 @@ pub fn half_sums(groups: &[u32]) -> [i16; 2] {
 
 #[derive(Clone, Copy)]
 pub struct Tile<'a> {
-    /// `codes[g][row]` holds a row's integers `4g..4g + 4`. They are the signed side of the
-    /// product, which x86 can take straight from memory.
+    /// `codes[g][row]` holds a row's integers `4g..4g + 4`. They are signed, since that is the
+    /// operand of the product that x86 can take straight from memory.
     pub codes: &'a [[u32; TILE_ROWS]],
     pub scales: &'a [f32; TILE_ROWS],
     /// One for each depth.

@@ -4,8 +4,28 @@ use std::array::from_fn;
 
 use bytemuck::{Pod, cast, pod_read_unaligned};
 
-/// The largest float that fits in 32 bits.
+/// The largest float32 that converts to an `i32` without overflow.
 pub const LARGEST_INTEGER: f32 = 2_147_483_520.0;
+
+/// How a back end's byte dot product takes the query. A row's bytes are always signed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum QueryBytes {
+    /// As they are, for an instruction that multiplies i8 by i8.
+    Signed,
+    /// Each plus 128, for an instruction that multiplies u8 by i8. That adds 128 times the sum of
+    /// the row's bytes to the product, which `Simd::cancel_bias` takes off again.
+    Biased,
+}
+
+impl QueryBytes {
+    /// What to XOR four signed bytes with to put them in this form, or to take them out of it.
+    pub fn mask(self) -> u32 {
+        match self {
+            Self::Signed => 0,
+            Self::Biased => 0x8080_8080,
+        }
+    }
+}
 
 /// One register. Back ends are private to `kernel`, whose dispatch uses each only on a CPU that
 /// has it; that is why these functions can be safe.
@@ -13,8 +33,10 @@ pub trait Simd: Pod {
     const BYTES: usize = size_of::<Self>();
     /// 32-bit lanes.
     const LANES: usize = Self::BYTES / 4;
-    /// Whether `near_mask` beats one `popcnt` a word.
+    /// Whether `near_mask` is faster than a scalar population count of each word.
     const COUNTS_BITS: bool = false;
+    /// The form in which `dot_step` takes a query.
+    const QUERY_BYTES: QueryBytes;
 
     #[inline(always)]
     fn load(bytes: &[u8]) -> Self {
@@ -30,14 +52,15 @@ pub trait Simd: Pod {
     fn any(self) -> bool;
     fn and(self, other: Self) -> Self;
     fn xor(self, other: Self) -> Self;
-    /// Adds three bits in every position: (sum, carry).
+    /// A full adder in every bit position: (sum, carry).
     #[inline(always)]
     fn full_add(self, b: Self, c: Self) -> (Self, Self) {
         let odd = self.xor(b);
         (odd.xor(c), self.and(b).xor(odd.and(c)))
     }
 
-    /// Of codes of `WORDS` words each, those with at most `limit` bits set: bit `i * WORDS`.
+    /// Reads the register as codes of `WORDS` 64-bit words, and sets bit `i * WORDS` of the result if
+    /// code `i` has at most `limit` ones.
     #[inline(always)]
     fn near_mask<const WORDS: usize>(self, limit: u32) -> u32 {
         let codes = bytemuck::bytes_of(&self).chunks_exact(WORDS * 8);
@@ -45,15 +68,28 @@ pub trait Simd: Pod {
         weights.enumerate().map(|(i, weight)| u32::from(weight <= limit) << (i * WORDS)).sum()
     }
 
-    /// Adds to the sums of a dot product `TIMES` (`to` - `from`), which have two 16-bit halves a
-    /// lane. A back end may keep bytes 0 and 1, and 2 and 3, of a lane in two wrapping 16-bit sums.
+    // In the `dot_` methods `self` is an accumulator: one running dot product per lane. A back end
+    // keeps it either as one i32, or as two wrapping i16 halves, one for bytes 0 and 1 of the lane
+    // and one for bytes 2 and 3.
+
+    /// Adds to each lane the four products of its `query` bytes, in the form `QUERY_BYTES`, and its
+    /// signed `row` bytes.
+    fn dot_step(self, query: Self, row: Self) -> Self;
+    /// Adds `TIMES * (to - from)`, where `from` and `to` hold an i16 for each half of a lane.
     fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self;
-    /// Adds to each lane its four unsigned bytes times its four signed ones.
-    fn dot_step(self, unsigned: Self, signed: Self) -> Self;
+    /// Cancels what the query's bias adds between two depths, given the rows' `half_sums` at each.
+    #[inline(always)]
+    fn cancel_bias(self, from: Self, to: Self) -> Self {
+        match Self::QUERY_BYTES {
+            QueryBytes::Signed => self,
+            QueryBytes::Biased => self.dot_offset::<128>(from, to),
+        }
+    }
     /// The lanes' dot products, as floats.
     fn dot_finish(self) -> Self;
-    /// The lanes' dot products times their weights, which fill both halves of a lane.
+    /// The lanes' dot products times their weights, as i32. Both halves of a lane hold its weight.
     fn dot_times(self, weights: Self) -> Self;
+
     /// Adds `BYTES / 2` products of a signed byte and a 16-bit number, spread over the lanes.
     fn wide_step(self, bytes: &[u8], words: Self) -> Self;
     /// Adds the squared differences of unsigned bytes, spread over the lanes.
@@ -66,17 +102,19 @@ pub trait Simd: Pod {
             .fold(0, |sum, lane| lane.wrapping_add(sum))
     }
 
-    /// A bit a lane.
+    /// Bit `i` is set if lane `i` is not zero.
     fn nonzero(self) -> u32;
-    /// Marks the registers that have a lane of at least `least`, as signed integers. A back end may
-    /// leave the second half of a mark as it was, so marks start zeroed.
+    /// Makes `marks[i]` nonzero if some i32 lane of `registers[i]` is at least `least`, and zero if
+    /// none is. A back end may leave the second half of a mark as it was, so marks start zeroed.
     fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]);
     /// Floats to integers, towards 0 and at most `LARGEST_INTEGER`. NaN gives the least integer.
     fn truncate(self) -> Self;
 
+    // These read the lanes as float32. `mul_add` may round once or twice.
+
     fn mul(self, other: Self) -> Self;
     fn mul_add(self, factor: Self, term: Self) -> Self;
-    /// A bit a lane.
+    /// Bit `i` is set if float `i` is at most that of `other`.
     fn at_most(self, other: Self) -> u32;
 }
 
@@ -93,6 +131,8 @@ impl Portable {
 }
 
 impl Simd for Portable {
+    const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
+
     #[inline(always)]
     fn splat(lane: u32) -> Self {
         Self([lane; 4])
@@ -117,9 +157,8 @@ impl Simd for Portable {
         }))
     }
     #[inline(always)]
-    fn dot_step(self, unsigned: Self, signed: Self) -> Self {
-        let (sums, a, b): ([i16; 8], [u16; 8], [i16; 8]) =
-            (cast(self), cast(unsigned), cast(signed));
+    fn dot_step(self, query: Self, row: Self) -> Self {
+        let (sums, a, b): ([i16; 8], [u16; 8], [i16; 8]) = (cast(self), cast(query), cast(row));
         cast::<[i16; 8], _>(from_fn(|i| {
             let low = (a[i] & 255) as i16 * (b[i] << 8 >> 8);
             let high = (a[i] >> 8) as i16 * (b[i] >> 8);

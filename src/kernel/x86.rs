@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
 
-use super::simd::{LARGEST_INTEGER, Simd};
+use super::simd::{LARGEST_INTEGER, QueryBytes, Simd};
 
 /// Methods whose bodies are intrinsics on registers.
 macro_rules! intrinsics {
@@ -22,6 +22,8 @@ macro_rules! intrinsics {
 pub struct Avx2(__m256i);
 
 impl Simd for Avx2 {
+    const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
+
     intrinsics! {
         fn splat(lane: u32) -> Self { Self(_mm256_set1_epi32(lane as i32)) }
         fn any(self) -> bool { _mm256_testz_si256(self.0, self.0) == 0 }
@@ -31,8 +33,8 @@ impl Simd for Avx2 {
             let change = _mm256_sub_epi16(to.0, from.0);
             Self(_mm256_add_epi16(self.0, _mm256_mullo_epi16(change, _mm256_set1_epi16(TIMES))))
         }
-        fn dot_step(self, unsigned: Self, signed: Self) -> Self {
-            Self(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(unsigned.0, signed.0)))
+        fn dot_step(self, query: Self, row: Self) -> Self {
+            Self(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(query.0, row.0)))
         }
         fn dot_finish(self) -> Self {
             cast(_mm256_cvtepi32_ps(_mm256_madd_epi16(self.0, _mm256_set1_epi16(1))))
@@ -53,7 +55,8 @@ impl Simd for Avx2 {
             255 ^ _mm256_movemask_ps(cast(_mm256_cmpeq_epi32(self.0, _mm256_setzero_si256()))) as u32
         }
         fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) -> () {
-            // Packing is far cheaper than eight masks. It leaves half a register in each lane.
+            // Packing the comparisons to bytes is far cheaper than eight `movemask`s. Packs work
+            // within 128-bit halves, so a register's two halves are joined afterwards.
             let below = |i: usize| _mm256_cmpgt_epi32(least.0, registers[i].0);
             let two = |i: usize| _mm256_packs_epi32(below(i), below(i + 1));
             let (a, b) = (_mm256_packs_epi16(two(0), two(2)), _mm256_packs_epi16(two(4), two(6)));
@@ -80,10 +83,11 @@ pub struct Avx512<const FULL: bool>(__m512i);
 
 impl<const FULL: bool> Avx512<FULL> {
     intrinsics! {
-        fn word_weights(self) -> __m512i {
+        fn word_popcounts(self) -> __m512i {
             if FULL {
                 return _mm512_popcnt_epi64(self.0);
             }
+            // Looks up the count of each nibble with `vpshufb`, and adds those of a word.
             let weights = _mm512_set4_epi32(0x04030302, 0x03020201, 0x03020201, 0x02010100);
             let nibble = _mm512_set1_epi8(15);
             let low = _mm512_and_si512(self.0, nibble);
@@ -96,6 +100,7 @@ impl<const FULL: bool> Avx512<FULL> {
 
 impl<const FULL: bool> Simd for Avx512<FULL> {
     const COUNTS_BITS: bool = true;
+    const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
 
     intrinsics! {
         fn splat(lane: u32) -> Self { Self(_mm512_set1_epi32(lane as i32)) }
@@ -108,7 +113,7 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             (Self(sum), Self(_mm512_ternarylogic_epi32::<0xd4>(b.0, c.0, sum)))
         }
         fn near_mask<const WORDS: usize>(self, limit: u32) -> u32 {
-            let mut sums = self.word_weights();
+            let mut sums = self.word_popcounts();
             if WORDS >= 2 {
                 sums = _mm512_add_epi64(sums, _mm512_shuffle_epi32::<_MM_PERM_BADC>(sums));
             }
@@ -118,6 +123,7 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             if WORDS >= 8 {
                 sums = _mm512_add_epi64(sums, _mm512_shuffle_i64x2::<0b01_00_11_10>(sums, sums));
             }
+            // One bit for the first word of each code.
             let firsts = (255 / ((1u32 << WORDS) - 1)) as u8;
             _mm512_mask_cmple_epu64_mask(firsts, sums, _mm512_set1_epi64(limit.into())).into()
         }
@@ -129,11 +135,11 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
                 _mm512_add_epi16(self.0, _mm512_mullo_epi16(change, _mm512_set1_epi16(TIMES)))
             })
         }
-        fn dot_step(self, unsigned: Self, signed: Self) -> Self {
+        fn dot_step(self, query: Self, row: Self) -> Self {
             Self(if FULL {
-                _mm512_dpbusd_epi32(self.0, unsigned.0, signed.0)
+                _mm512_dpbusd_epi32(self.0, query.0, row.0)
             } else {
-                _mm512_add_epi16(self.0, _mm512_maddubs_epi16(unsigned.0, signed.0))
+                _mm512_add_epi16(self.0, _mm512_maddubs_epi16(query.0, row.0))
             })
         }
         fn dot_finish(self) -> Self {

@@ -1,12 +1,12 @@
-//! The registers of a tile's rows that are still in the running.
+//! The registers of a tile's rows in which some row has passed every test so far.
 
 use bytemuck::{Pod, Zeroable, cast_slice_mut};
 
 use crate::kernel::TILE_ROWS;
 use crate::kernel::simd::Simd;
 
-/// Listed registers that go on side by side, since each alone would mostly wait for its own results.
-pub(super) const ABREAST: usize = 4;
+/// Listed registers that are refined together, to hide the latency of each one's chain of sums.
+pub(super) const INTERLEAVE: usize = 4;
 
 /// Room for the widest register.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -21,7 +21,7 @@ pub(super) struct Place {
 }
 
 impl Place {
-    /// The mask changes nothing, but spares the checks of bounds.
+    /// The first row. The mask changes nothing, but lets the compiler drop the bounds checks.
     #[inline(always)]
     pub fn lane<S: Simd>(self) -> usize {
         self.first_lane as usize & (TILE_ROWS - S::LANES)
@@ -31,7 +31,7 @@ impl Place {
 #[derive(Default)]
 pub(super) struct List {
     pub count: usize,
-    /// Past `count`, stale places fill up the last `ABREAST`.
+    /// Entries past `count` are stale but valid, so the last `INTERLEAVE` can be read whole.
     pub places: Vec<Place>,
     /// A register of dot products for each place.
     pub sums: Vec<Line>,
@@ -40,7 +40,7 @@ pub(super) struct List {
 impl List {
     #[inline(always)]
     pub fn room_for<S: Simd>(&mut self, more: usize) -> (&mut [Place], &mut [S]) {
-        let end = self.count + more + ABREAST;
+        let end = self.count + more + INTERLEAVE;
         if self.places.len() < end {
             self.grow(end);
         }

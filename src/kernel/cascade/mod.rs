@@ -1,12 +1,21 @@
-//! Queries against the coarse codes of one tile.
+//! A batch of queries against the quantized vectors of one tile.
 //!
-//! Each query first glances at all the rows, at one depth. Only the registers in which some row
-//! passed go deeper, a few axes at a time, until they are empty or the code ends.
+//! ```text
+//! for each query:
+//!     first stage: test all the tile's rows on the first few axes
+//!     list the registers in which some row passed
+//! for each later depth:
+//!     refinement: add more axes for the listed registers, and keep those that still pass
+//! report the rows that pass at the last depth
+//! ```
+//!
+//! A group is four axes, whose bytes fill a 32-bit lane, so a register holds one group of several
+//! rows. A depth is a number of groups after which the lower bound on the distance can be tested.
 
-mod deeper;
-mod glance;
+mod first_stage;
 mod list;
 mod queries;
+mod refinement;
 #[cfg(test)]
 mod tests;
 
@@ -15,13 +24,14 @@ use bytemuck::{Pod, Zeroable, cast_slice};
 pub use queries::TileQueries;
 
 use super::simd::Simd;
-use super::{Estimate, Level, TILE_ROWS, Tile};
-use glance::Glance;
+use super::{Estimate, Level, TILE_ROWS, Tile, query_bytes};
+use first_stage::FirstStage;
 use list::List;
 
 /// Each later test is at least this many percent as deep as the one before.
 const STEP_PERCENT: u32 = 140;
 
+/// A row of the tile that a query's lower bound could not rule out.
 #[derive(Clone, Copy, Debug)]
 pub struct Pass {
     pub query: u32,
@@ -29,6 +39,7 @@ pub struct Pass {
     pub estimate: Estimate,
 }
 
+/// Loads the values of the rows from `first` on.
 #[inline(always)]
 fn lanes<S: Simd>(values: &[impl Pod; TILE_ROWS], first: usize) -> S {
     S::load(cast_slice(&values[first..]))
@@ -38,21 +49,22 @@ fn lanes<S: Simd>(values: &[impl Pod; TILE_ROWS], first: usize) -> S {
 pub struct Cascade<'a> {
     pub queries: TileQueries<'a>,
     level: Level,
-    glance: Glance,
+    first_stage: FirstStage,
     /// For each depth, the registers that have passed there, and where they are tested next.
     lists: Vec<List>,
     next: Vec<usize>,
 }
 
 impl<'a> Cascade<'a> {
-    pub fn new(level: Level, queries: TileQueries<'a>) -> Self {
+    pub fn new(level: Level, mut queries: TileQueries<'a>) -> Self {
+        queries.convert(query_bytes(level));
         let (depths, last) = (queries.depths, queries.depths.len() - 1);
         let after = |from: usize| {
             (from + 1..last).find(|&to| 100 * depths[to] >= STEP_PERCENT * depths[from])
         };
         let next = (0..last).map(|from| after(from).unwrap_or(last)).collect();
         let lists = depths.iter().map(|_| List::default()).collect();
-        Self { queries, level, glance: Glance::zeroed(), lists, next }
+        Self { queries, level, first_stage: FirstStage::zeroed(), lists, next }
     }
 
     /// Tests all the tile's rows at `depth`, for the queries numbered `active`. Returns the query
@@ -60,7 +72,15 @@ impl<'a> Cascade<'a> {
     pub fn start(&mut self, tile: Tile, depth: usize, active: &[u32]) -> impl Iterator<Item = u32> {
         let list = &mut self.lists[depth];
         let before = list.count;
-        glance::glance(self.level, tile, &self.queries, depth, active, &mut self.glance, list);
+        first_stage::first_stage(
+            self.level,
+            tile,
+            &self.queries,
+            depth,
+            active,
+            &mut self.first_stage,
+            list,
+        );
         list.places[before..list.count].iter().map(|place| place.query)
     }
 
@@ -70,11 +90,11 @@ impl<'a> Cascade<'a> {
         for (from, &to) in self.next.iter().enumerate() {
             if self.lists[from].count > 0 {
                 let lists = self.lists.get_disjoint_mut([from, to]).expect("a later depth");
-                deeper::deepen(self.level, tile, &self.queries, [from, to], lists);
+                refinement::refine(self.level, tile, &self.queries, [from, to], lists);
             }
         }
         if let Some(last) = self.lists.last_mut().filter(|last| last.count > 0) {
-            deeper::report(self.level, tile, &self.queries, last, passes);
+            refinement::report(self.level, tile, &self.queries, last, passes);
         }
     }
 }

@@ -13,7 +13,7 @@ const DEPTHS: [u32; 4] = [3, 4, 8, GROUPS as u32];
 /// Several chunks, and a part of one.
 const QUERIES: usize = 75;
 
-/// A rounded vector that stands for itself, so that it has no error.
+/// A quantized vector that stands for itself, so that it has no error.
 #[derive(Clone, Copy)]
 struct Vector {
     integers: [i16; 4 * GROUPS],
@@ -35,15 +35,15 @@ impl Vector {
         Self { integers, scale, tail: tail * f64::from(scale) }
     }
 
-    /// The coordinates up to `depth`, then the length of the rest.
+    /// The coordinates up to `depth`, then the norm of the residual.
     fn cut(&self, depth: u32) -> Vec<f64> {
         let mut along = self.integers.map(|x| f64::from(x) * f64::from(self.scale)).to_vec();
-        let rest = along.drain(4 * depth as usize..).fold(self.tail, f64::hypot);
-        along.push(f64::from(rest as f32));
+        let residual = along.drain(4 * depth as usize..).fold(self.tail, f64::hypot);
+        along.push(f64::from(residual as f32));
         along
     }
 
-    /// With the margin that `screen::axes` leaves.
+    /// With the margin that `screen::vectors::axes` leaves.
     fn bounds(&self, depth: u32) -> Bounds {
         let cut = self.cut(depth);
         let square = (cut.iter().map(|x| x * x).sum::<f64>() * (1.0 - 4e-6)) as f32;
@@ -74,7 +74,7 @@ impl Scene {
         Self { rows, queries, radii, errors: [0.0; 2] }
     }
 
-    /// Returns the passes, and how many registers survived the first test.
+    /// Returns the passes, and how many registers survived the first stage.
     fn scan(&self, level: Level, depth: usize) -> (Vec<Pass>, usize) {
         let codes: [[u32; TILE_ROWS]; GROUPS] = from_fn(|group| {
             self.rows.map(|row| u32::from_le_bytes(from_fn(|i| row.integers[4 * group + i] as u8)))
@@ -175,7 +175,7 @@ fn what_is_unbounded_passes_everything() {
 }
 
 #[test]
-fn the_first_test_rules_out_what_is_far() {
+fn the_first_stage_rules_out_what_is_far() {
     let (rows, queries) = vectors(&mut rng_stream(&[7; 32], 3), [0.3; 2], [1.0; 2], 1.5, 0.0);
     let scene = Scene::new(rows, queries, 0);
     for level in Level::available() {
@@ -185,7 +185,7 @@ fn the_first_test_rules_out_what_is_far() {
 }
 
 #[test]
-fn the_first_test_rules_out_a_query_of_a_much_larger_scale() {
+fn the_first_stage_rules_out_a_query_of_a_much_larger_scale() {
     let (rows, queries) = vectors(&mut rng_stream(&[7; 32], 4), [0.0; 2], [1.0, 30.0], 1.5, 0.0);
     let scene = Scene { rows, queries, radii: [1.0; QUERIES], errors: [0.0; 2] };
     for level in Level::available() {

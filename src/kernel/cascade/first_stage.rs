@@ -1,48 +1,69 @@
-//! The first test of a tile, in integers: nearly all of a scan's time is spent here.
+//! The first stage: every row of a tile against each query, on the first few axes, in integers.
+//! Nearly all of a scan's time is spent here.
 //!
-//! It leaves out the vectors' rests, which can only shorten a distance. Without them, let the
-//! rounded query and row have scales s and t, squared lengths at least U and V, and integers with
-//! the dot product d. They are within R only if U + V - 2std <= R^2, that is, if
+//! ```text
+//! once for each scale of query, for each row: offset[row], weight[row]
+//! for each query:
+//!     least = the threshold that its radius gives
+//!     for each register of rows:
+//!         sum = -offset
+//!         for each group of four axes: sum += dot(query's 4 bytes, each row's 4 bytes)
+//!         if sum * weight >= least in any lane: list the register, with sum + offset
+//! ```
+//!
+//! The inner step is `Simd::dot_step`: `vpdpbusd` with VNNI, and `vpmaddubsw` and an add on other
+//! x86 levels.
+//!
+//! # Why no row within the radius is lost
+//!
+//! The test leaves out the vectors' residuals, which can only shorten a distance. Without them, let
+//! the quantized query and row have scales s and t, squared lengths at least U and V, and integers
+//! with the dot product d. They are within R only if U + V - 2std <= R^2, that is, if
 //! t (d - V / 2st) >= (U - R^2) / 2s.
 //!
-//! Among queries of one scale, V / 2st depends on the row alone. So each half of a sum starts from
-//! minus A / 2, an integer from 0 to `HALF_DOT_LIMIT` that is at most V / 4st. A half can then wrap
-//! round only from below, which raises it. For t stands an integer weight, from 0 to `HEAVIEST` and
-//! within 0.51 of kt, with one k for the tile. As |d - A| < 2^17, their product fits in 32 bits, and
-//! the weight's rounding moves the left side, times k, by less than `SLACK` allows.
+//! The offset A stands for V / 2st, which among queries of one scale depends on the row alone. Each
+//! half of a sum starts from minus A / 2, an integer from 0 to `HALF_DOT_LIMIT` that is at most
+//! V / 4st. A 16-bit half can then wrap round only from below, which raises it.
+//!
+//! The weight stands for t. It is an integer from 0 to `MAX_WEIGHT` and within 0.51 of kt, with one
+//! k for the tile. As |d - A| < 2^17, their product fits in 32 bits, and the weight's rounding moves
+//! the left side, times k, by less than `SLACK` allows.
 //!
 //! The left side is now an integer, so the right side may be rounded either way. With an infinite
 //! radius or error that is NaN or minus infinity, and every row passes. The float32 steps are off by
-//! under 1e-6 of the whole squared lengths and of R^2, for which `screen::axes` leaves a margin.
+//! under 1e-6 of the whole squared lengths and of R^2, for which `screen::vectors::axes` leaves a
+//! margin.
 
 use bytemuck::{Zeroable, cast_slice, cast_slice_mut};
 
 use super::lanes;
 use super::list::{Line, List, Place};
-use super::queries::{TileQueries, kept_square};
+use super::queries::{TileQueries, square_on_axes};
 use crate::kernel::simd::Simd;
 use crate::kernel::{HALF_DOT_LIMIT, TILE_ROWS, Tile, prefetch, prefetch_at};
 
-/// Sums kept in registers at a time.
+/// Accumulators kept in registers at a time.
 const SUMS: usize = 8;
-/// Queries whose sums wait in the first-level cache to be listed.
+/// Queries that are tested before any is listed. Their sums fit in the L1 cache.
 const CHUNK: usize = 16;
-/// No back end has fewer than four lanes.
-const MOST_REGISTERS: usize = TILE_ROWS / 4;
+/// The most registers that a tile's rows fill: no back end has fewer than four lanes.
+const MAX_REGISTERS: usize = TILE_ROWS / 4;
 /// Times 2^17, this fits in 32 bits.
-const HEAVIEST: f32 = 16383.0;
+const MAX_WEIGHT: f32 = 16383.0;
+/// Taken off the threshold, to cover the rounding of the weights.
 const SLACK: f32 = 131_072.0;
 
 /// A tile made ready for queries of one scale at one depth.
 #[derive(Zeroable)]
 #[repr(C, align(64))]
-pub(super) struct Glance {
+pub(super) struct FirstStage {
     /// Half of each row's A, and its weight, in both halves of a lane.
     offsets: [u32; TILE_ROWS],
     weights: [u32; TILE_ROWS],
+    /// The accumulators of each query of a chunk.
     sums: [[Line; TILE_ROWS / 16]; CHUNK],
-    /// For each register, not zero if some row passed. A pair fills a lane.
-    marks: [[[u16; 2]; SUMS]; CHUNK * MOST_REGISTERS / SUMS],
+    /// For each register, not zero if some row passed. A mark is as wide as a lane.
+    marks: [[[u16; 2]; SUMS]; CHUNK * MAX_REGISTERS / SUMS],
 }
 
 /// The nearest integer to `x`, from -0.5 to 2^15 - 1, in both halves. Adding 1.5 * 2^23 leaves it in
@@ -53,16 +74,17 @@ fn in_halves(x: f32) -> u32 {
     integer << 16 | integer & 0xffff
 }
 
-impl Glance {
-    /// Returns k / 2s. A scale is 0 only in an empty lane, or with an infinite error.
+impl FirstStage {
+    /// Sets the offsets and weights for queries of this scale, and returns k / 2s. A scale is 0
+    /// only in an empty lane, or with an infinite error.
     #[inline(always)]
     fn prepare(&mut self, tile: Tile, depth: usize, scale: f32) -> f32 {
-        // Floats that are not negative order as their bits do.
+        // Floats that are not negative order as their bits do, and an integer maximum vectorises.
         let largest = tile.scales.iter().fold(0, |most, scale| scale.to_bits().max(most));
-        let (k, bounds) = (HEAVIEST / f32::from_bits(largest), &tile.bounds[depth]);
+        let (k, bounds) = (MAX_WEIGHT / f32::from_bits(largest), &tile.bounds[depth]);
         let most = HALF_DOT_LIMIT as f32;
         for row in 0..TILE_ROWS {
-            let half = kept_square(bounds.square[row], bounds.rest[row])
+            let half = square_on_axes(bounds.square[row], bounds.rest[row])
                 / (4.0 * scale * tile.scales[row]);
             self.offsets[row] = in_halves(if half < most { half - 0.5 } else { most });
             self.weights[row] = in_halves(k * tile.scales[row]);
@@ -86,14 +108,14 @@ impl Glance {
         let rows = &tile.codes[..queries.depths[depth] as usize];
         let (codes, groups, mut done) = (&queries.codes[..], queries.groups, 0);
         let [error, factor, slack] = [theirs.error, -factor, -SLACK];
-        // Spares the loop over the groups a way round it.
+        // Lets the compiler drop the empty-loop check from the loop over the groups.
         assert!(!rows.is_empty());
         let parts = registers / SUMS;
-        let [mut starts, mut weights] = [[[S::zeroed(); SUMS]; MOST_REGISTERS / SUMS]; 2];
+        let [mut starts, mut weights] = [[[S::zeroed(); SUMS]; MAX_REGISTERS / SUMS]; 2];
         for part in 0..parts {
             for i in 0..SUMS {
                 let at = (part * SUMS + i) * S::LANES;
-                let start = S::zeroed().dot_offset::<128>(S::zeroed(), lanes(&theirs.start, at));
+                let start = S::zeroed().cancel_bias(S::zeroed(), lanes(&theirs.start, at));
                 starts[part][i] = start.dot_offset::<1>(lanes(&self.offsets, at), S::zeroed());
                 weights[part][i] = lanes(&self.weights, at);
             }
@@ -109,7 +131,7 @@ impl Glance {
                 prefetch_at(probes, ahead as usize);
             }
             let reach = S::splat_float(own.reach + error);
-            let room = reach.mul_add(reach, S::splat_float(-own.kept));
+            let room = reach.mul_add(reach, S::splat_float(-own.square_on_axes));
             let least = room.mul_add(S::splat_float(factor), S::splat_float(slack)).truncate();
             let code = &codes[query as usize * groups..][..rows.len()];
             for part in 0..parts {
@@ -131,7 +153,8 @@ impl Glance {
         done
     }
 
-    /// Whether a register passes is as good as random, so this goes by a bit mask and not a branch.
+    /// Appends the marked registers to `list`. A branch on each mark would often be mispredicted, so
+    /// this gathers 64 marks into a mask and walks its ones.
     #[inline(always)]
     fn list_passed<S: Simd>(&self, tested: &[u32], list: &mut List) {
         let registers = TILE_ROWS / S::LANES;
@@ -159,9 +182,9 @@ impl Glance {
 
 kernel! {
     /// Tests all the rows at `depth` for the `active` queries, and lists the registers that pass.
-    pub(super) fn glance(tile: Tile, queries: &TileQueries, depth: usize, active: &[u32], state: &mut Glance, list: &mut List) {
+    pub(super) fn first_stage(tile: Tile, queries: &TileQueries, depth: usize, active: &[u32], state: &mut FirstStage, list: &mut List) {
         if !active.is_empty() {
-            // With few queries the time goes to waiting for the tile, so all of it is asked for at once.
+            // With few queries the time goes to waiting for the tile, so all of it is prefetched.
             prefetch(tile.scales, usize::MAX);
             prefetch(&tile.bounds[depth..=depth], usize::MAX);
             prefetch(&tile.codes[..queries.depths[depth] as usize], usize::MAX);
@@ -173,9 +196,9 @@ kernel! {
                 Some(ready) if ready.0.to_bits() == scale.to_bits() => ready,
                 _ => *prepared.insert((scale, state.prepare(tile, depth, scale / -2.0))),
             };
-            let (tested, rest) = left.split_at(state.test::<S>(tile, queries, depth, left, ready));
+            let (tested, later) = left.split_at(state.test::<S>(tile, queries, depth, left, ready));
             state.list_passed::<S>(tested, list);
-            left = rest;
+            left = later;
         }
     }
 }
