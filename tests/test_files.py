@@ -186,7 +186,9 @@ def test_crafted_descriptions_cause_no_crash(case):
     for varied in variations(json.loads(description)):
         use_if_it_loads([json.dumps(varied).encode(), *arrays], case)
     with pytest.raises(ra.IndexFileError):
-        ra.Index.__new__(ra.Index).__setstate__(_core.to_bytes(b"[" * 10**5, [], _core.CallContext(1)))
+        ra.Index.__new__(ra.Index).__setstate__(
+            _core.to_bytes(b"[" * 10**5, [], _core.CallContext(1))
+        )
 
 
 @every_case

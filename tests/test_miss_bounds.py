@@ -68,7 +68,7 @@ def measured_misses(space, row, query, layout, trials=3000):
     for trial in range(trials):
         key = hashlib.sha256(str(trial).encode()).digest()
         tabled = segment.with_tables(layout, np.zeros(space.dim or 0), key, WORK)
-        forced = tabled.with_costs(1e18, 0, 0, 0)
+        forced = tabled.with_forced_tables()
         misses += _core.count((space.core, [forced], queries, radii), WORK)[0] == 0
     return int(misses), trials
 

@@ -41,7 +41,7 @@ fn exercise(segment: &Segment, context: &CallContext) {
 libfuzzer_sys::fuzz_target!(|file: &[u8]| {
     let context = CallContext::unwatched(1);
     let _ = read_blobs(Source::Stream(&mut &*file, file.len()), &context);
-    if let Some(Ok(contents)) = unchecked_blobs(file).map(Contents::from_blobs) {
+    if let Some(Ok(contents)) = unchecked_blobs(file).map(|blobs| Contents::from_blobs(file[8].into(), blobs)) {
         contents.segments.iter().for_each(|segment| exercise(segment, &context));
     }
 });

@@ -202,7 +202,9 @@ class BaseIndex:
         return _core.to_bytes(self._description(now), now.segments, self._work)
 
     def __setstate__(self, state: bytes) -> None:
-        _restore(*_core.from_bytes(state, _core.CallContext(_arguments.thread_count(None))), into=self)
+        _restore(
+            _core.from_bytes(state, _core.CallContext(_arguments.thread_count(None))), into=self
+        )
 
     def _description(self, now: Snapshot) -> bytes:
         described = {
@@ -266,13 +268,12 @@ def _locate(segments: Sequence[_core.Segment], ids: Ints) -> Iterator[tuple[int,
 
 
 def _restore(
-    description: bytes,
-    segments: Sequence[_core.Segment],
+    loaded: _core.Loaded,
     into: BaseIndex | None = None,
     threads: int | None = None,
 ) -> BaseIndex:
     try:
-        saved = json.loads(description)
+        saved, segments = json.loads(loaded.description), loaded.segments
         kind = BaseIndex._kinds[saved["kind"]]
         index = kind.__new__(kind) if into is None else into
         settings = Settings.checked(**saved["settings"])
@@ -304,6 +305,6 @@ def load(path: str | os.PathLike[str], mmap: bool = False, *, threads: int | Non
     threads = None if threads is None else _arguments.whole("threads", threads, 1, 4096)
     work = _core.CallContext(_arguments.thread_count(threads))
     try:
-        return _restore(*_core.read_file(name, bool(mmap), work), threads=threads)
+        return _restore(_core.read_file(name, bool(mmap), work), threads=threads)
     except IndexFileError as error:
         raise IndexFileError(f"{name}: {error}") from None

@@ -16,7 +16,7 @@ from ._types import Floats
 from ._working import one_blas_thread
 from .planning import scans, tables
 from .planning.layout import Layout, readable_bytes
-from .planning.profile import Profile, binned, measure_cost
+from .planning.profile import Profile, binned
 from .planning.scans import Scan
 from .planning.tables import Lookup
 
@@ -47,7 +47,9 @@ def sample_rows(rows: _core.Rows, count: int) -> _core.Rows:
     return rows.take(chosen.astype(np.int64))
 
 
-def centre_and_spread(space: Space, rows: _core.Rows, work: _core.CallContext) -> tuple[Floats, float]:
+def centre_and_spread(
+    space: Space, rows: _core.Rows, work: _core.CallContext
+) -> tuple[Floats, float]:
     """The point that p-stable hashing measures from, and the farthest row's Manhattan distance."""
     if space.power is None:
         return np.empty(0), 0.0
@@ -64,7 +66,7 @@ def spread_about(centre: Floats, rows: _core.Rows, work: _core.CallContext) -> f
 def profile_of(space: Space, rows: _core.Rows, spread: float, work: _core.CallContext) -> Profile:
     row_bytes = rows.bytes / len(rows)
     # Measuring takes a small share of the time that building will.
-    affordable = min(100 * len(rows), 2e7) / measure_cost(space.metric, space.power, row_bytes)
+    affordable = min(100 * len(rows), 2e7) / space.core.distance_cost(row_bytes)
     side = max(16, min(math.isqrt(int(2 * affordable)), int(2e7 / row_bytes)))
     sample = sample_rows(rows, 2 * side)
     halves = np.array_split(np.arange(len(sample), dtype=np.int64), 2)
@@ -81,6 +83,7 @@ def profile_of(space: Space, rows: _core.Rows, spread: float, work: _core.CallCo
         rows=len(rows),
         dim=space.dim or 0,
         row_bytes=row_bytes,
+        measure_cost=space.core.distance_cost(row_bytes),
         items=items,
         distances=distances,
         shares=shares,
@@ -162,10 +165,7 @@ def build(
         return segment.with_costs(scan.cost, scan.stream, 0, 0), Built(screened=screened)
     with working("building tables") as work:
         segment = segment.with_tables(lookup.layout, centre, key, work)
+    segment = segment.with_costs(scan.cost, scan.stream, lookup.cost, lookup.entry)
     if forced:
-        # The tables are always tried, and given up only when they hold each row several times.
-        crowded = lookup.entry * (4 * len(rows) + 10_000)
-        segment = segment.with_costs(max(crowded, scan.cost), 0, 0, lookup.entry)
-    else:
-        segment = segment.with_costs(scan.cost, scan.stream, lookup.cost, lookup.entry)
+        segment = segment.with_forced_tables()
     return segment, Built(lookup.layout, lookup.miss, screened)

@@ -8,9 +8,15 @@ use pyo3::types::PyBytes;
 use super::context::PyCallContext;
 use super::segment::{PySegment, borrowed};
 use crate::base::{Array, CallContext, Result};
-use crate::store::file::{Contents, Source, file_bytes, read_blobs, write_blobs};
+use crate::store::file::{Contents, Source, VERSION, file_bytes, read_blobs, write_blobs};
 
-type Loaded = (Vec<u8>, Vec<PySegment>);
+/// What a file holds.
+#[pyclass(frozen, get_all, module = "robust_ann._core")]
+struct Loaded {
+    version: u32,
+    description: Vec<u8>,
+    segments: Vec<PySegment>,
+}
 
 fn blobs(description: &[u8], segments: &[Bound<PySegment>]) -> Result<Vec<Array<u8>>> {
     let segments = borrowed(segments).into_iter().cloned().collect();
@@ -18,8 +24,10 @@ fn blobs(description: &[u8], segments: &[Bound<PySegment>]) -> Result<Vec<Array<
 }
 
 fn load(source: Source, context: &CallContext) -> Result<Loaded> {
-    let Contents { description, segments } = Contents::from_blobs(read_blobs(source, context)?)?;
-    Ok((description.to_vec(), segments.into_iter().map(PySegment).collect()))
+    let (version, blobs) = read_blobs(source, context)?;
+    let Contents { description, segments } = Contents::from_blobs(version, blobs)?;
+    let segments = segments.into_iter().map(PySegment).collect();
+    Ok(Loaded { version, description: description.to_vec(), segments })
 }
 
 #[pyfunction]
@@ -70,6 +78,8 @@ fn from_bytes(py: Python, mut bytes: &[u8], call: &PyCallContext) -> PyResult<Lo
 }
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add("FORMAT_VERSION", VERSION)?;
+    module.add_class::<Loaded>()?;
     module.add_function(wrap_pyfunction!(write_file, module)?)?;
     module.add_function(wrap_pyfunction!(read_file, module)?)?;
     module.add_function(wrap_pyfunction!(to_bytes, module)?)?;

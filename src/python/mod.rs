@@ -6,6 +6,7 @@ mod lookups;
 mod queries;
 mod rows;
 mod segment;
+mod sizes;
 
 use pyo3::exceptions::{PyImportError, PyKeyboardInterrupt, PyMemoryError, PyValueError};
 use pyo3::prelude::*;
@@ -48,5 +49,6 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<segment::PySegment>()?;
     queries::register(module)?;
     lookups::register(module)?;
+    sizes::register(module)?;
     files::register(module)
 }

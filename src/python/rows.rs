@@ -22,6 +22,10 @@ impl PyMetric {
         Ok(Self(Metric::new(name, p)?))
     }
 
+    fn distance_cost(&self, row_bytes: f64) -> f64 {
+        self.0.distance_cost(row_bytes)
+    }
+
     fn distances<'py>(
         &self,
         py: Python<'py>,

@@ -7,10 +7,11 @@ use super::rows::{PyMetric, PyRows, flat, row_numbers};
 use crate::base::{Array, Error, Key, Result, require, rng_stream};
 use crate::family::{Family, Kind, Shape};
 use crate::screen::{Axes, BitScreen, Screen, Stages, VectorScreen};
-use crate::space::{Frame, Metric};
-use crate::store::{Costs, Segment};
+use crate::space::Frame;
+use crate::store::{Costs, Method, Segment};
 use crate::table::Tables;
 
+#[derive(Clone)]
 #[pyclass(frozen, name = "Segment", module = "robust_ann._core")]
 pub struct PySegment(pub Segment);
 
@@ -160,7 +161,7 @@ impl PySegment {
         stages: (Vec<u32>, usize, bool),
         call: &PyCallContext,
     ) -> PyResult<Self> {
-        let (py, unit) = (centre.py(), metric.0 == Metric::Cosine);
+        let (py, unit) = (centre.py(), metric.0.is_angular());
         let frame = Frame { centre: Array::copy_of(centre.as_slice()?)?, scale, unit };
         let directions = Array::copy_of(flat(&directions)?)?;
         let stages = Stages { depths: &stages.0, first_depth: stages.1, fine: stages.2 };
@@ -214,5 +215,9 @@ impl PySegment {
 
     fn with_costs(&self, scan: f64, stream: f64, lookup: f64, entry: f64) -> Self {
         self.changed(|segment| segment.costs = Costs { scan, stream, lookup, entry })
+    }
+
+    fn with_forced_tables(&self) -> Self {
+        self.changed(|segment| segment.method = Method::Tables)
     }
 }

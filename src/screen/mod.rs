@@ -6,7 +6,7 @@ mod bits;
 mod vectors;
 
 pub use bits::BitScreen;
-pub use vectors::{Axes, Stages, VectorScreen};
+pub use vectors::{Axes, BOX_AXES, ORDER_AXES, Stages, VectorScreen};
 
 use crate::base::{BlobReader, BlobWriter, CallContext, Result};
 use crate::space::{Metric, Rows};

@@ -6,6 +6,7 @@
 //! anything else that depends on the hash functions, or the certificate of `Index` is void.
 
 mod collector;
+mod measure;
 pub mod paper;
 mod pool;
 mod route;
@@ -21,6 +22,7 @@ use crate::base::{Allowance, CallContext, Result, require};
 use crate::space::{Metric, Rows};
 use crate::store::Segment;
 use collector::Collector;
+use route::{Route, Task};
 
 /// Queries that share one pass over the rows. More would no longer fit in the second-level cache.
 const BATCH: usize = 1024;
@@ -53,10 +55,10 @@ impl Request<'_> {
         work: impl Fn(Request, Range<usize>) -> Result<Vec<T>> + Sync,
     ) -> Result<Vec<Vec<T>>> {
         self.check()?;
-        let cost = |segment: &&Segment| route::scan_cost(segment).min(route::lookup_cost(segment));
+        let cost = |segment: &&Segment| route::query_cost(self.metric, segment);
         let least = (WORTH_A_THREAD / self.segments.iter().map(cost).sum::<f64>()) as usize;
         let len = self.queries.len();
-        let most = most.min((16 << 20) / (self.queries.bytes() / len.max(1)).max(1)).max(1);
+        let most = most.min((16 << 20) / self.queries.row_bytes().max(1)).max(1);
         context.map(context.split(len, least.min(most), most), |batch| {
             let (queries, radii) = (&self.queries.slice(batch.clone()), &self.radii[batch.clone()]);
             let results = work(Request { queries, radii, ..*self }, batch.clone())?;
@@ -73,7 +75,7 @@ impl Request<'_> {
     ) -> Result<Vec<Answer>> {
         let mut collector = Collector::new(goal, self.radii, allowance);
         for segment in self.segments {
-            route::search(self.metric, segment, self.queries, &mut collector, context)?;
+            measure::search(self.metric, segment, self.queries, &mut collector, context)?;
         }
         collector.finish(context)
     }
@@ -99,9 +101,12 @@ impl Request<'_> {
         context: &CallContext,
     ) -> Result<Vec<Answer>> {
         let len = self.queries.len();
-        let cheap =
-            |segment: &&&Segment| route::lookup_cost(segment) < route::scan_cost(segment) / 2.0;
-        let planned = self.segments.iter().filter(cheap).map(|segment| segment.tables[0].radius);
+        let planned = self.segments.iter().filter_map(|segment| {
+            match route::choose(self.metric, segment, Task::Nearest) {
+                Route::Tables(lookup) => Some(lookup.tables.radius),
+                Route::LiveRows | Route::Scan => None,
+            }
+        });
         let Some(planned) = planned.reduce(f64::min) else {
             return self.collect(Goal::Nearest(k), allowance, context);
         };

@@ -1,4 +1,4 @@
-//! The fair sampler's one step.
+//! The fair sampler's one step: a try of rejection sampling.
 
 use rand::RngExt;
 

@@ -1,254 +1,79 @@
-//! Finding one segment's hits, by its tables or by a scan. Both offer every row within the radius
-//! exactly once, so each query may take whichever is cheaper.
+//! Choosing between a segment's hash tables and a scan. Every route finds the same rows, so only
+//! speed depends on the choice. Costs are in nanoseconds.
 
-use super::Hit;
-use super::collector::Collector;
-use crate::base::{CallContext, Result};
-use crate::kernel::{level, near_codes, prefetch};
-use crate::screen::{Screen, Target};
-use crate::space::{Metric, Rows};
-use crate::store::Segment;
+use crate::space::Metric;
+use crate::store::{Method, Segment};
 use crate::table::Tables;
 
-/// Bytes of rows that a plain scan keeps in the first-level cache.
-const RUN_BYTES: usize = 16 << 10;
-/// Bytes of rows measured between two checks for an interrupt.
-const CHECK_BYTES: usize = 1 << 19;
-
-/// Nanoseconds to fetch and measure one row, roughly.
-pub(super) fn row_cost(segment: &Segment) -> f64 {
-    let per_byte = if segment.rows.dim().is_some() { 0.12 } else { 0.6 };
-    10.0 + per_byte * (segment.rows.bytes() / segment.len().max(1)) as f64
+/// What the rows are wanted for.
+#[derive(Clone, Copy)]
+pub(super) enum Task {
+    /// The balls of a batch of this many queries, which share the cost of reading a screen.
+    Balls(usize),
+    /// A first try at the nearest rows, which a scan must follow if the ball holds too few.
+    Nearest,
+    /// Rejection sampling from one query's ball.
+    Sample,
 }
 
-pub(super) fn scan_cost(segment: &Segment) -> f64 {
-    let planned = segment.costs.scan;
-    if planned > 0.0 { planned } else { segment.len() as f64 * row_cost(segment) / 4.0 }
+#[derive(Clone, Copy)]
+pub(super) enum Route<'a> {
+    /// Measure each live row: few are left when most are removed or not allowed.
+    LiveRows,
+    /// Go through the screen, if there is one.
+    Scan,
+    /// Look up the queries whose radius the tables were planned for.
+    Tables(Lookup<'a>),
 }
 
-pub(super) fn lookup_cost(segment: &Segment) -> f64 {
-    if segment.tables.is_empty() { f64::INFINITY } else { segment.costs.lookup }
+#[derive(Clone, Copy)]
+pub(super) struct Lookup<'a> {
+    pub tables: &'a Tables,
+    /// A query whose buckets would cost more than this is better scanned...
+    pub limit: f64,
+    /// ...if all such queries together save what it costs to start a scan.
+    pub setup: f64,
 }
 
-/// Measures the rows that a route offers, and hands on the hits.
-struct Measurer<'a, 'b> {
-    metric: Metric,
-    segment: &'a Segment,
-    queries: &'a Rows,
-    /// The collector's number for each of `queries`.
-    numbers: &'a [usize],
-    collector: &'a mut Collector<'b>,
-    context: &'a CallContext<'a>,
-    unchecked_bytes: usize,
-}
-
-impl Target for Measurer<'_, '_> {
-    fn nearest(&self) -> Option<usize> {
-        self.collector.nearest()
-    }
-
-    #[inline]
-    fn radius(&self, query: usize) -> f64 {
-        self.collector.radii[self.numbers[query]]
-    }
-
-    #[inline]
-    fn prefetch_query(&self, query: usize) {
-        prefetch(self.queries.row(query).bytes(), 14);
-    }
-
-    #[inline]
-    fn prefetch_row(&self, row: usize) {
-        prefetch(self.segment.rows.row(row).bytes(), 14);
-    }
-
-    #[inline]
-    fn offer(&mut self, query: usize, row: usize) -> Result<()> {
-        let (segment, number) = (self.segment, self.numbers[query]);
-        if !segment.is_live(row) || !self.collector.wants(number, || segment.ids[row]) {
-            return Ok(());
-        }
-        let stored = segment.rows.row(row);
-        self.unchecked_bytes += stored.bytes().len() + 64;
-        if self.unchecked_bytes > CHECK_BYTES {
-            self.unchecked_bytes = 0;
-            self.context.check()?;
-        }
-        let distance = self.metric.distance(stored, self.queries.row(query));
-        if distance <= self.collector.radii[number] {
-            self.collector.keep(number, Hit { distance, id: segment.ids[row] })?;
-        }
-        Ok(())
-    }
-}
-
-pub(super) fn search(
-    metric: Metric,
-    segment: &Segment,
-    queries: &Rows,
-    collector: &mut Collector,
-    context: &CallContext,
-) -> Result<()> {
-    if segment.live() == 0 || queries.is_empty() {
-        return Ok(());
-    }
-    let numbers: Vec<_> = (0..queries.len()).collect();
-    let mut all = Measurer {
-        metric,
-        segment,
-        queries,
-        numbers: &numbers,
-        collector,
-        context,
-        unchecked_bytes: 0,
-    };
+pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_> {
     let costs = segment.costs;
-    let scan_each = costs.scan + costs.stream / queries.len() as f64;
-    // Few rows are left when most are removed or not allowed.
-    if segment.live() < segment.len()
-        && segment.live() as f64 * row_cost(segment) < scan_each.min(lookup_cost(segment))
-    {
-        return all.measure_live();
-    }
-    let Some(tables) = segment.tables.first().filter(|_| costs.lookup < scan_each) else {
-        return all.scan();
+    let scan = match task {
+        Task::Balls(queries) => costs.scan + costs.stream / queries as f64,
+        Task::Nearest => scan_cost(metric, segment) / 2.0,
+        Task::Sample => scan_cost(metric, segment),
     };
-    let (covered, mut scanned): (Vec<_>, Vec<_>) =
-        numbers.iter().partition(|&&query| all.radius(query) <= tables.radius);
-    let mut crowded = Vec::new();
-    all.on_some(&covered, |some| some.look_up(tables, costs.scan, &mut crowded))?;
-    let excess: f64 = crowded.iter().map(|(_, cost)| cost - costs.scan).sum();
-    let crowded: Vec<_> = crowded.into_iter().map(|(query, _)| query).collect();
-    if scanned.is_empty() && excess < costs.stream {
-        return all.on_some(&crowded, |some| some.look_up(tables, f64::INFINITY, &mut Vec::new()));
+    let (route, cost) = match (segment.tables.first(), segment.method) {
+        (Some(tables), Method::Tables) => {
+            // Forced tables are given up only when they hold each row several times.
+            let limit = costs.scan.max(costs.entry * (4 * segment.len() + 10_000) as f64);
+            (Route::Tables(Lookup { tables, limit, setup: 0.0 }), 0.0)
+        }
+        (Some(tables), Method::Cheapest) if costs.lookup < scan => {
+            (Route::Tables(Lookup { tables, limit: costs.scan, setup: costs.stream }), costs.lookup)
+        }
+        _ => (Route::Scan, scan),
+    };
+    let thinned = matches!(task, Task::Balls(_)) && segment.live() < segment.len();
+    if thinned && segment.live() as f64 * row_cost(metric, segment) < cost {
+        return Route::LiveRows;
     }
-    scanned.extend(crowded);
-    scanned.sort_unstable();
-    all.on_some(&scanned, |some| some.scan())
+    route
 }
 
-impl Measurer<'_, '_> {
-    /// Runs `route` on the queries `numbers`, which ascend.
-    fn on_some(
-        &mut self,
-        numbers: &[usize],
-        route: impl FnOnce(&mut Measurer) -> Result<()>,
-    ) -> Result<()> {
-        if numbers.is_empty() {
-            Ok(())
-        } else if numbers.len() == self.queries.len() {
-            route(self)
-        } else {
-            let queries = &self.queries.take(numbers)?;
-            route(&mut Measurer { queries, numbers, collector: &mut *self.collector, ..*self })
-        }
-    }
-
-    fn scan(&mut self) -> Result<()> {
-        let (segment, queries, context) = (self.segment, self.queries, self.context);
-        match (&segment.screen, &segment.rows) {
-            (Some(screen), _) => screen.scan(self.metric, queries, self, context),
-            (None, Rows::Bits(_, codes)) => self.scan_codes(codes),
-            (None, _) => self.measure_live(),
-        }
-    }
-
-    fn rows_in_cache(&self) -> usize {
-        (RUN_BYTES * self.segment.len() / self.segment.rows.bytes().max(1)).max(4)
-    }
-
-    fn scan_codes(&mut self, codes: &[u64]) -> Result<()> {
-        let (len, step, mut near) = (self.segment.len(), self.rows_in_cache(), Vec::new());
-        for first in (0..len).step_by(step) {
-            self.context.check()?;
-            let rows = first..len.min(first + step);
-            for query in 0..self.queries.len() {
-                let (code, limit) = (self.queries.row(query).words(), self.radius(query) as u32);
-                near_codes(level(), codes, std::slice::from_ref(&rows), code, limit, &mut near);
-                near.drain(..).try_for_each(|row| self.offer(query, row))?;
-            }
-        }
-        Ok(())
-    }
-
-    fn measure_live(&mut self) -> Result<()> {
-        let (mut live, step) = (self.segment.live_rows(), self.rows_in_cache());
-        loop {
-            let rows: Vec<_> = live.by_ref().take(step).collect();
-            if rows.is_empty() {
-                return Ok(());
-            }
-            self.context.check()?;
-            for query in 0..self.queries.len() {
-                rows.iter().try_for_each(|&row| self.offer(query, row))?;
-            }
-        }
-    }
-
-    /// Answers from the tables, but for the queries whose buckets would cost more than `limit`.
-    /// Those go to `crowded` with that cost.
-    fn look_up(
-        &mut self,
-        tables: &Tables,
-        limit: f64,
-        crowded: &mut Vec<(usize, f64)>,
-    ) -> Result<()> {
-        let (queries, at_once) = (self.queries, tables.family.rows_at_once(self.queries));
-        let (mut buckets, mut rows, mut seen) = (Vec::new(), Vec::new(), Vec::new());
-        for first in (0..queries.len()).step_by(at_once) {
-            let some = queries.slice(first..queries.len().min(first + at_once));
-            let slots = tables.slots(&some, 0..tables.count());
-            let fine = match &self.segment.screen {
-                Some(Screen::Vectors(screen)) => Some((screen, screen.fine_queries(&some))),
-                _ => None,
-            };
-            for (i, slots) in slots.chunks(tables.count()).enumerate() {
-                self.context.check()?;
-                let (query, radius) = (first + i, self.radius(first + i));
-                buckets.clear();
-                let cost = tables.probe(0, slots, &mut buckets) as f64 * self.segment.costs.entry;
-                if cost > limit {
-                    crowded.push((self.numbers[query], cost));
-                    continue;
-                }
-                tables.candidates(&buckets, queries.row(query), radius, &mut rows);
-                drop_repeats(&mut rows, self.segment.len(), &mut seen);
-                if let Some((screen, fine)) = &fine {
-                    screen.sift(self.metric, fine.get(i), radius, &mut rows);
-                }
-                self.offer_all(query, &rows)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn offer_all(&mut self, query: usize, rows: &[usize]) -> Result<()> {
-        const AHEAD: usize = 8;
-        rows.iter().take(AHEAD).for_each(|&row| self.prefetch_row(row));
-        for (i, &row) in rows.iter().enumerate() {
-            if let Some(&ahead) = rows.get(i + AHEAD) {
-                self.prefetch_row(ahead);
-            }
-            self.offer(query, row)?;
-        }
-        Ok(())
-    }
+pub(super) fn row_cost(metric: Metric, segment: &Segment) -> f64 {
+    metric.distance_cost(segment.rows.row_bytes() as f64)
 }
 
-/// `seen` is scratch space: a bit for each of `len` rows, left all zero.
-pub(super) fn drop_repeats(rows: &mut Vec<usize>, len: usize, seen: &mut Vec<u64>) {
-    if rows.len() < 64 {
-        rows.sort_unstable();
-        return rows.dedup();
+/// For each query of a large batch. A segment too small to have been planned has no estimate.
+pub(super) fn scan_cost(metric: Metric, segment: &Segment) -> f64 {
+    let planned = segment.costs.scan;
+    if planned > 0.0 { planned } else { segment.len() as f64 * row_cost(metric, segment) / 4.0 }
+}
+
+/// What a query of a large batch costs on the route that it will take.
+pub(super) fn query_cost(metric: Metric, segment: &Segment) -> f64 {
+    match choose(metric, segment, Task::Balls(usize::MAX)) {
+        Route::Tables(_) => segment.costs.lookup,
+        Route::LiveRows | Route::Scan => scan_cost(metric, segment),
     }
-    seen.resize(len.div_ceil(64), 0);
-    let mut kept = 0;
-    for i in 0..rows.len() {
-        let (row, word) = (rows[i], &mut seen[rows[i] / 64]);
-        rows[kept] = row;
-        kept += (!*word >> (row % 64) & 1) as usize;
-        *word |= 1 << (row % 64);
-    }
-    rows.truncate(kept);
-    rows.iter().for_each(|row| seen[row / 64] = 0);
 }

@@ -1,10 +1,11 @@
-//! Uniform samples from balls: by tries while those are cheap, else by listing the ball.
+//! Uniform samples from balls: by rejection sampling while that is cheap, else by listing the ball.
 
 use rand::RngExt;
 
-use super::route::{lookup_cost, row_cost, scan_cost};
+use super::route::{self, Lookup, Route, Task, row_cost, scan_cost};
 use super::{BATCH, Goal, Hit, Pool, Request};
 use crate::base::{Allowance, CallContext, Key, Result, Rng, rng_stream, try_vec};
+use crate::space::Metric;
 use crate::store::Segment;
 
 /// What a try costs beside measuring its row, in nanoseconds: mostly cache misses.
@@ -51,9 +52,9 @@ pub fn sample(
 }
 
 /// Tries that keep failing mean a small ball, whereas the planner's estimate is for a usual one.
-fn empty_scan_cost(segment: &Segment) -> f64 {
+fn empty_scan_cost(metric: Metric, segment: &Segment) -> f64 {
     let screening = segment.screen.as_ref().map(|screen| screen.bytes() as f64 * SCREEN_BYTE_COST);
-    scan_cost(segment).min(screening.unwrap_or(f64::INFINITY))
+    scan_cost(metric, segment).min(screening.unwrap_or(f64::INFINITY))
 }
 
 /// Fills the start of `draws`, and returns how many it filled.
@@ -69,20 +70,23 @@ fn draw_by_tries(
     let (mut pool, mut buckets) = (Pool::default(), Vec::new());
     let (mut listing_cost, mut try_cost) = (0.0, TRY_COST);
     for &segment in request.segments {
-        try_cost = try_cost.max(TRY_COST + row_cost(segment));
-        if lookup_cost(segment) < scan_cost(segment) && radius <= segment.tables[0].radius {
-            let tables = &segment.tables[0];
+        try_cost = try_cost.max(TRY_COST + row_cost(request.metric, segment));
+        if let Route::Tables(Lookup { tables, .. }) =
+            route::choose(request.metric, segment, Task::Sample)
+            && radius <= tables.radius
+        {
             let slots = tables.slots(&request.queries.slice(query..query + 1), 0..tables.count());
             buckets.clear();
             let entries = tables.probe(0, &slots, &mut buckets);
             if entries <= segment.len() {
                 pool.add_buckets(segment, tables, &buckets);
-                listing_cost += empty_scan_cost(segment).min(entries as f64 * segment.costs.entry);
+                listing_cost += empty_scan_cost(request.metric, segment)
+                    .min(entries as f64 * segment.costs.entry);
                 continue;
             }
         }
         pool.add_rows(segment);
-        listing_cost += empty_scan_cost(segment);
+        listing_cost += empty_scan_cost(request.metric, segment);
     }
     let patience = FREE_TRIES.max((listing_cost / 4.0 / try_cost) as usize);
     let (mut drawn, mut failures) = (0, 0);

@@ -1,4 +1,12 @@
-use super::{Row, Rows, sets, vectors};
+//! The metrics, and all that the core knows of each.
+//!
+//! Every `match` on a `Metric` lists its variants, so the compiler finds each place that a new one
+//! must reach. Other modules ask the methods here and never compare with a variant.
+
+#![deny(clippy::wildcard_enum_match_arm)]
+
+use super::vectors::{self, Formula};
+use super::{Row, RowKind, Rows, sets};
 use crate::base::{Error, Result, require};
 use crate::kernel::{hamming, level};
 
@@ -31,23 +39,53 @@ impl Metric {
         })
     }
 
-    pub fn check(self, rows: &Rows) -> Result<()> {
-        let fits = match self {
-            Self::Hamming => matches!(rows, Rows::Bits(..)),
-            Self::Jaccard => matches!(rows, Rows::Sets(_)),
-            _ => rows.is_vectors(),
-        };
-        require(fits, "the rows are not of the metric's kind")
+    pub fn row_kind(self) -> RowKind {
+        match self {
+            Self::Hamming => RowKind::Codes,
+            Self::Jaccard => RowKind::Sets,
+            Self::Euclidean | Self::Cosine | Self::Manhattan | Self::Minkowski(_) => {
+                RowKind::Vectors
+            }
+        }
     }
 
-    /// The distance, the same on every route and CPU. NaN for rows that are not comparable.
+    /// Whether only a vector's direction counts, so that it is scaled to length 1 and cannot be zero.
+    pub fn is_angular(self) -> bool {
+        match self {
+            Self::Cosine => true,
+            Self::Hamming
+            | Self::Jaccard
+            | Self::Euclidean
+            | Self::Manhattan
+            | Self::Minkowski(_) => false,
+        }
+    }
+
+    pub fn check(self, rows: &Rows) -> Result<()> {
+        require(rows.kind() == self.row_kind(), "the rows are not of the metric's kind")
+    }
+
+    /// The distance, the same on every route and CPU. The rows must be of the metric's kind.
     #[inline]
     pub fn distance(self, a: Row, b: Row) -> f64 {
-        match (a, b) {
-            (Row::Bits(a), Row::Bits(b)) => hamming(level(), a, b).into(),
-            (Row::Set(a), Row::Set(b)) => sets::jaccard(a, b),
-            _ => vectors::distance(self, a, b),
+        match self {
+            Self::Hamming => hamming(level(), a.words(), b.words()).into(),
+            Self::Jaccard => sets::jaccard(a.words(), b.words()),
+            Self::Euclidean => vectors::distance(Formula::Euclidean, a, b),
+            Self::Cosine => vectors::distance(Formula::Cosine, a, b),
+            Self::Manhattan => vectors::distance(Formula::Manhattan, a, b),
+            Self::Minkowski(p) => vectors::distance(Formula::Minkowski(p), a, b),
         }
+    }
+
+    /// Nanoseconds for one distance to a cached row of this size, roughly.
+    pub fn distance_cost(self, row_bytes: f64) -> f64 {
+        let per_byte = match self {
+            Self::Hamming | Self::Euclidean | Self::Cosine | Self::Manhattan => 0.1,
+            Self::Jaccard => 0.6,
+            Self::Minkowski(_) => 10.0,
+        };
+        10.0 + per_byte * row_bytes
     }
 
     /// The most that two vectors can be apart in true Euclidean distance (under cosine: once scaled
@@ -58,7 +96,8 @@ impl Metric {
             Self::Cosine => (2.0 * (radius + ROUNDING)).sqrt(),
             // Hoelder's inequality; for p <= 2 the Euclidean norm is the smaller one.
             Self::Minkowski(p) if p > 2.0 => radius * (dim as f64).powf(0.5 - 1.0 / p),
-            _ => radius,
+            Self::Euclidean | Self::Manhattan | Self::Minkowski(_) => radius,
+            Self::Hamming | Self::Jaccard => f64::INFINITY,
         };
         reach * (1.0 + 2.0 * ROUNDING) + f64::MIN_POSITIVE
     }
@@ -68,12 +107,14 @@ impl Metric {
     #[inline]
     pub fn least_overlap(self, size: usize, sizes: [u32; 2], radius: f64) -> Option<usize> {
         let sum = f64::from(size as u32) + f64::from(sizes[0]);
-        let least = if self == Self::Hamming {
-            (sum - radius) / 2.0
-        } else {
-            // shared / (sum - shared) >= similarity
-            let similarity = (1.0 - radius - ROUNDING).max(0.0);
-            sum * similarity / (1.0 + similarity)
+        let least = match self {
+            Self::Hamming => (sum - radius) / 2.0,
+            Self::Jaccard => {
+                // shared / (sum - shared) >= similarity
+                let similarity = (1.0 - radius - ROUNDING).max(0.0);
+                sum * similarity / (1.0 + similarity)
+            }
+            Self::Euclidean | Self::Cosine | Self::Manhattan | Self::Minkowski(_) => 0.0,
         };
         // Rounds up; `ceil` would be a library call at the portable level.
         let whole = least as u32;

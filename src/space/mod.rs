@@ -6,5 +6,5 @@ pub mod sets;
 mod vectors;
 
 pub use metric::{Metric, ROUNDING};
-pub use rows::{MAX_DIMENSIONS, MAX_ROWS, Row, Rows};
+pub use rows::{MAX_DIMENSIONS, MAX_ROWS, Row, RowKind, Rows};
 pub use vectors::Frame;

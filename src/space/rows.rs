@@ -10,6 +10,13 @@ pub const MAX_DIMENSIONS: usize = 1 << 16;
 /// Rows are numbered with 32 bits.
 pub const MAX_ROWS: usize = 4_000_000_000;
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum RowKind {
+    Codes,
+    Vectors,
+    Sets,
+}
+
 /// A batch of codes, vectors or sets. The number is the dimension: bits or coordinates a row.
 #[derive(Clone)]
 pub enum Rows {
@@ -113,13 +120,21 @@ impl Rows {
         self.len() == 0
     }
 
+    pub fn kind(&self) -> RowKind {
+        match self {
+            Self::Bits(..) => RowKind::Codes,
+            Self::Byte(..) | Self::Single(..) | Self::Double(..) => RowKind::Vectors,
+            Self::Sets(_) => RowKind::Sets,
+        }
+    }
+
     pub fn is_vectors(&self) -> bool {
-        matches!(self, Self::Byte(..) | Self::Single(..) | Self::Double(..))
+        self.kind() == RowKind::Vectors
     }
 
     /// Whether rows of the two have distances.
     pub fn comparable(&self, other: &Self) -> bool {
-        self.dim() == other.dim() && self.is_vectors() == other.is_vectors()
+        self.dim() == other.dim() && self.kind() == other.kind()
     }
 
     pub fn bytes(&self) -> usize {
@@ -130,6 +145,11 @@ impl Rows {
             Self::Double(_, values) => values.bytes(),
             Self::Sets(sets) => sets.bytes(),
         }
+    }
+
+    /// The bytes of an average row.
+    pub fn row_bytes(&self) -> usize {
+        self.bytes() / self.len().max(1)
     }
 
     #[inline(always)]

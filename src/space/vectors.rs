@@ -55,7 +55,7 @@ impl Rows {
             if i % 256 == 255 {
                 context.check()?;
             }
-            let nonzero = metric == Metric::Cosine;
+            let nonzero = metric.is_angular();
             if let Some(fault) =
                 with_coordinates!(self.row(i), |values| fault(values, nonzero), None)
             {
@@ -66,28 +66,37 @@ impl Rows {
     }
 }
 
+/// The distances that are defined on vectors.
+#[derive(Clone, Copy)]
+pub(super) enum Formula {
+    Euclidean,
+    Cosine,
+    Manhattan,
+    Minkowski(f64),
+}
+
 #[inline]
-pub(super) fn distance(metric: Metric, a: Row, b: Row) -> f64 {
+pub(super) fn distance(formula: Formula, a: Row, b: Row) -> f64 {
     // Float64 sums of bytes are exact too, so these short cuts give the same bits.
-    match (metric, a, b) {
-        (Metric::Euclidean, Row::Byte(a), Row::Byte(b)) => {
+    match (formula, a, b) {
+        (Formula::Euclidean, Row::Byte(a), Row::Byte(b)) => {
             f64::from(squared_byte_sum(level(), a, b)).sqrt()
         }
-        (Metric::Manhattan, Row::Byte(a), Row::Byte(b)) => absolute_byte_sum(level(), a, b).into(),
-        _ => float_distance(metric, a, b),
+        (Formula::Manhattan, Row::Byte(a), Row::Byte(b)) => absolute_byte_sum(level(), a, b).into(),
+        _ => float_distance(formula, a, b),
     }
 }
 
 #[inline(never)]
-fn float_distance(metric: Metric, a: Row, b: Row) -> f64 {
-    with_coordinates!(a, |a| with_coordinates!(b, |b| measure(metric, a, b), f64::NAN), f64::NAN)
+fn float_distance(formula: Formula, a: Row, b: Row) -> f64 {
+    with_coordinates!(a, |a| with_coordinates!(b, |b| measure(formula, a, b), f64::NAN), f64::NAN)
 }
 
-fn measure<A: Float, B: Float>(metric: Metric, a: &[A], b: &[B]) -> f64 {
-    match metric {
-        Metric::Manhattan => absolute_sum(level(), a, b),
-        Metric::Minkowski(p) => scaled_norm(a, b, |x| libm::pow(x, p), |x| libm::pow(x, 1.0 / p)),
-        Metric::Cosine => {
+fn measure<A: Float, B: Float>(formula: Formula, a: &[A], b: &[B]) -> f64 {
+    match formula {
+        Formula::Manhattan => absolute_sum(level(), a, b),
+        Formula::Minkowski(p) => scaled_norm(a, b, |x| libm::pow(x, p), |x| libm::pow(x, 1.0 / p)),
+        Formula::Cosine => {
             let mut sums = cosine_sums(level(), a, b);
             if !(SAFE_SQUARES.contains(&sums[1]) && SAFE_SQUARES.contains(&sums[2])) {
                 sums = cosine_sums(level(), &rescaled(a), &rescaled(b));
@@ -95,7 +104,7 @@ fn measure<A: Float, B: Float>(metric: Metric, a: &[A], b: &[B]) -> f64 {
             // One root of the product, since sqrt(x * x) is exactly x: copies come out at 0.
             (1.0 - sums[0] / (sums[1] * sums[2]).sqrt()).clamp(0.0, 2.0)
         }
-        _ => match squared_sum(level(), a, b) {
+        Formula::Euclidean => match squared_sum(level(), a, b) {
             sum if SAFE_SQUARES.contains(&sum) => sum.sqrt(),
             _ => scaled_norm(a, b, |x| x * x, f64::sqrt),
         },

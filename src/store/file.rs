@@ -1,4 +1,5 @@
-//! The file format: a header, a list of arrays, and those arrays. docs/file-format.md describes it.
+//! The container that every format version shares: a header, a list of arrays, and those arrays.
+//! docs/file-format.md describes it.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -6,7 +7,7 @@ use std::io::{Read, Write};
 use bytemuck::{Pod, Zeroable, bytes_of, cast_slice};
 use memmap2::Mmap;
 
-use super::Segment;
+use super::{Segment, format1};
 use crate::base::{
     Array, BlobReader, BlobWriter, Buffer, CallContext, Error, Result, intact, try_vec,
 };
@@ -148,7 +149,8 @@ fn read_header(source: &mut Source, context: &CallContext) -> Result<Header> {
     }))
 }
 
-pub fn read_blobs(mut source: Source, context: &CallContext) -> Result<Vec<Array<u8>>> {
+/// The file's format version, and its arrays.
+pub fn read_blobs(mut source: Source, context: &CallContext) -> Result<(u32, Vec<Array<u8>>)> {
     let size = source.left();
     let header = read_header(&mut source, context)?;
     let lengths = source.take((header.arrays as usize).saturating_mul(8), context)?;
@@ -162,23 +164,25 @@ pub fn read_blobs(mut source: Source, context: &CallContext) -> Result<Vec<Array
     if source.left() > 0 || checksum(&lengths, &blobs, context)? != header.checksum {
         return Err(Error::File("the file is damaged: its checksum is wrong".into()));
     }
-    Ok(blobs)
+    Ok((header.version, blobs))
 }
 
 impl Contents {
     pub fn blobs(&self) -> Result<Vec<Array<u8>>> {
         let mut writer = BlobWriter::default();
         writer.array(&self.description);
-        writer.counts(&[self.segments.len()])?;
-        self.segments.iter().try_for_each(|segment| segment.write(&mut writer))?;
+        format1::write(&self.segments, &mut writer)?;
         Ok(writer.blobs)
     }
 
     /// Checks all that indexing relies on, since a crafted file can have a right checksum.
-    pub fn from_blobs(blobs: Vec<Array<u8>>) -> Result<Self> {
+    pub fn from_blobs(version: u32, blobs: Vec<Array<u8>>) -> Result<Self> {
         let mut reader = BlobReader(blobs.into_iter());
-        let (description, [count]) = (reader.array()?, reader.counts()?);
-        let segments = (0..count).map(|_| Segment::read(&mut reader)).collect::<Result<_>>()?;
+        let description = reader.array()?;
+        let segments = match version {
+            1 => format1::read(&mut reader)?,
+            _ => return Err(Error::File(format!("there is no format version {version}"))),
+        };
         intact(reader.0.next().is_none(), "list of arrays")?;
         Ok(Self { description, segments })
     }

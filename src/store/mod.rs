@@ -1,6 +1,7 @@
 //! Segments, and the file that holds them.
 
 pub mod file;
+mod format1;
 mod segment;
 
-pub use segment::{Costs, Segment};
+pub use segment::{Costs, Method, Segment};

@@ -1,4 +1,6 @@
-use crate::base::{Array, BlobReader, BlobWriter, Buffer, Error, Ragged, Result, intact, require};
+//! A segment: immutable rows with their ids, labels and tombstones, and what was built on them.
+
+use crate::base::{Array, Buffer, Error, Ragged, Result, intact, require};
 use crate::screen::Screen;
 use crate::space::Rows;
 use crate::table::Tables;
@@ -16,6 +18,14 @@ pub struct Costs {
     pub entry: f64,
 }
 
+/// Which route the user asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Method {
+    #[default]
+    Cheapest,
+    Tables,
+}
+
 /// Rows with their ids and whatever was built on them. A change makes a new segment, which shares
 /// the arrays that stay the same.
 #[derive(Clone)]
@@ -23,15 +33,16 @@ pub struct Segment {
     pub rows: Rows,
     pub ids: Array<i64>,
     /// The rows in order of id; empty if that is their own order.
-    by_id: Array<u32>,
+    pub(super) by_id: Array<u32>,
     /// A 1 and then UTF-8, or nothing for a row without a label.
-    labels: Option<Ragged<u8>>,
-    /// A bit a row; empty while no row is removed.
-    removed: Array<u64>,
+    pub(super) labels: Option<Ragged<u8>>,
+    /// One bit per row, set if it is removed; empty while no row is removed.
+    pub(super) tombstones: Array<u64>,
     live: usize,
     pub screen: Option<Screen>,
     pub tables: Vec<Tables>,
     pub costs: Costs,
+    pub method: Method,
 }
 
 impl Segment {
@@ -63,8 +74,7 @@ impl Segment {
         by_id.iter_mut().zip(0..).for_each(|(slot, row)| *slot = row);
         let keys = &*ids;
         by_id.sort_unstable_by_key(|&row| keys[row as usize]);
-        let (by_id, removed, costs) = (by_id.freeze(), Array::empty(), Costs::default());
-        Ok(Self { rows, ids, by_id, labels, removed, live, screen: None, tables: vec![], costs })
+        Ok(Self::bare(rows, ids, by_id.freeze(), labels))
     }
 
     /// The rows of all `parts` in order, with nothing built on them. Removed rows are dropped, unless
@@ -107,11 +117,11 @@ impl Segment {
 
     #[inline]
     pub fn is_live(&self, row: usize) -> bool {
-        self.live == self.len() || self.removed[row / 64] >> (row % 64) & 1 == 0
+        self.live == self.len() || self.tombstones[row / 64] >> (row % 64) & 1 == 0
     }
 
     pub fn live_rows(&self) -> impl Iterator<Item = usize> + Clone {
-        let word = |i: usize| !self.removed.get(i).copied().unwrap_or(0);
+        let word = |i: usize| !self.tombstones.get(i).copied().unwrap_or(0);
         let rows = (0..self.len().div_ceil(64)).flat_map(move |i| {
             let rests =
                 std::iter::successors(Some(word(i)), |rest| Some(rest & rest.wrapping_sub(1)));
@@ -147,25 +157,25 @@ impl Segment {
     }
 
     pub fn without(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
-        let mut removed = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
-        removed[..self.removed.len()].copy_from_slice(&self.removed);
-        rows.for_each(|row| removed[row / 64] |= 1 << (row % 64));
-        Ok(self.clone().with_removed(removed.freeze()))
+        let mut tombstones = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
+        tombstones[..self.tombstones.len()].copy_from_slice(&self.tombstones);
+        rows.for_each(|row| tombstones[row / 64] |= 1 << (row % 64));
+        Ok(self.clone().with_tombstones(tombstones.freeze()))
     }
 
     /// Removes every row but `rows`, which must be live.
     pub fn only(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
-        let mut removed = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
-        removed.fill(u64::MAX);
-        rows.for_each(|row| removed[row / 64] &= !(1 << (row % 64)));
-        Ok(self.clone().with_removed(removed.freeze()))
+        let mut tombstones = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
+        tombstones.fill(u64::MAX);
+        rows.for_each(|row| tombstones[row / 64] &= !(1 << (row % 64)));
+        Ok(self.clone().with_tombstones(tombstones.freeze()))
     }
 
-    fn with_removed(self, removed: Array<u64>) -> Self {
-        let ones: usize = removed.iter().map(|word| word.count_ones() as usize).sum();
+    fn with_tombstones(self, tombstones: Array<u64>) -> Self {
+        let ones: usize = tombstones.iter().map(|word| word.count_ones() as usize).sum();
         let spare =
-            removed.last().map_or(0, |word| (word >> 1 >> ((self.len() - 1) % 64)).count_ones());
-        Self { live: self.len() + spare as usize - ones, removed, ..self }
+            tombstones.last().map_or(0, |word| (word >> 1 >> ((self.len() - 1) % 64)).count_ones());
+        Self { live: self.len() + spare as usize - ones, tombstones, ..self }
     }
 
     /// What was built beside the rows.
@@ -173,34 +183,35 @@ impl Segment {
         self.screen.iter().map(Screen::bytes).chain(self.tables.iter().map(Tables::bytes)).sum()
     }
 
-    pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {
-        self.rows.write(out)?;
-        let (labelled, screened) = (self.labels.is_some().into(), self.screen.is_some().into());
-        out.counts(&[self.by_id.len(), self.removed.len(), labelled, screened, self.tables.len()])?;
-        let Costs { scan, stream, lookup, entry } = self.costs;
-        out.floats(&[scan, stream, lookup, entry])?;
-        out.array(&self.ids);
-        out.array(&self.by_id);
-        out.array(&self.removed);
-        self.labels.iter().for_each(|labels| out.ragged(labels));
-        self.screen.iter().try_for_each(|screen| screen.write(out))?;
-        self.tables.iter().try_for_each(|tables| tables.write(out))
+    /// A segment with nothing built on it, from the arrays of a file, which may be crafted.
+    pub(super) fn restored(
+        rows: Rows,
+        ids: Array<i64>,
+        by_id: Array<u32>,
+        labels: Option<Ragged<u8>>,
+        tombstones: Array<u64>,
+    ) -> Result<Self> {
+        let len = rows.len();
+        let ranked =
+            [0, len].contains(&by_id.len()) && by_id.iter().all(|&row| (row as usize) < len);
+        intact(ids.len() == len && ranked, "ids")?;
+        intact([0, len.div_ceil(64)].contains(&tombstones.len()), "tombstones")?;
+        intact(labels.as_ref().is_none_or(|labels| labels.count() == len), "labels")?;
+        Ok(Self::bare(rows, ids, by_id, labels).with_tombstones(tombstones))
     }
 
-    pub(super) fn read(from: &mut BlobReader) -> Result<Self> {
-        let rows = Rows::read(from)?;
-        let ([ranked, masks, labelled, screened, tables], len) = (from.counts()?, rows.len());
-        intact([0, len].contains(&ranked) && [0, len.div_ceil(64)].contains(&masks), "segment")?;
-        let [scan, stream, lookup, entry] = from.floats()?;
-        let (ids, by_id) = (from.shaped(&[len])?, from.row_numbers(&[ranked], len)?);
-        let removed = from.shaped(&[masks])?;
-        let labels = (labelled > 0).then(|| from.ragged()).transpose()?;
-        intact(labels.as_ref().is_none_or(|labels| labels.count() == len), "labels")?;
-        let screen = (screened > 0).then(|| Screen::read(from, &rows)).transpose()?;
-        let tables = (0..tables).map(|_| Tables::read(from, &rows)).collect::<Result<_>>()?;
-        let (costs, none) = (Costs { scan, stream, lookup, entry }, Array::empty());
-        let whole =
-            Self { rows, ids, by_id, labels, removed: none, live: len, screen, tables, costs };
-        Ok(whole.with_removed(removed))
+    fn bare(rows: Rows, ids: Array<i64>, by_id: Array<u32>, labels: Option<Ragged<u8>>) -> Self {
+        Self {
+            live: rows.len(),
+            rows,
+            ids,
+            by_id,
+            labels,
+            tombstones: Array::empty(),
+            screen: None,
+            tables: Vec::new(),
+            costs: Costs::default(),
+            method: Method::default(),
+        }
     }
 }

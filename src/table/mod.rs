@@ -28,6 +28,21 @@ pub struct Tables {
 }
 
 impl Tables {
+    /// What tables of this shape take, or a few bytes more, if one hash function takes `function`
+    /// bytes. In floats, since the planner also prices shapes that no machine could hold.
+    pub fn bytes_for(
+        tables: f64,
+        width: f64,
+        slots: f64,
+        function: f64,
+        rows: f64,
+        prefix_words: f64,
+    ) -> f64 {
+        let functions = width * (function + 8.0) + 8.0;
+        let buckets = 4.0 * (slots + 1.0) + rows * (4.0 + 8.0 * prefix_words);
+        tables * (functions + buckets) + function + 16.0
+    }
+
     pub fn count(&self) -> usize {
         self.family.shape.tables
     }

@@ -3,9 +3,11 @@
 import math
 from dataclasses import dataclass
 
+from .. import _core
+
 __all__: list[str] = []
 
-MAX_SLOT_BITS = 30
+MAX_SLOT_BITS = _core.MAX_SLOT_BITS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,10 +38,15 @@ class Layout:
 
     def bytes(self, rows: int, dim: int) -> int:
         """What the core allocates, or a few bytes more."""
-        symbol = 8 * dim + 8 if self.family in ("signs", "cells") else 8
-        functions = self.width * (symbol + 8) + 8
-        buckets = 4 * (2**self.slot_bits + 1) + rows * (4 + 8 * self.prefix_words)
-        return int(self.tables * (functions + buckets) + symbol + 16)
+        size = _core.table_bytes(
+            tables=self.tables,
+            width=self.width,
+            slot_bits=self.slot_bits,
+            prefix_words=self.prefix_words,
+            rows=rows,
+            projected_dim=dim if self.family in ("signs", "cells") else 0,
+        )
+        return int(size)
 
     def __str__(self) -> str:
         symbols = {

@@ -25,6 +25,8 @@ class Profile:
     #: 0 for sets.
     dim: int
     row_bytes: float
+    #: Nanoseconds for one exact distance to a row that is in the cache.
+    measure_cost: float
     #: A set's items or a code's ones, on average.
     items: float
     #: The distances between rows: a typical one for each bin, and the bins' shares of all pairs.
@@ -39,13 +41,8 @@ class Profile:
         return _SLOWDOWN[self.simd_level]
 
     @property
-    def measure_cost(self) -> float:
-        """One exact distance to a row that is in the cache."""
-        return measure_cost(self.metric, self.power, self.row_bytes)
-
-    @property
     def fetch_cost(self) -> float:
-        """One exact distance to a row that is not."""
+        """One exact distance to a row that is not in the cache."""
         return self.measure_cost + self.miss_cost(self.row_bytes) + self.row_bytes * STREAMED_BYTE
 
     def miss_cost(self, bytes_a_row: float) -> float:
@@ -54,11 +51,6 @@ class Profile:
 
     def share_within(self, radius: float) -> float:
         return float(self.shares[self.distances <= radius].sum())
-
-
-def measure_cost(metric: str, power: float | None, row_bytes: float) -> float:
-    slow_power = power not in (None, 1, 2)
-    return 10 + row_bytes * (10 if slow_power else 0.6 if metric == "jaccard" else 0.1)
 
 
 def binned(distances: Floats) -> tuple[Floats, Floats]:

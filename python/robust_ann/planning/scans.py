@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _core
 from .._types import Floats
 from .profile import MULTIPLY_ADD, STREAMED_BYTE, Profile
 
@@ -17,10 +18,7 @@ _FINE_WIDTHS = (32, 64, 96, 128, 192, 256, 320, 384, 512)
 #: Sampled rows that play the queries, and the neighbours that `nearest` is tuned for.
 _PROBES = 128
 _NEIGHBOURS = 10
-#: The axes along which rows are split into tiles, those of a tile's box, and how many standard
-#: deviations of its rows the box reaches.
-_SPLIT_AXES = 48
-_BOX_AXES = 16
+#: How many standard deviations of its rows a tile's box reaches.
 _BOX_SPREADS = 2.5
 #: Measured scans of vectors take about this much longer than the steps that the estimate counts.
 _OVERHEAD = 1.5
@@ -64,8 +62,8 @@ def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | No
     """For codes and sets."""
     # With six bits an item, unrelated sets share few bits by chance.
     words = math.ceil(profile.dim / 64) or min(max(math.ceil(6 * profile.items / 64), 1), 1024)
-    blocks = math.ceil(profile.rows / 512)
-    size = 4 * profile.rows + blocks * (64 * (64 * words + 1) + 8)
+    blocks = math.ceil(profile.rows / _core.BLOCK_ROWS)
+    size = _core.bit_screen_bytes(profile.rows, words)
     # Sets of a size far from the query's are skipped.
     visited = 1.0 if profile.dim or radius is None else min(0.2 + 1.2 * radius, 1.0)
     counting = blocks * visited * (25 + 1.1 * profile.slowdown * (profile.items + 8))
@@ -97,32 +95,34 @@ def axis_scan(
     counter = _PassCounter(probes, others[:4096], directions, reach and reach * scale, profile.rows)
     passing = counter.passing(sorted({*coarse_widths, *fine_widths}))
 
+    def size(rows: int, width: int, depths: list[int], fine: bool) -> int:
+        return _core.vector_screen_bytes(rows, profile.dim, width, depths, fine)
+
     def option(usual: int, width: int, fine: bool, adapts: bool) -> Scan:
         least, most = (usual / 2.6, min(2.6 * usual, width)) if adapts else (usual, usual)
         depths = sorted({math.ceil(w / 4) for w in coarse_widths if least <= w <= most})
-        tiles = math.ceil(profile.rows / 128)
-        tile_bytes = 512 * (depths[-1] + 2) + 1600 * len(depths)
+        tiles = math.ceil(profile.rows / _core.TILE_ROWS)
         visited = tiles * counter.tile_share
         if fine:
-            fine_bytes = 16 + 32 * math.ceil(width / 32)
+            fine_bytes = size(1, width, depths, True) - size(1, width, depths, False)
             sift = 20 + fine_bytes * 0.12 * math.sqrt(profile.slowdown)
             candidate = sift + profile.miss_cost(fine_bytes)
             exact = passing[width][1] * profile.fetch_cost
         else:
             # The queries of a batch share the fetching of a tile's rows.
-            fine_bytes, sift, candidate, exact = 0, profile.measure_cost, profile.fetch_cost, 0.0
+            sift, candidate, exact = profile.measure_cost, profile.fetch_cost, 0.0
         sweep = visited * (30 + 1.6 * usual) * profile.slowdown + passing[usual][0] * sift
         # Queries that each find their own depth save about a third, if they can go deep enough.
         saving = 0.3 * min(most / usual - 1, 1)
         # Half as much again, since building projects every row too.
         projecting = 1.5 * width * (profile.dim * MULTIPLY_ADD + 10)
-        axis_bytes = 8 * profile.dim * (width + 1) + 4 * len(depths)
+        axis_bytes = size(0, width, depths, fine)
         stages = (depths, depths.index(math.ceil(usual / 4)), fine)
         return Scan(
             cost=_OVERHEAD * (projecting + 4 * tiles + sweep * (1 - saving) + exact),
-            stream=(visited * 128 * (usual + 16) + axis_bytes) * STREAMED_BYTE,
+            stream=(visited * _core.TILE_ROWS * (usual + 16) + axis_bytes) * STREAMED_BYTE,
             candidate=candidate,
-            bytes=axis_bytes + profile.rows * (4 + fine_bytes) + tiles * tile_bytes,
+            bytes=size(profile.rows, width, depths, fine),
             axes=Axes(centre, scale, directions[:width], stages),
         )
 
@@ -196,16 +196,16 @@ class _PassCounter:
             self._reach = np.sqrt(np.maximum(squares, 0))
         else:
             self._reach = np.full(len(probes), min(reach, 1e15), np.float32)
-        self.tile_share = self._tile_share(splits=math.log2(max(rows / 128, 1)))
+        self.tile_share = self._tile_share(splits=math.log2(max(rows / _core.TILE_ROWS, 1)))
 
     def _tile_share(self, splits: float) -> float:
         """The tiles whose box a query reaches, if each split halves the widest axis."""
-        spreads = np.maximum(self._along[1][:256, :_SPLIT_AXES].std(axis=0), 1e-15)
+        spreads = np.maximum(self._along[1][:256, : _core.ORDER_AXES].std(axis=0), 1e-15)
         # The splits bring the widest axes down to one level, and leave the others as they are.
         log_levels = (np.cumsum(np.log2(spreads)) - splits) / np.arange(1, len(spreads) + 1)
-        boxed = spreads[:_BOX_AXES]
+        boxed = spreads[: _core.BOX_AXES]
         left = np.minimum(boxed, np.exp2(log_levels).max())
-        probes, others = (along[:256, :_BOX_AXES] for along in self._along)
+        probes, others = (along[:256, : _core.BOX_AXES] for along in self._along)
         centres = others * np.sqrt(1 - (left / boxed) ** 2)
         gaps = (np.abs(probes[:, None] - centres) - _BOX_SPREADS * left).clip(0)
         return float((np.linalg.norm(gaps, axis=2) <= self._reach[:, None]).mean())

@@ -131,18 +131,18 @@ impl BitScreen {
         memory: usize,
         context: &CallContext,
     ) -> Result<Option<Self>> {
-        (self.bytes_for(rows.len()) <= memory)
+        (Self::bytes_for(rows.len(), self.words) <= memory)
             .then(|| Self::build(rows, self.words, context))
             .transpose()
     }
 
-    fn bytes_for(&self, rows: usize) -> usize {
-        let block = (64 * self.words + 1) * size_of::<Plane>() + size_of::<[u32; 2]>();
+    pub fn bytes_for(rows: usize, words: usize) -> usize {
+        let block = (64 * words + 1) * size_of::<Plane>() + size_of::<[u32; 2]>();
         rows * size_of::<u32>() + rows.div_ceil(BLOCK_ROWS) * block
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.bytes_for(self.order.len())
+        Self::bytes_for(self.order.len(), self.words)
     }
 
     pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {

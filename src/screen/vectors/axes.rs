@@ -112,10 +112,6 @@ impl Axes {
         }
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        self.frame.centre.bytes() + self.directions.bytes()
-    }
-
     pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {
         self.frame.write(out)?;
         out.array(&self.directions);

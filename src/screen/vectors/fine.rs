@@ -2,7 +2,7 @@
 
 use bytemuck::{Zeroable, bytes_of, pod_read_unaligned};
 
-use super::axes::{Axes, Limit, MAX_AXES, Projected};
+use super::axes::{Limit, MAX_AXES, Projected};
 use crate::base::Array;
 use crate::kernel::{Bounds, Estimate, level, prefetch, wide_dot};
 
@@ -29,8 +29,8 @@ fn round(projected: &Projected, most: f64, integers: &mut [i16]) -> Bounds {
 }
 
 impl FineCodes {
-    pub fn stride(axes: &Axes) -> usize {
-        HEAD + axes.count().next_multiple_of(32)
+    pub fn stride(axes: usize) -> usize {
+        HEAD + axes.next_multiple_of(32)
     }
 
     pub fn encode(projected: &Projected, code: &mut [u8]) {

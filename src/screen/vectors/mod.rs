@@ -20,9 +20,11 @@ pub use axes::Axes;
 use axes::{FLOAT_ERROR, Limit, MAX_AXES, Projected};
 use fine::{FineCodes, FineQuery};
 pub(super) use sweep::scan;
-use tiles::{ORDER_AXES, Point};
+pub use tiles::ORDER_AXES;
+use tiles::Point;
 
-const BOX_AXES: usize = 16;
+/// The leading axes that a tile's box bounds. Saved files depend on this number.
+pub const BOX_AXES: usize = 16;
 
 /// What the planner chose; the fields are as in `VectorScreen`.
 #[derive(Clone, Copy)]
@@ -32,27 +34,39 @@ pub struct Stages<'a> {
     pub fine: bool,
 }
 
+impl Stages<'_> {
+    /// The size of a screen of `rows` vectors of `dim` coordinates, on this many `axes`.
+    pub fn bytes(&self, rows: usize, dim: usize, axes: usize) -> usize {
+        let groups = self.depths.last().map_or(0, |&last| last as usize);
+        let tile = (groups + 1) * size_of::<[u32; TILE_ROWS]>()
+            + self.depths.len() * size_of::<TileBounds>()
+            + size_of::<([[f32; 2]; BOX_AXES], [f64; ORDER_AXES])>();
+        let row = size_of::<u32>() + if self.fine { FineCodes::stride(axes) } else { 0 };
+        size_of::<f64>() * dim * (axes + 1) + rows * row + rows.div_ceil(TILE_ROWS) * tile
+    }
+}
+
 #[derive(Clone)]
 pub struct VectorScreen {
-    pub(super) axes: Axes,
+    axes: Axes,
     /// The fours of axes after which a coarse code can be tested, ascending...
-    pub(super) depths: Array<u32>,
+    depths: Array<u32>,
     /// ...and which of them a query tries first.
-    pub(super) first_depth: usize,
+    first_depth: usize,
     /// The rows, tile after tile.
-    pub(super) order: Array<u32>,
+    order: Array<u32>,
     /// `[tile][group]`
     coarse: Array<[u32; TILE_ROWS]>,
     scales: Array<[f32; TILE_ROWS]>,
     /// `[tile][depth]`
     bounds: Array<TileBounds>,
-    pub(super) boxes: Array<[[f32; 2]; BOX_AXES]>,
-    pub(super) centres: Array<[f64; ORDER_AXES]>,
+    boxes: Array<[[f32; 2]; BOX_AXES]>,
+    centres: Array<[f64; ORDER_AXES]>,
     /// Left out where a row costs little more to measure than its fine code would.
-    pub(super) fine: Option<FineCodes>,
+    fine: Option<FineCodes>,
 }
 
-pub(super) fn leading(projected: &Projected) -> Point {
+fn leading(projected: &Projected) -> Point {
     std::array::from_fn(|i| if projected.is_bounded() { projected.along[i] as f32 } else { 0.0 })
 }
 
@@ -82,7 +96,7 @@ impl<'a> Loose<'a> {
         context: &CallContext,
     ) -> Result<Self> {
         let (len, depths) = (rows.len(), stages.depths);
-        let stride = if stages.fine { FineCodes::stride(axes) } else { 0 };
+        let stride = if stages.fine { FineCodes::stride(axes.count()) } else { 0 };
         let (mut points, mut bounds) = (Buffer::zeroed(len)?, Buffer::zeroed(len * depths.len())?);
         let (mut codes, mut fine) = (Buffer::zeroed(len * groups)?, Buffer::zeroed(len * stride)?);
         let piece = ((1 << 28) / (axes.dim() * axes.count())).clamp(8, 2048);
@@ -188,11 +202,11 @@ impl VectorScreen {
         })
     }
 
-    pub(super) fn groups(&self) -> usize {
+    fn groups(&self) -> usize {
         self.depths[self.depths.len() - 1] as usize
     }
 
-    pub(super) fn tile(&self, tile: usize) -> Tile<'_> {
+    fn tile(&self, tile: usize) -> Tile<'_> {
         let (groups, depths) = (self.groups(), self.depths.len());
         Tile {
             codes: &self.coarse[tile * groups..][..groups],
@@ -237,21 +251,16 @@ impl VectorScreen {
         memory: usize,
         context: &CallContext,
     ) -> Result<Option<Self>> {
-        let stages = Stages {
-            depths: &self.depths,
-            first_depth: self.first_depth,
-            fine: self.fine.is_some(),
-        };
-        let build = || Self::build(rows, self.axes.clone(), stages, context);
+        let build = || Self::build(rows, self.axes.clone(), self.stages(), context);
         (self.bytes_for(rows.len()) <= memory).then(build).transpose()
     }
 
+    fn stages(&self) -> Stages<'_> {
+        Stages { depths: &self.depths, first_depth: self.first_depth, fine: self.fine.is_some() }
+    }
+
     fn bytes_for(&self, rows: usize) -> usize {
-        let tile = (self.groups() + 1) * size_of::<[u32; TILE_ROWS]>()
-            + self.depths.len() * size_of::<TileBounds>()
-            + size_of::<([[f32; 2]; BOX_AXES], [f64; ORDER_AXES])>();
-        let row = size_of::<u32>() + self.fine.as_ref().map_or(0, |fine| fine.stride);
-        self.axes.bytes() + rows * row + rows.div_ceil(TILE_ROWS) * tile
+        self.stages().bytes(rows, self.axes.dim(), self.axes.count())
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -277,7 +286,7 @@ impl VectorScreen {
             (Axes::read(from, dim)?, from.counts()?, from.array()?);
         let groups = groups(&depths).unwrap_or(0);
         intact(groups > 0 && first_depth < depths.len(), "depths")?;
-        let (tiles, stride) = (rows.div_ceil(TILE_ROWS), FineCodes::stride(&axes));
+        let (tiles, stride) = (rows.div_ceil(TILE_ROWS), FineCodes::stride(axes.count()));
         Ok(Self {
             order: from.row_numbers(&[rows], rows)?,
             coarse: from.shaped(&[tiles, groups])?,

@@ -3,8 +3,8 @@
 use crate::base::{Array, Buffer, CallContext, Result};
 use crate::kernel::TILE_ROWS;
 
-/// The leading axes that the order looks at.
-pub(super) const ORDER_AXES: usize = 48;
+/// The leading axes that the order looks at. Saved files depend on this number.
+pub const ORDER_AXES: usize = 48;
 pub(super) type Point = [f32; ORDER_AXES];
 /// Tiles for which a query's first depth is chosen at once.
 pub(super) const BAND_TILES: usize = 8;

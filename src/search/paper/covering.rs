@@ -21,7 +21,7 @@ fn snap(metric: Metric, rows: &Rows, side: f64) -> Result<Rows> {
     let power_of_two = side > 0.0 && side.is_normal() && side.to_bits() << 12 == 0;
     require(power_of_two, "the grid's side must be a power of two")?;
     let centre = Array::from_fn(dim, |_| 0.0)?;
-    let frame = Frame { centre, scale: 1.0, unit: metric == Metric::Cosine };
+    let frame = Frame { centre, scale: 1.0, unit: metric.is_angular() };
     let placed = frame.place_all((0..rows.len()).map(|i| rows.row(i)));
     let nearest = |x: f64| if (x / side).abs() < WHOLE { (x / side).round() * side } else { x };
     Ok(Rows::Double(dim, Array::from_fn(placed.len(), |i| nearest(placed[i]))?))
