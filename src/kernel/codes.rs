@@ -7,14 +7,12 @@
 //!         if popcount(code ^ query) <= limit: report it
 //! ```
 //!
-//! A level with a vector population count (`vpopcntq`, or `vpshufb` on nibbles) tests a register
-//! of codes at a time.
+//! A level with a vector population count (`vpopcntq`, `vpshufb` on nibbles, or NEON's `cnt`) tests
+//! 64 bytes of codes at a time.
 
 use std::ops::Range;
 
-use bytemuck::cast_slice;
-
-use super::simd::Simd;
+use super::simd::{CodeLine, Simd};
 use super::{lines_spanned, prefetch_at};
 
 /// How many cache lines the prefetch runs ahead, and how many it asks for at a time. A steady flow
@@ -34,12 +32,12 @@ kernel! {
 }
 
 /// `WORDS` is the query's length if the loop is specialised for it, and otherwise 0. `repeated` is
-/// a register filled with copies of the query.
+/// a line filled with copies of the query.
 #[inline(always)]
 fn near_in_piece<S: Simd, const WORDS: usize>(
     codes: &[u64],
     piece: Range<usize>,
-    (query, repeated): (&[u64], S),
+    (query, repeated): (&[u64], &CodeLine),
     limit: u32,
     near: &mut Vec<usize>,
 ) {
@@ -47,14 +45,14 @@ fn near_in_piece<S: Simd, const WORDS: usize>(
     if S::COUNTS_BITS && WORDS != 0 {
         // The last load may overshoot the piece, which is cheaper than a scalar loop for the tail.
         while next < piece.end {
-            let Some(line) = codes.get(next * words..next * words + S::BYTES / 8) else { break };
-            let mut mask = S::load(cast_slice(line)).xor(repeated).near_mask::<WORDS>(limit);
+            let Some(line) = codes[next * words..].first_chunk() else { break };
+            let mut mask = S::near_mask::<WORDS>(line, repeated, limit);
             while mask != 0 {
                 let found = next + mask.trailing_zeros() as usize / words;
                 near.extend((found < piece.end).then_some(found));
                 mask &= mask - 1;
             }
-            next += S::BYTES / 8 / words;
+            next += line.len() / words;
         }
     }
     let tail = &codes[next.min(piece.end) * words..piece.end * words];
@@ -75,8 +73,8 @@ fn near_in_runs<S: Simd, const WORDS: usize>(
 ) {
     let words = if WORDS == 0 { query.len() } else { WORDS };
     let query = &query[..words];
-    let repeated: [u64; 8] = std::array::from_fn(|i| query[i % words]);
-    let query = (query, S::load(cast_slice(&repeated)));
+    let repeated: CodeLine = std::array::from_fn(|i| query[i % words]);
+    let query = (query, &repeated);
     // A single run needs no prefetch: the hardware predicts it, and a scan has it in the cache.
     if let [run] = runs {
         return near_in_piece::<S, WORDS>(codes, run.clone(), query, limit, near);

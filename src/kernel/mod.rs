@@ -43,10 +43,36 @@ macro_rules! kernel {
                     }
                 }
             }
+            #[cfg(target_arch = "aarch64")]
+            {
+                use $crate::kernel::{Tier, neon::Neon};
+                #[target_feature(enable = "dotprod")]
+                fn neondot $(<$($t: $bound),+>)? ($($arg: $kind),*) $(-> $out)? {
+                    body::<Neon<true> $($(, $t)+)?>($($arg),*)
+                }
+                match level.0 {
+                    // SAFETY: a `Level` exists only for a tier whose features were detected.
+                    Tier::NeonDot => return unsafe { neondot($($arg),*) },
+                    Tier::Neon => return body::<Neon<false> $($(, $t)+)?>($($arg),*),
+                    Tier::Portable => {}
+                }
+            }
             let _ = level;
             body::<$crate::kernel::simd::Portable $($(, $t)+)?>($($arg),*)
         }
     };
+}
+
+/// Methods whose bodies are intrinsics on registers.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+macro_rules! intrinsics {
+    ($(fn $name:ident $(<const $n:ident: $kind:ty>)? ($($args:tt)*) -> $out:ty $body:block)+) => {$(
+        #[inline(always)]
+        fn $name $(<const $n: $kind>)? ($($args)*) -> $out {
+            // SAFETY: no memory is touched, and `kernel!` picks a back end only if the CPU has it.
+            unsafe { $body }
+        }
+    )+};
 }
 
 mod bytes;
@@ -54,6 +80,8 @@ mod cascade;
 mod codes;
 mod floats;
 mod hashes;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod planes;
 mod quantized;
 mod simd;
@@ -78,13 +106,20 @@ pub use quantized::{
 pub const LEVEL_VARIABLE: &str = "ROBUST_ANN_SIMD";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 enum Tier {
     Portable,
+    #[cfg(target_arch = "x86_64")]
     Avx2,
+    #[cfg(target_arch = "x86_64")]
     Avx512Bw,
     /// With VPOPCNTDQ and VNNI.
+    #[cfg(target_arch = "x86_64")]
     Avx512,
+    #[cfg(target_arch = "aarch64")]
+    Neon,
+    /// With the dot-product instructions of Armv8.2: Apple silicon, Graviton2 and later.
+    #[cfg(target_arch = "aarch64")]
+    NeonDot,
 }
 
 /// An instruction set that this CPU has.
@@ -108,6 +143,14 @@ impl Level {
             ];
             levels.extend(tiers.iter().take_while(|(_, has)| *has).map(|&(tier, _)| Self(tier)));
         }
+        #[cfg(target_arch = "aarch64")]
+        {
+            // Every 64-bit Arm system that has Rust's `std` has NEON.
+            levels.push(Self(Tier::Neon));
+            if std::arch::is_aarch64_feature_detected!("dotprod") {
+                levels.push(Self(Tier::NeonDot));
+            }
+        }
         levels
     }
 
@@ -123,20 +166,30 @@ impl Level {
     }
 
     pub fn name(self) -> &'static str {
-        match self.0 {
-            Tier::Portable => "portable",
-            Tier::Avx2 => "avx2",
-            Tier::Avx512Bw => "avx512bw",
-            Tier::Avx512 => "avx512",
-        }
+        self.name_and_slowdown().0
     }
 
     /// Roughly how many times longer a screen's loops take than with AVX-512, for the cost models.
     pub fn slowdown(self) -> f64 {
+        self.name_and_slowdown().1
+    }
+
+    fn name_and_slowdown(self) -> (&'static str, f64) {
         match self.0 {
-            Tier::Portable => 6.0,
-            Tier::Avx2 => 2.0,
-            Tier::Avx512Bw | Tier::Avx512 => 1.0,
+            Tier::Portable => ("portable", 6.0),
+            #[cfg(target_arch = "x86_64")]
+            Tier::Avx2 => ("avx2", 2.0),
+            #[cfg(target_arch = "x86_64")]
+            Tier::Avx512Bw => ("avx512bw", 1.0),
+            #[cfg(target_arch = "x86_64")]
+            Tier::Avx512 => ("avx512", 1.0),
+            // The NEON figures are counted from instructions, not timed. For 32 byte products AVX2
+            // takes 2, `sdot` 2 and plain NEON 8. For 256 full adders AVX2 takes 5 and NEON 6. Many
+            // Arm cores start two vector instructions a cycle, where x86 starts three or four.
+            #[cfg(target_arch = "aarch64")]
+            Tier::Neon => ("neon", 5.0),
+            #[cfg(target_arch = "aarch64")]
+            Tier::NeonDot => ("neondot", 3.0),
         }
     }
 }
@@ -163,6 +216,12 @@ fn prefetch_at<T>(items: &[T], at: usize) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         // SAFETY: a prefetch reads nothing and cannot fault.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(at).cast()) }
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: as above. The intrinsic is not in stable Rust.
+    unsafe {
+        let address = items.as_ptr().wrapping_add(at);
+        std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags));
     }
     let _ = (items, at);
 }

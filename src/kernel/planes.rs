@@ -11,7 +11,8 @@
 //! ```
 //!
 //! Sixteen planes at a time go through a tree of carry-save adders (the Harley-Seal method). That
-//! takes one full adder per plane, which is two `vpternlog` on AVX-512, and no population count.
+//! takes one full adder per plane, and no population count: two `vpternlog` on AVX-512, or two
+//! `eor` and a `bsl` on NEON.
 
 use bytemuck::{Pod, Zeroable, bytes_of, bytes_of_mut};
 

@@ -7,6 +7,9 @@ use bytemuck::{Pod, cast, pod_read_unaligned};
 /// The largest float32 that converts to an `i32` without overflow.
 pub const LARGEST_INTEGER: f32 = 2_147_483_520.0;
 
+/// 64 bytes of binary codes.
+pub type CodeLine = [u64; 8];
+
 /// How a back end's byte dot product takes the query. A row's bytes are always signed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum QueryBytes {
@@ -59,13 +62,13 @@ pub trait Simd: Pod {
         (odd.xor(c), self.and(b).xor(odd.and(c)))
     }
 
-    /// Reads the register as codes of `WORDS` 64-bit words, and sets bit `i * WORDS` of the result if
-    /// code `i` has at most `limit` ones.
+    /// Reads both lines as codes of `WORDS` words, and sets bit `i * WORDS` of the result if their
+    /// codes `i` differ in at most `limit` bits.
     #[inline(always)]
-    fn near_mask<const WORDS: usize>(self, limit: u32) -> u32 {
-        let codes = bytemuck::bytes_of(&self).chunks_exact(WORDS * 8);
-        let weights = codes.map(|code| code.iter().map(|byte| byte.count_ones()).sum::<u32>());
-        weights.enumerate().map(|(i, weight)| u32::from(weight <= limit) << (i * WORDS)).sum()
+    fn near_mask<const WORDS: usize>(line: &CodeLine, query: &CodeLine, limit: u32) -> u32 {
+        let distance =
+            |at: usize| (at..at + WORDS).map(|i| (line[i] ^ query[i]).count_ones()).sum::<u32>();
+        (0..line.len()).step_by(WORDS).map(|at| u32::from(distance(at) <= limit) << at).sum()
     }
 
     // In the `dot_` methods `self` is an accumulator: one running dot product per lane. A back end
@@ -104,8 +107,9 @@ pub trait Simd: Pod {
 
     /// Bit `i` is set if lane `i` is not zero.
     fn nonzero(self) -> u32;
-    /// Makes `marks[i]` nonzero if some i32 lane of `registers[i]` is at least `least`, and zero if
-    /// none is. A back end may leave the second half of a mark as it was, so marks start zeroed.
+    /// Makes `marks[i]` nonzero if some i32 lane of `registers[i]` is at least `least`, which is the
+    /// same in every lane, and zero if none is. A back end may leave the second half of a mark as it
+    /// was, so marks start zeroed.
     fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]);
     /// Floats to integers, towards 0 and at most `LARGEST_INTEGER`. NaN gives the least integer.
     fn truncate(self) -> Self;

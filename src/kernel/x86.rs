@@ -4,18 +4,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
 
-use super::simd::{LARGEST_INTEGER, QueryBytes, Simd};
-
-/// Methods whose bodies are intrinsics on registers.
-macro_rules! intrinsics {
-    ($(fn $name:ident $(<const $n:ident: $kind:ty>)? ($($args:tt)*) -> $out:ty $body:block)+) => {$(
-        #[inline(always)]
-        fn $name $(<const $n: $kind>)? ($($args)*) -> $out {
-            // SAFETY: no memory is touched, and `kernel!` picks a back end only if the CPU has it.
-            unsafe { $body }
-        }
-    )+};
-}
+use super::simd::{CodeLine, LARGEST_INTEGER, QueryBytes, Simd};
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(transparent)]
@@ -112,8 +101,8 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             let sum = _mm512_ternarylogic_epi32::<0x96>(self.0, b.0, c.0);
             (Self(sum), Self(_mm512_ternarylogic_epi32::<0xd4>(b.0, c.0, sum)))
         }
-        fn near_mask<const WORDS: usize>(self, limit: u32) -> u32 {
-            let mut sums = self.word_popcounts();
+        fn near_mask<const WORDS: usize>(line: &CodeLine, query: &CodeLine, limit: u32) -> u32 {
+            let mut sums = cast::<_, Self>(*line).xor(cast(*query)).word_popcounts();
             if WORDS >= 2 {
                 sums = _mm512_add_epi64(sums, _mm512_shuffle_epi32::<_MM_PERM_BADC>(sums));
             }

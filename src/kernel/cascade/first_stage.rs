@@ -11,8 +11,8 @@
 //!         if sum * weight >= least in any lane: list the register, with sum + offset
 //! ```
 //!
-//! The inner step is `Simd::dot_step`: `vpdpbusd` with VNNI, and `vpmaddubsw` and an add on other
-//! x86 levels.
+//! The inner step is `Simd::dot_step`: `vpdpbusd` with VNNI, `vpmaddubsw` and an add on other x86
+//! levels, `sdot` on Arm, and `smull` and pairwise adds on an Arm CPU without that.
 //!
 //! # Why no row within the radius is lost
 //!
