@@ -1,6 +1,6 @@
 """Exact near-neighbour search that stays right when the asker adapts to its answers."""
 
-from . import _core
+from . import _core, _old_paths  # noqa: F401
 from ._base import load
 from .algorithms import (
     AnnuliIndex,

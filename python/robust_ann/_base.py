@@ -7,34 +7,20 @@ import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from . import _arguments, _core
-from ._arguments import LARGEST_ID, Settings
-from ._inputs import Space
-from ._keys import Keys
-from ._saving import replacing
+from . import _core
+from ._engine.calls import with_progress_bar
+from ._engine.keys import Keys
+from ._engine.snapshot import Segments, Snapshot
+from ._inputs import arguments
+from ._inputs.arguments import LARGEST_ID, Settings
+from ._inputs.space import Space
+from ._storage.atomic import replacing
 from ._types import Ints
-from ._working import with_progress_bar
 from .errors import IndexFileError
-
-Segments = tuple[_core.Segment, ...]
-
-
-class Snapshot(NamedTuple):
-    """An index at one moment. A change builds a new one and then swaps it in, so readers take no
-    lock, and a change that fails or is interrupted leaves nothing behind."""
-
-    space: Space
-    segments: Segments
-    #: What the subclass knows about the segments. Immutable.
-    ledger: Any
-    next_id: int
-    #: Whether any secret in use came from a seed.
-    seeded: bool
-
 
 _living: "weakref.WeakSet[BaseIndex]" = weakref.WeakSet()
 
@@ -64,13 +50,13 @@ class BaseIndex:
             BaseIndex._kinds[kind] = cls
 
     def _prepare(self, settings: Settings, seed: Any) -> None:
-        seed = None if seed is None else _arguments.whole("seed", seed)
+        seed = None if seed is None else arguments.whole("seed", seed)
         self._settings = settings
         self._secrets = Keys(seed, "secret")
         self._coins = Keys(seed, "coins")
-        self._threads = _arguments.thread_count(settings.threads)
-        self._work = _core.CallContext(self._threads)
-        self._quiet = nullcontext(self._work)
+        self._threads = arguments.thread_count(settings.threads)
+        self._context = _core.CallContext(self._threads)
+        self._quiet = nullcontext(self._context)
         self._writing = threading.Lock()
         _living.add(self)
 
@@ -89,7 +75,7 @@ class BaseIndex:
         self._now = Snapshot(space, (), ledger, 0, self._secrets.seeded)
         self.add([] if data is None else data, ids, labels)
 
-    def _working(self, title: str) -> AbstractContextManager[_core.CallContext]:
+    def _calling(self, title: str) -> AbstractContextManager[_core.CallContext]:
         return with_progress_bar(self._threads, title) if self._settings.progress else self._quiet
 
     @property
@@ -139,9 +125,9 @@ class BaseIndex:
         """
         with self._writing:
             now = self._now
-            batch, space = now.space.read(rows, self._work)
+            batch, space = now.space.read(rows, self._context)
             new_ids, next_id = _new_ids(now, ids, len(batch))
-            texts = None if labels is None else _arguments.labels(labels, len(batch))
+            texts = None if labels is None else arguments.labels(labels, len(batch))
             now = Snapshot(space, now.segments, now.ledger, next_id, now.seeded)
             if len(batch):
                 if len(batch) + sum(map(len, now.segments)) > _core.MAX_ROWS:
@@ -153,7 +139,7 @@ class BaseIndex:
 
     def remove(self, ids: Any) -> None:
         """Removes the rows. An unknown id raises `KeyError`, and then none is removed."""
-        wanted = _arguments.ids(ids)
+        wanted = arguments.ids(ids)
         with self._writing:
             now = self._now
             segments = list(now.segments)
@@ -164,20 +150,22 @@ class BaseIndex:
 
     def get(self, ids: Any) -> Any:
         """A batch of the rows with these ids: codes as first given, floats, or frozensets."""
-        now, wanted = self._now, _arguments.ids(ids)
+        now, wanted = self._now, arguments.ids(ids)
         found = list(_locate(now.segments, wanted))
         if not found:
-            return now.space.export(None, self._work)
+            return now.space.export(None, self._context)
         parts = [_core.Segment(now.segments[n].rows.take(rows), at, None) for n, at, rows in found]
         order = np.argsort(np.concatenate([at for _, at, _ in found])).astype(np.int64)
-        return now.space.export(_core.Segment.merge(parts, self._work).rows.take(order), self._work)
+        return now.space.export(
+            _core.Segment.merge(parts, self._context).rows.take(order), self._context
+        )
 
     def labels(self, ids: Any) -> list[Any]:
         """The label of each id, as nested as `ids`; `None` for no label, and for the id -1."""
         if isinstance(ids, list) and ids and isinstance(ids[0], list | np.ndarray):
             return [self.labels(row) for row in ids]
         shape = ids.shape if isinstance(ids, np.ndarray) and ids.ndim > 1 else (-1,)
-        wanted = _arguments.ids(ids if shape == (-1,) else ids.reshape(-1), least=-1)
+        wanted = arguments.ids(ids if shape == (-1,) else ids.reshape(-1), least=-1)
         segments, texts = self._now.segments, np.full(len(wanted), None, object)
         real = np.flatnonzero(wanted >= 0)
         for number, at, rows in _locate(segments, wanted[real]):
@@ -195,15 +183,15 @@ class BaseIndex:
         """Writes the index atomically. The file holds the secret, so only its owner can read it."""
         now = self._now
         with replacing(os.fsdecode(path)) as temporary:
-            _core.write_file(temporary, self._description(now), now.segments, self._work)
+            _core.write_file(temporary, self._description(now), now.segments, self._context)
 
     def __getstate__(self) -> bytes:
         now = self._now
-        return _core.to_bytes(self._description(now), now.segments, self._work)
+        return _core.to_bytes(self._description(now), now.segments, self._context)
 
     def __setstate__(self, state: bytes) -> None:
         _restore(
-            _core.from_bytes(state, _core.CallContext(_arguments.thread_count(None))), into=self
+            _core.from_bytes(state, _core.CallContext(arguments.thread_count(None))), into=self
         )
 
     def _description(self, now: Snapshot) -> bytes:
@@ -245,7 +233,7 @@ def _new_ids(now: Snapshot, given: Any, count: int) -> tuple[Ints, int]:
         return np.arange(now.next_id, now.next_id + count, dtype=np.int64), now.next_id + count
     if isinstance(given, set | frozenset):
         raise TypeError("ids must be in the order of the rows, which a set is not")
-    ids = _arguments.ids(given)
+    ids = arguments.ids(given)
     if len(ids) != count:
         raise ValueError(f"there are {len(ids)} ids for {count} rows")
     taken = _core.Segment.first_stored(now.segments, ids)
@@ -281,10 +269,10 @@ def _restore(
         space = Space(**saved["space"])
         Space.checked(space.metric, space.p)
         if space.dim is not None:
-            _arguments.whole("dim", space.dim, 1, _core.MAX_DIMENSIONS)
-        no_queries = space.read([], index._work)[0]
-        _core.count((space.core, segments, no_queries, np.empty(0)), index._work)
-        next_id = _arguments.whole("next_id", saved["next_id"], 0, LARGEST_ID + 1)
+            arguments.whole("dim", space.dim, 1, _core.MAX_DIMENSIONS)
+        no_queries = space.read([], index._context)[0]
+        _core.count((space.core, segments, no_queries, np.empty(0)), index._context)
+        next_id = arguments.whole("next_id", saved["next_id"], 0, LARGEST_ID + 1)
         index._notes = dict(saved.get("notes", {}))
         ledger = index._recall(saved["own"], tuple(segments))
         index._now = Snapshot(space, tuple(segments), ledger, next_id, bool(saved["seeded"]))
@@ -302,9 +290,9 @@ def load(path: str | os.PathLike[str], mmap: bool = False, *, threads: int | Non
     """
     name = os.fsdecode(path)
     open(name, "rb").close()  # Python's own errors name the path.
-    threads = None if threads is None else _arguments.whole("threads", threads, 1, 4096)
-    work = _core.CallContext(_arguments.thread_count(threads))
+    threads = None if threads is None else arguments.whole("threads", threads, 1, 4096)
+    context = _core.CallContext(arguments.thread_count(threads))
     try:
-        return _restore(_core.read_file(name, bool(mmap), work), threads=threads)
+        return _restore(_core.read_file(name, bool(mmap), context), threads=threads)
     except IndexFileError as error:
         raise IndexFileError(f"{name}: {error}") from None

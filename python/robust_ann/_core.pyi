@@ -1,10 +1,8 @@
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-
-from .planning.layout import Layout
 
 _Ints: TypeAlias = NDArray[np.int64]
 _Floats: TypeAlias = NDArray[np.float64]
@@ -50,6 +48,30 @@ class Rows:
     def export(self) -> Any:
         """Packed bytes padded to whole words, a float matrix, or a list of frozensets."""
 
+class _Layout(Protocol):
+    """What the core reads of a `planning.layout.Layout`."""
+
+    @property
+    def family(self) -> str: ...
+    @property
+    def radius(self) -> float: ...
+    @property
+    def tables(self) -> int: ...
+    @property
+    def width(self) -> int: ...
+    @property
+    def slot_bits(self) -> int: ...
+    @property
+    def flips(self) -> int: ...
+    @property
+    def blocks(self) -> int: ...
+    @property
+    def p(self) -> float: ...
+    @property
+    def cell(self) -> float: ...
+    @property
+    def prefix_words(self) -> int: ...
+
 class Segment:
     """Immutable. A `rows` argument holds row numbers, which count removed rows too."""
 
@@ -90,7 +112,7 @@ class Segment:
     def with_screen_like(self, model: Segment, memory: int, call: CallContext) -> Segment:
         """Adds a screen of the same make as the model's, if it has one and `memory` allows."""
     def with_tables(
-        self, layout: Layout, centre: _Floats, key: bytes, call: CallContext
+        self, layout: _Layout, centre: _Floats, key: bytes, call: CallContext
     ) -> Segment:
         """Adds one more set of tables, whose hash functions are drawn from `key`."""
     def with_tables_of(self, earlier: Segment, call: CallContext) -> Segment:

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from . import _arguments, _building, _core
-from ._arguments import Settings
-from ._base import BaseIndex, Segments, Snapshot
-from ._building import Built
-from ._inputs import Space
-from ._ledger import Ledger
+from . import _core
+from ._base import BaseIndex
+from ._engine.ledger import Ledger
+from ._engine.merging import Merger
+from ._engine.snapshot import Segments, Snapshot
+from ._inputs import arguments
+from ._inputs.arguments import Settings
+from ._inputs.space import Space
 from ._types import Floats, Ints
 from .results import Certificate, Hits, Plan
 
@@ -20,15 +22,6 @@ if TYPE_CHECKING:
     from ._core import _Request
 
 _METHODS = ("auto", "tables", "scan")
-#: A segment is merged with the later ones unless it has this many times their rows.
-_SEGMENT_RATIO = 4
-#: To keep adds quick, a last segment below this size is simply appended to...
-_TIP_ROWS = 24
-#: ...later segments below this one (four times it for codes) are scanned as they are...
-_TAIL_ROWS = 64
-#: ...and below this one they take the first segment's kind of screen, unless tables are forced.
-_MINOR_ROWS = 40_000
-_PLAIN = Built()
 
 
 class Index(BaseIndex, kind="Index"):
@@ -74,7 +67,7 @@ class Index(BaseIndex, kind="Index"):
     ) -> None:
         space = Space.checked(metric, p)
         settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
-        self._method = _arguments.one_of("method", method, _METHODS)
+        self._method = arguments.one_of("method", method, _METHODS)
         if method == "tables" and radius is None:
             raise ValueError('method="tables" needs a radius to plan the tables for')
         if method == "tables" and (space.power or 0) > 2:
@@ -99,13 +92,13 @@ class Index(BaseIndex, kind="Index"):
         `radius` overrides the index's, for all queries or for each. `allow` keeps the answer to
         those ids, of which any may be absent.
         """
-        with self._working("searching") as work:
-            return Hits(*_core.search(self._request(queries, radius, allow), work))
+        with self._calling("searching") as context:
+            return Hits(*_core.search(self._request(queries, radius, allow), context))
 
     def count(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Ints:
         """The number of rows that `search` would return for each query."""
-        with self._working("counting") as work:
-            return _core.count(self._request(queries, radius, allow), work)
+        with self._calling("counting") as context:
+            return _core.count(self._request(queries, radius, allow), context)
 
     def sample(
         self, queries: Any, size: int | None = None, *, radius: Any = None, allow: Any = None
@@ -114,10 +107,10 @@ class Index(BaseIndex, kind="Index"):
 
         The shape is (queries,), or (queries, size). An empty ball gives -1 and `inf`.
         """
-        draws = 1 if size is None else _arguments.whole("size", size, 1, _core.MAX_ROWS)
+        draws = 1 if size is None else arguments.whole("size", size, 1, _core.MAX_ROWS)
         request = self._request(queries, radius, allow)
-        with self._working("sampling") as work:
-            ids, distances = _core.sample(request, draws, self._coins.fresh(), work)
+        with self._calling("sampling") as context:
+            ids, distances = _core.sample(request, draws, self._coins.fresh(), context)
         shape = (-1,) if size is None else (-1, draws)
         return ids.reshape(shape), distances.reshape(shape)
 
@@ -130,10 +123,10 @@ class Index(BaseIndex, kind="Index"):
 
         The shape is (queries, k). Where rows run out, the rest is -1 and `inf`.
         """
-        k = _arguments.whole("k", k, 1, _core.MAX_ROWS)
+        k = arguments.whole("k", k, 1, _core.MAX_ROWS)
         metric, segments, rows, radii = self._request(queries, 0, allow)
-        with self._working("searching") as work:
-            ids, distances = _core.nearest((metric, segments, rows, radii + np.inf), k, work)
+        with self._calling("searching") as context:
+            ids, distances = _core.nearest((metric, segments, rows, radii + np.inf), k, context)
         return ids.reshape(-1, k), distances.reshape(-1, k)
 
     def pairs(self, radius: float | None = None) -> tuple[Ints, Ints, Floats]:
@@ -144,7 +137,7 @@ class Index(BaseIndex, kind="Index"):
         now = self._now
         if not now.segments:
             return np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-        whole = _core.Segment.merge(now.segments, self._work)
+        whole = _core.Segment.merge(now.segments, self._context)
         ids = np.sort(whole.ids(whole.live_rows()))
         return self._pairs_of(now, whole.rows.take(whole.find(ids)), ids, radius)
 
@@ -153,7 +146,7 @@ class Index(BaseIndex, kind="Index"):
 
         Each group's ids ascend, and the groups are in the order of their first ids.
         """
-        from ._groups import linked_groups
+        from ._engine.groups import linked_groups
 
         now = self._now
 
@@ -171,10 +164,10 @@ class Index(BaseIndex, kind="Index"):
     def _pairs_of(
         self, now: Snapshot, rows: _core.Rows, ids: Ints, radius: float | None
     ) -> tuple[Ints, Ints, Floats]:
-        radii = np.full(len(rows), _arguments.real("radius", self._radius(radius)))
-        with self._working("pairing") as work:
+        radii = np.full(len(rows), arguments.real("radius", self._radius(radius)))
+        with self._calling("pairing") as context:
             offsets, right, distances = _core.search(
-                (now.space.core, now.segments, rows, radii), work, ids
+                (now.space.core, now.segments, rows, radii), context, ids
             )
         return np.repeat(ids, np.diff(offsets)), right, distances
 
@@ -185,75 +178,27 @@ class Index(BaseIndex, kind="Index"):
 
     def _request(self, queries: Any, radius: Any, allow: Any) -> "_Request":
         now = self._now
-        rows, segments = now.space.read(queries, self._work)[0], now.segments
+        rows, segments = now.space.read(queries, self._context)[0], now.segments
         if allow is not None:
-            allowed = _arguments.ids(allow, "allow", least=-1)
+            allowed = arguments.ids(allow, "allow", least=-1)
             segments = tuple(segment.only(allowed) for segment in segments)
-        return now.space.core, segments, rows, _arguments.radii(self._radius(radius), len(rows))
+        return now.space.core, segments, rows, arguments.radii(self._radius(radius), len(rows))
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Ledger]:
-        segments = now.segments
-        if len(segments) > 1 and len(segments[-1]) < _TIP_ROWS and not segments[-1].built_bytes:
-            segments, batch = segments[:-1], _core.Segment.merge((segments[-1], batch), self._work)
-            if len(batch) < _TIP_ROWS:
-                return (*segments, batch), now.ledger
-        first, rows = len(segments), len(batch)
-        while first and segments[first - 1].live < _SEGMENT_RATIO * rows:
-            first -= 1
-            rows += segments[first].live
-        if first < len(segments):
-            batch = _core.Segment.merge((*segments[first:], batch), self._work)
-        ledger = Ledger(now.ledger.built[:first], now.ledger.highest_risk)
-        return self._placed(now.space, segments[:first], ledger, batch, first)
+        return self._merger().added(now, batch)
 
     def _removed(self, now: Snapshot) -> tuple[Segments, Ledger]:
-        segments, ledger = now.segments, now.ledger
-        for at, segment in reversed(list(enumerate(now.segments))):
-            # Rebuilding once a quarter is removed gives the memory back at a constant cost a row.
-            if 4 * segment.live <= 3 * len(segment):
-                segments = segments[:at] + segments[at + 1 :]
-                ledger = ledger._replace(built=ledger.built[:at] + ledger.built[at + 1 :])
-                if segment.live:
-                    left = _core.Segment.merge([segment], self._work)
-                    segments, ledger = self._placed(now.space, segments, ledger, left, at)
-        return segments, ledger
+        return self._merger().removed(now)
 
     def _rekeyed(self, now: Snapshot) -> tuple[Segments, Ledger]:
-        if not now.segments:
-            return (), Ledger()
-        whole = _core.Segment.merge(now.segments, self._work)
-        return self._placed(now.space, (), Ledger(), whole, 0)
+        return self._merger().rekeyed(now)
 
-    def _placed(
-        self, space: Space, others: Segments, ledger: Ledger, segment: _core.Segment, at: int
-    ) -> tuple[Segments, Ledger]:
-        """Builds on `segment` with the risk and memory that `others` leave, and inserts it."""
-        built, risk, rows = _PLAIN, ledger.highest_risk, len(segment)
-        forced = self._method == "tables"
-        tail = _TAIL_ROWS * (4 if space.metric == "hamming" else 1)
-        if rows >= (tail if at else 1 if forced else _building.SCREEN_ROWS):
-            memory = self._settings.memory_left(sum(other.built_bytes for other in others))
-            if at and rows < _MINOR_ROWS and not forced:
-                segment = segment.with_screen_like(others[0], max(memory, 0), self._work)
-                built = Built(screened=segment.built_bytes > 0)
-            else:
-                segment, built = _building.build(
-                    segment,
-                    space,
-                    method=self._method,
-                    radius=self.radius,
-                    miss=ledger.miss_allowed(others, rows, self._settings),
-                    memory=memory,
-                    key=self._secrets.fresh(),
-                    working=self._working,
-                )
-                risk = max(risk, ledger.risk(others) + rows * built.miss)
-        segments = (*others[:at], segment, *others[at:])
-        return segments, Ledger((*ledger.built[:at], built, *ledger.built[at:]), risk)
+    def _merger(self) -> Merger:
+        return Merger(self._method, self._settings, self._secrets, self._context, self._calling)
 
     def _describe(self, now: Snapshot) -> Any:
         return {"method": self._method, **now.ledger.described()}
 
     def _recall(self, own: Any, segments: Segments) -> Ledger:
-        self._method = _arguments.one_of("method", own["method"], _METHODS)
+        self._method = arguments.one_of("method", own["method"], _METHODS)
         return Ledger.recalled(own, segments)

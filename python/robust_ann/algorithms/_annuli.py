@@ -4,15 +4,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .. import _arguments, _core
-from .._arguments import Settings
-from .._inputs import Space
+from .. import _core
+from .._inputs import arguments
+from .._inputs.arguments import Settings
+from .._inputs.space import Space
 from .._types import Bools, Floats, Ints
-from ..planning import schemes
 from ..planning.certificate import UNTIMED_NOTE, Certificate, rounded_up
-from ..planning.copies import Problem
-from ..planning.schemes import MOST_LEVELS, RACERS, TESTERS, Scheme
 from ._planned import Batch, Outcome, Searcher, optional_count
+from ._planning import schemes
+from ._planning.copies import Problem
+from ._planning.schemes import MOST_LEVELS, RACERS, TESTERS, Scheme
 from ._record import Record
 from ._vote import noisy_vote
 
@@ -38,7 +39,7 @@ class _Concentric(Searcher):
         request = batch.request(which, samplers.layout.radius)
         copies = (level, samplers.tables, samplers.limit if limited else None)
         drawn = np.zeros_like(which) if drawn is None else drawn.ravel()
-        return _core.fair(request, copies, racers, drawn, self._coins.fresh(), batch.work)
+        return _core.fair(request, copies, racers, drawn, self._coins.fresh(), batch.context)
 
     def _structure(self, scheme: Scheme, segments: int) -> str:
         return " ".join(
@@ -189,7 +190,7 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         return {
             "annuli": optional_count("annuli", options["annuli"], MOST_LEVELS),
             "testers": optional_count("testers", options["testers"]) or TESTERS,
-            "racers": _arguments.whole("racers", options["racers"], 1, 1024),
+            "racers": arguments.whole("racers", options["racers"], 1, 1024),
         }
 
     def _scheme(self, problem: Problem, record: Record) -> Scheme:

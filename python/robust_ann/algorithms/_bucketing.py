@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from .. import _core
-from ..planning.copies import Problem
-from ..planning.schemes import Scheme, plan_bucketed, share_of_secret
 from ._decider import Deciding
 from ._planned import Batch, Outcome, Searcher
+from ._planning.copies import Problem
+from ._planning.schemes import Scheme, plan_bucketed, share_of_secret
 from ._record import Record
 
 
@@ -39,7 +39,9 @@ class BucketedIndex(Deciding, Searcher, kind="BucketedIndex"):
         for segment in range(len(batch.now.segments)):
             said_yes = waiting[self._decide(batch, segment, waiting, outcome)]
             # A scan, because the row that a copy found would show what that copy's tables hold.
-            found = _core.first_in_scan(batch.request(said_yes, self._reach, segment), batch.work)
+            found = _core.first_in_scan(
+                batch.request(said_yes, self._reach, segment), batch.context
+            )
             outcome.take(said_yes, found, segment)
             waiting = waiting[outcome.ids[waiting] < 0]
             if not len(waiting):

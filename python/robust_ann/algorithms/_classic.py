@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._arguments import Settings
-from .._inputs import Space
+from .._inputs.arguments import Settings
+from .._inputs.space import Space
 from ..planning.certificate import Certificate
-from ..planning.copies import WIDEST_KEY, Problem
-from ..planning.schemes import Scheme, plan_classic
 from ._planned import Batch, Outcome, Searcher, optional_count
+from ._planning.copies import WIDEST_KEY, Problem
+from ._planning.schemes import Scheme, plan_classic
 from ._record import Record
 
 
@@ -68,4 +68,4 @@ class ClassicLSH(Searcher, kind="ClassicLSH"):
     def _answer(self, batch: Batch, outcome: Outcome) -> None:
         request, only_copy = batch.request(batch.everyone, self._reach), np.zeros_like(outcome.ids)
         copies = (0, batch.scheme.levels[0].tables, None)
-        outcome.take(batch.everyone, _core.classic(request, copies, only_copy, batch.work))
+        outcome.take(batch.everyone, _core.classic(request, copies, only_copy, batch.context))

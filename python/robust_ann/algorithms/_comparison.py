@@ -4,15 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from .. import _arguments, _core
-from .._arguments import Settings
-from .._inputs import Space
-from ..planning import accountant, schemes
-from ..planning.copies import DoesNotFit, Problem
-from ..planning.covering import covering, plan_for_all
+from .. import _core
+from .._inputs import arguments
+from .._inputs.arguments import Settings
+from .._inputs.space import Space
 from ..planning.layout import readable_bytes
-from ..planning.schemes import RACERS, TESTERS, Scheme
 from ._planned import capacity_for, checked_c
+from ._planning import accountant, schemes
+from ._planning.copies import DoesNotFit, Problem
+from ._planning.covering import covering, plan_for_all
+from ._planning.schemes import RACERS, TESTERS, Scheme
 
 _DEFAULT_MEMORY = "2GB"
 
@@ -95,10 +96,10 @@ def compare(
     """
     space = Space.checked(metric, p)
     if metric != "jaccard":
-        space = replace(space, dim=_arguments.whole("d", d, 1, _core.MAX_DIMENSIONS))
+        space = replace(space, dim=arguments.whole("d", d, 1, _core.MAX_DIMENSIONS))
     memory = _DEFAULT_MEMORY if memory is None else memory
     settings = Settings.checked(radius, max_queries, delta, memory, None, False)
-    n = _arguments.whole("n", n, 1, _core.MAX_ROWS)
+    n = arguments.whole("n", n, 1, _core.MAX_ROWS)
     problem = Problem(
         metric=metric,
         power=space.power,

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._arguments import Settings
-from .._base import Snapshot
-from .._inputs import Space
+from .._engine.snapshot import Snapshot
+from .._inputs.arguments import Settings
+from .._inputs.space import Space
 from .._types import Bools, Ints
 from ..planning.certificate import UNTIMED_NOTE, Certificate
-from ..planning.copies import Problem
-from ..planning.schemes import Scheme, decider_model, plan_decider
 from ._planned import Batch, Outcome, Planned, optional_count
+from ._planning.copies import Problem
+from ._planning.schemes import Scheme, decider_model, plan_decider
 from ._record import Record
 from ._vote import noisy_vote, vote_certificate
 
@@ -84,7 +84,7 @@ class Deciding(Planned):
 
         def says_yes(drawn: Ints) -> Bools:
             copies = (0, level.tables, level.limit)
-            ids, _, work, _ = _core.classic(request, copies, drawn.ravel(), batch.work)
+            ids, _, work, _ = _core.classic(request, copies, drawn.ravel(), batch.context)
             outcome.work[which] += work.reshape(drawn.shape).sum(axis=1)
             return (ids >= 0).reshape(drawn.shape)
 

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments, _core
-from .._arguments import Settings
-from .._base import Segments, Snapshot
-from .._inputs import Space
+from .. import _core
+from .._engine.snapshot import Segments, Snapshot
+from .._inputs import arguments
+from .._inputs.arguments import Settings
+from .._inputs.space import Space
 from ..planning.certificate import Certificate
-from ..planning.copies import Problem
-from ..planning.covering import plan_for_all
-from ..planning.schemes import Scheme
 from ..results import Hits
 from ._planned import Batch, Outcome, Searcher
+from ._planning.copies import Problem
+from ._planning.covering import plan_for_all
+from ._planning.schemes import Scheme
 from ._record import Record
 
 
@@ -92,19 +93,19 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
     def search(self, queries: Any) -> Hits:
         """Every row within the radius of each query."""
         now = self._now
-        rows = now.space.read(queries, self._work)[0]
+        rows = now.space.read(queries, self._context)[0]
         self._admit(now, rows)
         if not now.segments:
             return Hits(np.zeros(len(rows) + 1, np.int64), np.empty(0, np.int64), np.empty(0))
         request = now.space.core, now.segments, rows, np.full(len(rows), self.radius, np.float64)
-        with self._working("searching") as work:
-            return Hits(*_core.covering_balls(request, now.ledger.scheme.side, work))
+        with self._calling("searching") as context:
+            return Hits(*_core.covering_balls(request, now.ledger.scheme.side, context))
 
     def _configure(self, **options: Any) -> dict[str, Any]:
         bound, sampled = options["bound"], options["sampled"]
         if not isinstance(sampled, bool | np.bool_):
             raise TypeError(f"sampled must be True or False, not {sampled!r}")
-        bound = None if bound is None else _arguments.real("bound", bound, 0, 1e300)
+        bound = None if bound is None else arguments.real("bound", bound, 0, 1e300)
         return {"bound": bound, "sampled": bool(sampled)}
 
     def _scheme(self, problem: Problem, record: Record) -> Scheme:
@@ -135,5 +136,5 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
     def _answer(self, batch: Batch, outcome: Outcome) -> None:
         scheme, request = batch.scheme, batch.request(batch.everyone, self._reach)
         key = self._coins.fresh()
-        found = _core.covering_first(request, scheme.side, scheme.sample, key, batch.work)
+        found = _core.covering_first(request, scheme.side, scheme.sample, key, batch.context)
         outcome.take(batch.everyone, found)

@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from .. import _arguments, _building, _core
-from .._arguments import Settings
-from .._base import BaseIndex, Segments, Snapshot
-from .._inputs import Space
+from .. import _core
+from .._base import BaseIndex
+from .._engine import building
+from .._engine.snapshot import Segments, Snapshot
+from .._inputs import arguments
+from .._inputs.arguments import Settings
+from .._inputs.space import Space
 from .._types import Floats, Ints
 from ..planning.certificate import MINHASH_NOTE, SEED_NOTE, Certificate, rounded_up
-from ..planning.copies import DoesNotFit, Problem
-from ..planning.schemes import Scheme
 from ..results import Plan
+from ._planning.copies import DoesNotFit, Problem
+from ._planning.schemes import Scheme
 from ._record import Record
 
 if TYPE_CHECKING:
@@ -56,7 +59,7 @@ class Batch:
     now: Snapshot
     scheme: Scheme
     rows: _core.Rows
-    work: _core.CallContext
+    context: _core.CallContext
 
     @property
     def everyone(self) -> Ints:
@@ -75,7 +78,7 @@ def checked_c(space: Space, radius: float | None, c: Any) -> float:
     """`c`, if (c, radius) is a problem that hashing can solve in this space."""
     if radius is None:
         raise TypeError("radius must be a number, not None")
-    factor = _arguments.real("c", c, -math.inf)
+    factor = arguments.real("c", c, -math.inf)
     if factor <= 1:
         raise ValueError(f"c must be above 1, not {c!r}; Index answers exactly")
     if (space.power or 0) > 2:
@@ -89,7 +92,7 @@ def checked_c(space: Space, radius: float | None, c: Any) -> float:
 
 
 def optional_count(name: str, value: Any, most: int = 2**32 - 1) -> int | None:
-    return None if value is None else _arguments.whole(name, value, 1, most)
+    return None if value is None else arguments.whole(name, value, 1, most)
 
 
 class Planned(BaseIndex):
@@ -192,15 +195,15 @@ class Planned(BaseIndex):
 
     def _ask(self, queries: Any) -> Outcome:
         now = self._now
-        rows = now.space.read(queries, self._work)[0]
+        rows = now.space.read(queries, self._context)[0]
         self._admit(now, rows)
         outcome = Outcome.empty(len(rows))
-        with self._working("searching") as work:
+        with self._calling("searching") as context:
             for first in range(0, len(rows) if now.segments else 0, _QUERIES_AT_ONCE):
                 span = slice(first, min(first + _QUERIES_AT_ONCE, len(rows)))
                 some = rows.take(np.arange(span.start, span.stop, dtype=np.int64))
                 views = Outcome(*(column[span] for column in vars(outcome).values()))
-                self._answer(Batch(now, now.ledger.scheme, some, work), views)
+                self._answer(Batch(now, now.ledger.scheme, some, context), views)
         return outcome
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Record]:
@@ -214,12 +217,12 @@ class Planned(BaseIndex):
             return self._replanned(now.space, (*now.segments, batch), record)
         *full, last = now.segments
         room = scheme.segment_rows - len(last)
-        with self._working("building tables") as work:
+        with self._calling("building tables") as context:
             if room:
                 parts = [last, self._piece(batch, 0, room)]
-                grown = _core.Segment.merge(parts, work, keep_removed=True)
-                last = grown.with_tables_of(last, work)
-            segments = (*full, last, *self._built(batch, room, record, work))
+                grown = _core.Segment.merge(parts, context, keep_removed=True)
+                last = grown.with_tables_of(last, context)
+            segments = (*full, last, *self._built(batch, room, record, context))
         return segments, record.with_version(segments)
 
     def _removed(self, now: Snapshot) -> tuple[Segments, Record]:
@@ -237,8 +240,8 @@ class Planned(BaseIndex):
             return (), replace(record, scheme=None)
         settings, radius = self._settings, self.radius or 0.0
         checked_c(space, radius, self._c)
-        whole = _core.Segment.merge(parts, self._work)
-        centre, spread = _building.centre_and_spread(space, whole.rows, self._work)
+        whole = _core.Segment.merge(parts, self._context)
+        centre, spread = building.centre_and_spread(space, whole.rows, self._context)
         problem = Problem(
             metric=space.metric,
             power=space.power,
@@ -257,12 +260,12 @@ class Planned(BaseIndex):
         except DoesNotFit as error:
             raise MemoryError(error.explained(problem.memory, self._ways_out)) from None
         record = record.with_secret(scheme, tuple(centre.tolist()), problem.spread)
-        with self._working("building tables") as work:
-            segments = self._built(whole, 0, record, work)
+        with self._calling("building tables") as context:
+            segments = self._built(whole, 0, record, context)
         return segments, record.with_version(segments)
 
     def _built(
-        self, plain: _core.Segment, first: int, record: Record, work: _core.CallContext
+        self, plain: _core.Segment, first: int, record: Record, context: _core.CallContext
     ) -> Segments:
         """The rows of `plain` from `first` on, as new segments with independent tables."""
         assert record.scheme is not None
@@ -270,7 +273,7 @@ class Planned(BaseIndex):
         for start in range(first, len(plain), record.scheme.segment_rows):
             segment = self._piece(plain, start, record.scheme.segment_rows)
             for level in record.scheme.levels:
-                segment = segment.with_tables(level.layout, centre, self._secrets.fresh(), work)
+                segment = segment.with_tables(level.layout, centre, self._secrets.fresh(), context)
             segments.append(segment)
         return tuple(segments)
 
@@ -283,14 +286,14 @@ class Planned(BaseIndex):
         return _core.Segment(plain.rows.take(rows), plain.ids(rows), labels if labelled else None)
 
     def _spread(self, rows: _core.Rows, centre: tuple[float, ...]) -> float:
-        return _building.spread_about(np.array(centre), rows, self._work) if centre else 0.0
+        return building.spread_about(np.array(centre), rows, self._context) if centre else 0.0
 
     def _describe(self, now: Snapshot) -> Any:
         return {"c": self._c, "options": self._options, "record": now.ledger.described()}
 
     def _recall(self, own: Any, segments: Segments) -> Record:
-        self._c = _arguments.real("c", own["c"], 1)
-        _arguments.real("radius", self.radius)
+        self._c = arguments.real("c", own["c"], 1)
+        arguments.real("radius", self.radius)
         self._options = self._configure(**own["options"])
         record = Record.recalled(own["record"], segments)
         if self._holds_votes and record.scheme and record.scheme.vote not in record.votes:

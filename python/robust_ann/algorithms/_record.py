@@ -6,12 +6,12 @@ import threading
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from .._arguments import real, whole
-from .._base import Segments
+from .._engine.snapshot import Segments
+from .._inputs.arguments import real, whole
 from ..errors import BudgetExhausted
-from ..planning.copies import Copies
 from ..planning.layout import Layout
-from ..planning.schemes import Scheme, Vote
+from ._planning.copies import Copies
+from ._planning.schemes import Scheme, Vote
 
 
 class Budget:

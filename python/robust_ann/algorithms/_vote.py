@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments, _core
-from .._arguments import Settings
-from .._keys import Keys
+from .. import _core
+from .._engine.keys import Keys
+from .._inputs import arguments
+from .._inputs.arguments import Settings
 from .._types import Bools, Floats, Ints
-from ..planning import accountant
-from ..planning.accountant import VoteModel
 from ..planning.certificate import SEED_NOTE, Certificate
-from ..planning.schemes import Vote
 from ._planned import optional_count
+from ._planning import accountant
+from ._planning.accountant import VoteModel
+from ._planning.schemes import Vote
 from ._record import Budget
 
 
@@ -70,8 +71,8 @@ class RobustVote:
         seed: int | None = None,
     ) -> None:
         settings = self._settings = Settings.checked(None, max_queries, delta, None, None, False)
-        self._model = VoteModel(gamma=_arguments.real("gamma", gamma))
-        self._coins = Keys(None if seed is None else _arguments.whole("seed", seed), "coins")
+        self._model = VoteModel(gamma=arguments.real("gamma", gamma))
+        self._coins = Keys(None if seed is None else arguments.whole("seed", seed), "coins")
         copies = optional_count("copies", copies)
         sizes = accountant.plan_vote(settings.max_queries, delta, self._model, copies=copies)
         self._vote = Vote(sizes.copies, sizes.votes, settings.delta)

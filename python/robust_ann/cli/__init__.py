@@ -2,7 +2,7 @@
 
 import click
 
-from .. import __version__
+from .. import _core
 from ._audit import audit
 from ._compare import compare
 from ._demo import demo
@@ -19,7 +19,7 @@ __all__ = ["main"]
     commands=[build, add, remove, search, sample, nearest, dedupe, info, compare, audit, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-@click.version_option(__version__, prog_name="robust-ann")
+@click.version_option(_core.VERSION, prog_name="robust-ann")
 @click.option("--traceback", is_flag=True, help="On an error, show where in the code it arose.")
 def main(traceback: bool) -> None:
     """Exact near-neighbour search that stays right when the asker adapts to its answers.

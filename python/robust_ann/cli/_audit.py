@@ -12,6 +12,7 @@ import click
 import numpy as np
 
 from .._extras import require
+from ..algorithms import ClassicLSH
 from ..index import Index
 from . import _options
 from ._files import index_or_data, radius_for
@@ -39,8 +40,6 @@ def example(seed: int | None) -> tuple[Index, Any]:
 
 
 def _classic_lsh(index: Any, radius: float, seed: int | None, **shape: Any) -> Any:
-    from .. import ClassicLSH
-
     ids = index.ids()
     common = {"metric": index.metric, "radius": radius, "p": index.p, "ids": ids, "seed": seed}
     return ClassicLSH(index.get(ids), **common, **shape)

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from ..algorithms import compare as table_for
 from . import _options
 from ._options import Count
 
@@ -34,8 +35,6 @@ from ._options import Count
 @_options.memory
 def compare(d: int | None, **flags: Any) -> None:
     """Show each algorithm's memory, work and guarantee. It builds nothing."""
-    from .. import compare as table_for
-
     if d is None and flags["metric"] != "jaccard":
         raise click.UsageError(f"The metric {flags['metric']} needs --dim.")
     given = {name: value for name, value in flags.items() if value is not None}

@@ -9,7 +9,7 @@ import click
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import simd_level
+from .. import _core
 from .._types import Ints
 from ..index import Index
 from ..results import Hits
@@ -138,7 +138,7 @@ def _blocklist(rows: int, count: int, checked: int, threads: int | None, seed: i
     pace = (time.perf_counter() - started) / count
     _say(
         f"Speed: {1 / pace:,.0f} queries a second, or {pace * 1e6:,.1f} microseconds a query "
-        f"(a batch of {count:,}, {counted(index._threads, 'thread')}, {simd_level()})."
+        f"(a batch of {count:,}, {counted(index._threads, 'thread')}, {_core.SIMD_LEVEL})."
     )
     click.echo("\n2. Its answers, checked")
     _check(index, hits, hashes, queries, sources, min(checked, count))

@@ -9,8 +9,8 @@ from typing import Any
 
 import click
 
-from .._arguments import real
 from .._base import BaseIndex, load
+from .._inputs.arguments import real
 from ..index import Index
 from ..readers import Batch, ReadError
 from ..readers._source import name_of

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from .._inputs import METRICS
+from .._inputs.space import METRICS
 from ..readers import FORMATS as INPUT_FORMATS
 from ._output import FORMATS
 

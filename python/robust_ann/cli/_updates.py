@@ -10,8 +10,8 @@ from pathlib import Path
 import click
 import numpy as np
 
-from .._arguments import LARGEST_ID
 from .._base import BaseIndex
+from .._inputs.arguments import LARGEST_ID
 from ..readers import Batch, ReadError, ReadWarning, read_chunks
 from ..readers._source import name_of
 from . import _options

@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments, _core
+from .. import _core
+from .._engine.keys import Keys
 from .._extras import require
-from .._inputs import Space
-from .._keys import Keys
+from .._inputs import arguments
+from .._inputs.space import Space
 from ..index import Index
 from . import _shard
 from ._shard import Summary
@@ -122,9 +123,9 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
 
 def plain_rows(space: Space, data: Any) -> Any:
     """`data`, checked, as an array or list with one row in each place."""
-    work = _core.CallContext(1)
-    rows, space = space.read(data, work)
-    return space.export(rows, work) if len(rows) else []
+    context = _core.CallContext(1)
+    rows, space = space.read(data, context)
+    return space.export(rows, context) if len(rows) else []
 
 
 def _is_lazy(data: Any) -> bool:
@@ -161,7 +162,7 @@ def _column(client: Any, name: str, values: Any, rows: int) -> Any:
     if _is_lazy(values):
         values = _sized(client, values)
     else:
-        values = _arguments.ids(values) if name == "ids" else _arguments.labels(values, rows)
+        values = arguments.ids(values) if name == "ids" else arguments.labels(values, rows)
     if len(values) != rows:
         raise ValueError(f"there are {len(values)} {name} for {rows} rows")
     return values

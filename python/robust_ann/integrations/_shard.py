@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import _core
 from .._base import load
-from .._inputs import Space
+from .._inputs.space import Space
 from .._types import Floats, Ints
 from ..index import Index
 from ..results import Certificate, Plan

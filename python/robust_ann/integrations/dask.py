@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arguments
-from .._inputs import Space
+from .._inputs import arguments
 from .._inputs.shapes import listed
+from .._inputs.space import Space
 from .._types import Floats, Ints
 from ..index import Index
 from ..results import Certificate, Hits, Plan
@@ -52,10 +52,10 @@ class ShardedIndex:
         self._client = _cluster.distributed.get_client() if client is None else client
         if not isinstance(self._client, _cluster.distributed.Client) or self._client.asynchronous:
             raise TypeError(f"client must be a synchronous distributed.Client, not {client!r}")
-        self._worker_timeout = _arguments.real("worker_timeout", worker_timeout)
-        shards = None if shards is None else _arguments.whole("shards", shards, 1, 99_999)
+        self._worker_timeout = arguments.real("worker_timeout", worker_timeout)
+        shards = None if shards is None else arguments.whole("shards", shards, 1, 99_999)
         threads = options.get("threads")
-        options["threads"] = 1 if threads is None else _arguments.whole("threads", threads, 1, 4096)
+        options["threads"] = 1 if threads is None else arguments.whole("threads", threads, 1, 4096)
         self._noting = threading.Lock()
 
         data = listed(data)
@@ -100,7 +100,7 @@ class ShardedIndex:
         if radius is None:
             radii = [summary.radius for summary in summaries]
             radius = self._agreed("radius", radii, "; give radius= to choose one")
-        self._radius = None if radius is None else _arguments.real("radius", radius)
+        self._radius = None if radius is None else arguments.real("radius", radius)
         clashes = self._gather(_cluster.clash_tasks(self._client, self._shards, summaries))
         for id, holders in filter(None, clashes):
             first, second = (self._names[number] for number in holders[:2])
@@ -120,8 +120,8 @@ class ShardedIndex:
             if options.get(name) not in (None, saved):
                 raise ValueError(f"{name} is {options[name]!r}, but the files have {saved!r}")
         proved = self.certificate
-        delta = _arguments.real("delta", options.get("delta", 1), 0, 1)
-        queries = _arguments.whole("max_queries", options.get("max_queries", 1), 1)
+        delta = arguments.real("delta", options.get("delta", 1), 0, 1)
+        queries = arguments.whole("max_queries", options.get("max_queries", 1), 1)
         if proved.delta > delta or proved.max_queries < queries:
             raise ValueError(
                 f"together the files prove only delta={proved.delta:.3g} for "
@@ -174,14 +174,14 @@ class ShardedIndex:
 
     def nearest(self, queries: Any, k: int = 1, *, allow: Any = None) -> tuple[Ints, Floats]:
         """As `Index.nearest`."""
-        k = _arguments.whole("k", k, 1)
+        k = arguments.whole("k", k, 1)
         return _combining.nearest(self._ask(Index.nearest, k=k, **self._request(queries, allow)), k)
 
     def sample(
         self, queries: Any, size: int | None = None, *, radius: Any = None, allow: Any = None
     ) -> tuple[Ints, Floats]:
         """As `Index.sample`: uniform over the whole ball. It costs at least a `count`."""
-        draws = 1 if size is None else _arguments.whole("size", size, 1)
+        draws = 1 if size is None else arguments.whole("size", size, 1)
         request = self._ball_request(queries, radius, allow)
         parts = self._ask(_shard.count_and_sample, size=draws, **request)
         ids, distances = _combining.sample(parts)
@@ -194,7 +194,7 @@ class ShardedIndex:
     def labels(self, ids: Any) -> list[Any]:
         """As `Index.labels`."""
         nested = isinstance(ids, np.ndarray) and ids.ndim > 1
-        wanted = _arguments.ids(ids.reshape(-1) if nested else ids, least=-1)
+        wanted = arguments.ids(ids.reshape(-1) if nested else ids, least=-1)
         found: dict[int, str | None] = {-1: None}
         for held in self._ask(_shard.held_labels, ids=np.unique(wanted)):
             found.update(held)
@@ -231,7 +231,7 @@ class ShardedIndex:
     def _request(self, queries: Any, allow: Any) -> dict[str, Any]:
         return {
             "queries": _cluster.plain_rows(self._space, queries),
-            "allow": None if allow is None else _arguments.ids(allow, "allow", least=-1),
+            "allow": None if allow is None else arguments.ids(allow, "allow", least=-1),
         }
 
     def _ball_request(self, queries: Any, radius: Any, allow: Any) -> dict[str, Any]:
@@ -239,10 +239,10 @@ class ShardedIndex:
         if radius is None:
             raise ValueError("a radius is needed: give radius= here or when building the index")
         request = self._request(queries, allow)
-        return {**request, "radius": _arguments.radii(radius, len(request["queries"]))}
+        return {**request, "radius": arguments.radii(radius, len(request["queries"]))}
 
-    def _ask(self, method: Callable[..., Any], **arguments: Any) -> list[Any]:
-        return self._ask_each(method.__name__, [partial(method, **arguments)] * len(self._names))
+    def _ask(self, method: Callable[..., Any], **keywords: Any) -> list[Any]:
+        return self._ask_each(method.__name__, [partial(method, **keywords)] * len(self._names))
 
     def _ask_each(self, title: str, questions: Sequence[Callable[[Index], Any]]) -> list[Any]:
         """Each shard's answer to its question, once all are known to hold their first rows."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, csr_matrix, issparse
 
-from .. import _arguments
 from .._extras import require
-from .._inputs import METRICS
+from .._inputs import arguments
+from .._inputs.space import METRICS
 from .._types import Floats, Ints
 from ..index import Index
 
@@ -39,8 +39,8 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     def fit(self, X: Any, y: Any = None) -> "_GraphTransformer":
         """Indexes the rows of `X`. `y` is ignored."""
-        _arguments.one_of("mode", self.mode, _MODES)
-        _arguments.one_of("metric", self.metric, (*METRICS, *_ALIASES))
+        arguments.one_of("mode", self.mode, _MODES)
+        arguments.one_of("metric", self.metric, (*METRICS, *_ALIASES))
         metric = _ALIASES.get(self.metric, self.metric)
         options = dict(self.index_params or {})
         for name in sorted(options.keys() & {"metric", "radius", "p", "ids", "threads"}):
@@ -60,7 +60,7 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def transform(self, X: Any) -> Any:
         """A CSR graph of shape (rows of `X`, fitted rows), each row sorted by distance."""
         check_is_fitted(self, "index_")
-        mode, metric = _arguments.one_of("mode", self.mode, _MODES), self.index_.metric
+        mode, metric = arguments.one_of("mode", self.mode, _MODES), self.index_.metric
         offsets, ids, distances = self._neighbours(self._rows(X, metric, reset=False))
         if mode == "connectivity":
             distances = np.ones(len(ids))
@@ -141,7 +141,7 @@ class KNeighborsTransformer(_GraphTransformer):
         return self
 
     def _k(self) -> int:
-        return _arguments.whole("n_neighbors", self.n_neighbors, 1) + (self.mode == "distance")
+        return arguments.whole("n_neighbors", self.n_neighbors, 1) + (self.mode == "distance")
 
     def _neighbours(self, rows: Any) -> tuple[Ints, Ints, Floats]:
         k = self._k()
@@ -178,7 +178,7 @@ class RadiusNeighborsTransformer(_GraphTransformer):
         self.index_params = index_params
 
     def _planned_radius(self, metric: str) -> float:
-        radius = _arguments.real("radius", self.radius)
+        radius = arguments.real("radius", self.radius)
         if metric != "hamming":
             return radius
         # Compare the shares themselves: 0.29 * 100 rounds to less than 29.
@@ -196,4 +196,4 @@ def _threads(n_jobs: Any) -> int | None:
     if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be None or an integer other than 0, not {n_jobs!r}")
     jobs = int(n_jobs)
-    return jobs if jobs > 0 else max(1, _arguments.thread_count(None) + 1 + jobs)
+    return jobs if jobs > 0 else max(1, arguments.thread_count(None) + 1 + jobs)

@@ -196,7 +196,7 @@ def test_crowded_buckets_fall_back_to_the_scan_with_the_same_answer():
 
 
 def digest_at(level):
-    command = [sys.executable, Path(__file__).with_name("digest.py"), level]
+    command = [sys.executable, Path(__file__).parents[1] / "digest.py", level]
     environment = {**os.environ, "ROBUST_ANN_SIMD": level}
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 

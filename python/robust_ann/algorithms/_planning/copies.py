@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from . import collisions
-from .collisions import SMALLEST_MISS, Family
-from .layout import MAX_SLOT_BITS, Layout, readable_bytes
+from ...planning import collisions
+from ...planning.collisions import SMALLEST_MISS, Family
+from ...planning.layout import MAX_SLOT_BITS, Layout, readable_bytes
 
 __all__: list[str] = []
 

@@ -16,7 +16,7 @@ from oracle import CASES, assert_balls, assert_same_hits, every_case, every_meth
 import robust_ann as ra
 from robust_ann import _core
 
-FIXTURES = Path(__file__).parent / "fixtures" / "format1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format1"
 both_ways = pytest.mark.parametrize("mmap", [False, True])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from ._types import Ints
+from .._types import Ints
 
 _PAIRS_HELD = 1 << 21
 

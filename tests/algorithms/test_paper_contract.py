@@ -15,7 +15,7 @@ from paper_cases import BUDGETED, SEARCHERS, assert_contract, every_class, shell
 import robust_ann as ra
 
 HAMMING, EUCLIDEAN = CASES[:2]
-FIXTURES = Path(__file__).parent / "fixtures" / "format1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format1"
 
 
 def build(kind, case, rows, **options):
@@ -191,7 +191,7 @@ def test_a_description_that_does_not_match_the_tables_is_refused(kind):
     index = build(kind, HAMMING, HAMMING.rows(20))
     described = json.loads(index._description(index._now))
     described["own"]["record"]["scheme"]["levels"][0]["layout"]["tables"] += 1
-    state = ra._core.to_bytes(json.dumps(described).encode(), index._now.segments, index._work)
+    state = ra._core.to_bytes(json.dumps(described).encode(), index._now.segments, index._context)
     with pytest.raises(ra.IndexFileError, match="not those described"):
         kind.__new__(kind).__setstate__(state)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from . import _core
+from .. import _core
 
 _limiting_blas = threading.Lock()
 _thread_pools = cache(ThreadpoolController)

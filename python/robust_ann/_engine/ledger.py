@@ -1,18 +1,15 @@
 """An `Index`'s account of its segments, from which its plan and its certificate follow."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from . import _core
-from ._arguments import Settings, real, whole
-from ._building import Built
-from .planning.certificate import MINHASH_NOTE, SEED_NOTE, UNTIMED_NOTE, Certificate, rounded_up
-from .planning.layout import Layout
-from .results import Plan
-
-Segments = Sequence[_core.Segment]
+from .._inputs.arguments import Settings, real, whole
+from ..planning.certificate import MINHASH_NOTE, SEED_NOTE, UNTIMED_NOTE, Certificate, rounded_up
+from ..planning.layout import Layout
+from ..results import Plan
+from .building import Built
+from .snapshot import Segments
 
 
 class Ledger(NamedTuple):

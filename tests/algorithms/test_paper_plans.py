@@ -10,9 +10,9 @@ from scipy import stats
 import robust_ann as ra
 from robust_ann import audit
 from robust_ann.algorithms._planned import capacity_for
-from robust_ann.planning import schemes
-from robust_ann.planning.copies import Problem
-from robust_ann.planning.covering import plan_for_all
+from robust_ann.algorithms._planning import schemes
+from robust_ann.algorithms._planning.copies import Problem
+from robust_ann.algorithms._planning.covering import plan_for_all
 
 CODES = np.random.default_rng(0).random((1000, 1024)) < 0.5
 

@@ -11,8 +11,8 @@ from paper_cases import small
 from scipy.spatial.distance import cdist
 
 import robust_ann as ra
-from robust_ann.planning.copies import Problem
-from robust_ann.planning.covering import covering
+from robust_ann.algorithms._planning.copies import Problem
+from robust_ann.algorithms._planning.covering import covering
 
 CUBE = np.arange(2**16, dtype=">u2").view(np.uint8).reshape(-1, 2)
 PLANE = np.array(list(itertools.product(np.linspace(-4, 4, 161), repeat=2))) + 0.003

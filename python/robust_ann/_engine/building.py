@@ -10,15 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import _core
-from ._inputs import Space
-from ._types import Floats
-from ._working import one_blas_thread
-from .planning import scans, tables
-from .planning.layout import Layout, readable_bytes
-from .planning.profile import Profile, binned
-from .planning.scans import Scan
-from .planning.tables import Lookup
+from .. import _core
+from .._inputs.space import Space
+from .._types import Floats
+from ..planning import scans, tables
+from ..planning.layout import Layout, readable_bytes
+from ..planning.profile import Profile, binned
+from ..planning.scans import Scan
+from ..planning.tables import Lookup
+from .calls import one_blas_thread
 
 #: Fewer rows are scanned as they are: planning for them would cost more than it saves.
 SCREEN_ROWS = 256
@@ -29,7 +29,7 @@ _BUCKET_ROWS = 2048
 _BATCH_GAIN = 1.2
 _LONE_GAIN = 3.0
 
-Working = Callable[[str], AbstractContextManager[_core.CallContext]]
+Calling = Callable[[str], AbstractContextManager[_core.CallContext]]
 
 
 @dataclass(frozen=True)
@@ -48,22 +48,24 @@ def sample_rows(rows: _core.Rows, count: int) -> _core.Rows:
 
 
 def centre_and_spread(
-    space: Space, rows: _core.Rows, work: _core.CallContext
+    space: Space, rows: _core.Rows, context: _core.CallContext
 ) -> tuple[Floats, float]:
     """The point that p-stable hashing measures from, and the farthest row's Manhattan distance."""
     if space.power is None:
         return np.empty(0), 0.0
     centre = np.median(sample_rows(rows, 65).export().astype(np.float64), axis=0)
-    return centre, spread_about(centre, rows, work)
+    return centre, spread_about(centre, rows, context)
 
 
-def spread_about(centre: Floats, rows: _core.Rows, work: _core.CallContext) -> float:
+def spread_about(centre: Floats, rows: _core.Rows, context: _core.CallContext) -> float:
     manhattan = _core.Metric("manhattan", None)
-    origin = _core.Rows.from_vectors(centre[None], manhattan, work)
-    return float(manhattan.distances(origin, rows, work).max())
+    origin = _core.Rows.from_vectors(centre[None], manhattan, context)
+    return float(manhattan.distances(origin, rows, context).max())
 
 
-def profile_of(space: Space, rows: _core.Rows, spread: float, work: _core.CallContext) -> Profile:
+def profile_of(
+    space: Space, rows: _core.Rows, spread: float, context: _core.CallContext
+) -> Profile:
     row_bytes = rows.bytes / len(rows)
     # Measuring takes a small share of the time that building will.
     affordable = min(100 * len(rows), 2e7) / space.core.distance_cost(row_bytes)
@@ -71,7 +73,7 @@ def profile_of(space: Space, rows: _core.Rows, spread: float, work: _core.CallCo
     sample = sample_rows(rows, 2 * side)
     halves = np.array_split(np.arange(len(sample), dtype=np.int64), 2)
     left, right = (sample.take(half) for half in halves)
-    distances, shares = binned(space.core.distances(left, right, work).ravel())
+    distances, shares = binned(space.core.distances(left, right, context).ravel())
     items = 0.0
     if space.metric == "hamming":
         items = float(np.unpackbits(left.export()).sum()) / len(left)
@@ -134,13 +136,13 @@ def build(
     miss: float,
     memory: int,
     key: bytes,
-    working: Working,
+    calling: Calling,
 ) -> tuple[_core.Segment, Built]:
     """Gives `segment` a screen and tables as they pay, within `memory` and the allowed `miss`."""
     rows = segment.rows
-    with working("planning") as work:
-        centre, spread = centre_and_spread(space, rows, work)
-        profile = profile_of(space, rows, spread, work)
+    with calling("planning") as context:
+        centre, spread = centre_and_spread(space, rows, context)
+        profile = profile_of(space, rows, spread, context)
     forced, lookup = method == "tables", None
     scan = _choose_scan(profile, rows, radius, memory // 2 if forced else memory)
     if radius is not None and forced:
@@ -153,18 +155,18 @@ def build(
         if lookup and lookup.cost > in_batch and lookup.cost + lookup.stream > alone:
             lookup = None
 
-    with working("building the screen") as work:
+    with calling("building the screen") as context:
         if scan.words:
-            segment = segment.with_planes(scan.words, work)
+            segment = segment.with_planes(scan.words, context)
         elif axes := scan.axes:
             segment = segment.with_axes(
-                space.core, axes.centre, axes.scale, axes.directions, axes.stages, work
+                space.core, axes.centre, axes.scale, axes.directions, axes.stages, context
             )
     screened = bool(scan.bytes)
     if lookup is None:
         return segment.with_costs(scan.cost, scan.stream, 0, 0), Built(screened=screened)
-    with working("building tables") as work:
-        segment = segment.with_tables(lookup.layout, centre, key, work)
+    with calling("building tables") as context:
+        segment = segment.with_tables(lookup.layout, centre, key, context)
     segment = segment.with_costs(scan.cost, scan.stream, lookup.cost, lookup.entry)
     if forced:
         segment = segment.with_forced_tables()

@@ -33,7 +33,7 @@ def exact_yes(votes, share):
 def test_the_vote_follows_its_exact_law(yes_copies, monkeypatch):
     numbers, trials = count(), 10_000
     # So few votes that both the draws and the noise show in the rate.
-    monkeypatch.setattr("robust_ann.planning.accountant.votes_needed", lambda *_: 4)
+    monkeypatch.setattr("robust_ann.algorithms._planning.accountant.votes_needed", lambda *_: 4)
 
     def make_copy():
         says = next(numbers) < yes_copies
@@ -51,10 +51,10 @@ def test_the_decider_follows_the_law_of_its_copies():
     scheme, segments = index._now.ledger.scheme, index._now.segments
     # Between r and c * r the copies disagree. Find a query that splits them nearly evenly.
     candidates = np.vstack([flipped(row, flips, 5, rng) for flips in range(31, 121)])
-    rows = index._now.space.read(candidates, index._work)[0]
+    rows = index._now.space.read(candidates, index._context)[0]
     request = index._now.space.core, segments, rows, np.full(len(rows), 120.0)
     copies, everyone = (0, scheme.levels[0].tables, 10**9), np.tile(np.arange(20), len(rows))
-    said = ra._core.classic(request, copies, everyone, index._work)[0].reshape(-1, 20) >= 0
+    said = ra._core.classic(request, copies, everyone, index._context)[0].reshape(-1, 20) >= 0
     query = np.flatnonzero(said.sum(axis=1) == 11)[0]
     yeses = int(index.decide(candidates[[query] * trials]).sum())
     assert stats.binomtest(yeses, trials, exact_yes(scheme.vote.votes, 11 / 20)).pvalue > ALPHA
@@ -133,11 +133,11 @@ def test_a_copy_gives_up_at_its_limit_but_not_for_removed_rows():
     index = small(ra.RobustDecider, rows, **HAMMING.options)
     index.remove(range(15))
     now, only = index._now, np.zeros(1, np.int64)
-    queries, copies = now.space.read(query, index._work)[0], (0, 1, 3)
+    queries, copies = now.space.read(query, index._context)[0], (0, 1, 3)
 
     def look_up(radius):
         request = now.space.core, now.segments, queries, np.array([radius])
-        return [x[0] for x in ra._core.classic(request, copies, only, index._work)]
+        return [x[0] for x in ra._core.classic(request, copies, only, index._context)]
 
     assert look_up(0.0) == [15, 0, 1 + 16, True]
     assert look_up(-1.0) == [-1, np.inf, 1 + 15 + 3, False]

@@ -15,7 +15,7 @@ from scipy import integrate, stats
 
 import robust_ann as ra
 from robust_ann import _core
-from robust_ann._inputs import Space
+from robust_ann._inputs.space import Space
 from robust_ann.planning import collisions
 from robust_ann.planning.certificate import rounded_up
 from robust_ann.planning.collisions import Family

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .collisions import DISTANCE_ROUNDING, SMALLEST_MISS
+from ...planning.collisions import DISTANCE_ROUNDING, SMALLEST_MISS
 from .copies import Problem, best_fit, crowded_tables, rounds, share_held, sized
 from .schemes import Scheme, share_of_secret
 

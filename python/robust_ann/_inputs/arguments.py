@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from . import _core
-from ._types import Floats, Ints
+from .. import _core
+from .._types import Floats, Ints
 
 LARGEST_ID = 2**63 - 1
 _DEFAULT_MEMORY = 2 * 10**9

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from robust_ann.planning.accountant import (
+from robust_ann.algorithms._planning.accountant import (
     MOST_QUERIES,
     VoteModel,
     VotePlan,

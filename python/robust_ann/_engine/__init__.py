@@ -1,0 +1,1 @@
+"""The state of an index and its upkeep: snapshots, merges, building, and the ledger."""

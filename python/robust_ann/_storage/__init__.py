@@ -1,0 +1,1 @@
+"""Index files: replacing one safely, and what each format version holds."""

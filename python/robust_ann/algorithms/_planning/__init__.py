@@ -1,0 +1,1 @@
+"""Pure functions that size the paper's algorithms for the worst data, and prove their bounds."""
