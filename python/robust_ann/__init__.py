@@ -1,7 +1,9 @@
 """Exact near-neighbour search that stays right when the asker adapts to its answers."""
 
-from . import _core, _old_paths  # noqa: F401
-from ._base import load
+import os
+from typing import Any
+
+from . import _base, _core, _old_paths  # noqa: F401
 from .algorithms import (
     AnnuliIndex,
     BucketedIndex,
@@ -33,6 +35,20 @@ __all__ = [
     "simd_level",
 ]
 __version__: str = _core.VERSION
+
+
+def load(
+    path: str | os.PathLike[str], mmap: bool = False, *, threads: int | None = None
+) -> Index | Any:
+    """Opens a saved index of any kind, after checking its checksum. No code in the file is run.
+
+    With `mmap`, the arrays stay in the file and processes share them. Nothing may then write into
+    that file; `save` is safe, since it replaces it. `threads` overrides the saved setting.
+
+    The class is the file's. A type checker checks the result as an `Index`, and `isinstance`
+    narrows it to any other class.
+    """
+    return _base.load(path, mmap, threads=threads)
 
 
 def simd_level() -> str:

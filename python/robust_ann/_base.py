@@ -1,12 +1,11 @@
 """What every kind of index shares: rows, ids, labels, updates and files."""
 
-import json
 import os
 import threading
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,11 +13,14 @@ import numpy as np
 from . import _core
 from ._engine.calls import with_progress_bar
 from ._engine.keys import Keys
+from ._engine.request import Request
 from ._engine.snapshot import Segments, Snapshot
 from ._inputs import arguments
 from ._inputs.arguments import LARGEST_ID, Settings
 from ._inputs.space import Space
+from ._storage import versions
 from ._storage.atomic import replacing
+from ._storage.schema import Description, Schema
 from ._types import Ints
 from .errors import IndexFileError
 
@@ -36,11 +38,13 @@ if hasattr(os, "register_at_fork"):
 
 
 class BaseIndex:
-    """A subclass calls `_start`, supplies the five hooks at the end, and adds its queries."""
+    """A subclass calls `_start`, and supplies its queries, `_schemas` and the last five methods."""
 
     #: Subclasses by the name that their files carry.
     _kinds: ClassVar[dict[str, type["BaseIndex"]]] = {}
     _kind: ClassVar[str]
+    #: For each version of the format, how it spells what `_state` returns.
+    _schemas: ClassVar[Mapping[int, Schema[Any]]]
     #: JSON data saved with the index, such as how its file was read. Replaced, never changed.
     _notes: Mapping[str, Any] = {}
 
@@ -195,16 +199,16 @@ class BaseIndex:
         )
 
     def _description(self, now: Snapshot) -> bytes:
-        described = {
-            "kind": self._kind,
-            "space": asdict(now.space),
-            "settings": asdict(self._settings),
-            "next_id": now.next_id,
-            "seeded": now.seeded,
-            "own": self._describe(now),
-            **({"notes": self._notes} if self._notes else {}),
-        }
-        return json.dumps(described).encode()
+        description = Description(
+            kind=self._kind,
+            space=now.space,
+            settings=self._settings,
+            next_id=now.next_id,
+            seeded=now.seeded,
+            own=self._schemas[versions.WRITTEN].write(self._state(now)),
+            notes=self._notes,
+        )
+        return versions.encode(description)
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Any]:
         """The segments and ledger once `batch`, which has rows and nothing built, is taken in."""
@@ -217,12 +221,12 @@ class BaseIndex:
     def _rekeyed(self, now: Snapshot) -> tuple[Segments, Any]:
         raise NotImplementedError
 
-    def _describe(self, now: Snapshot) -> Any:
-        """The subclass's own settings and ledger, as JSON data."""
+    def _state(self, now: Snapshot) -> Any:
+        """The subclass's own settings and ledger, as its schemas take them."""
         raise NotImplementedError
 
-    def _recall(self, own: Any, segments: Segments) -> Any:
-        """Undoes `_describe` and returns the ledger. It must raise on data that does not fit."""
+    def _adopt(self, state: Any) -> Any:
+        """Takes on a saved `_state` and returns its ledger. It must raise if that does not fit."""
         raise NotImplementedError
 
 
@@ -261,33 +265,26 @@ def _restore(
     threads: int | None = None,
 ) -> BaseIndex:
     try:
-        saved, segments = json.loads(loaded.description), loaded.segments
-        kind = BaseIndex._kinds[saved["kind"]]
+        saved, segments = versions.decode(loaded), tuple(loaded.segments)
+        kind = BaseIndex._kinds[saved.kind]
         index = kind.__new__(kind) if into is None else into
-        settings = Settings.checked(**saved["settings"])
-        index._prepare(replace(settings, threads=threads or settings.threads), None)
-        space = Space(**saved["space"])
-        Space.checked(space.metric, space.p)
-        if space.dim is not None:
-            arguments.whole("dim", space.dim, 1, _core.MAX_DIMENSIONS)
-        no_queries = space.read([], index._context)[0]
-        _core.count((space.core, segments, no_queries, np.empty(0)), index._context)
-        next_id = arguments.whole("next_id", saved["next_id"], 0, LARGEST_ID + 1)
-        index._notes = dict(saved.get("notes", {}))
-        ledger = index._recall(saved["own"], tuple(segments))
-        index._now = Snapshot(space, tuple(segments), ledger, next_id, bool(saved["seeded"]))
+        index._prepare(replace(saved.settings, threads=threads or saved.settings.threads), None)
+        # An empty batch makes the core check that the segments' rows suit the space.
+        no_queries = saved.space.read([], index._context)[0]
+        _core.count(Request.of(saved.space, segments, no_queries, 0), index._context)
+        ledger = index._adopt(index._schemas[loaded.version].read(saved.own, segments))
+        index._notes = saved.notes
+        index._now = Snapshot(saved.space, segments, ledger, saved.next_id, saved.seeded)
     except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
         cause = f"{type(error).__name__}: {error}"
         raise IndexFileError(f"the file is damaged or from a later release ({cause})") from None
     return index
 
 
-def load(path: str | os.PathLike[str], mmap: bool = False, *, threads: int | None = None) -> Any:
-    """Opens a saved index of any kind, after checking its checksum. No code in the file is run.
-
-    With `mmap`, the arrays stay in the file and processes share them. Nothing may then write into
-    that file; `save` is safe, since it replaces it. `threads` overrides the saved setting.
-    """
+def load(
+    path: str | os.PathLike[str], mmap: bool = False, *, threads: int | None = None
+) -> BaseIndex:
+    """The work of `robust_ann.load`, whose old pickles name this function."""
     name = os.fsdecode(path)
     open(name, "rb").close()  # Python's own errors name the path.
     threads = None if threads is None else arguments.whole("threads", threads, 1, 4096)

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 _Ints: TypeAlias = NDArray[np.int64]
 _Floats: TypeAlias = NDArray[np.float64]
-# The metric, the segments, the queries and a radius for each.
+# The core knows only plain tuples. Callers use the named `_engine.request.Request`.
 _Request: TypeAlias = tuple[Metric, Sequence[Segment], Rows, _Floats]
 
 SIMD_LEVEL: str
@@ -150,9 +150,8 @@ def read_file(path: str, mmap: bool, call: CallContext) -> Loaded: ...
 def to_bytes(description: bytes, segments: Sequence[Segment], call: CallContext) -> bytes: ...
 def from_bytes(data: bytes, call: CallContext) -> Loaded: ...
 
-# The set of tables, the tables of one copy, and the entries that a look-up may read.
+# Callers use the named `CopySet` and `Found` of `algorithms._lookups`.
 _Copies: TypeAlias = tuple[int, int, int | None]
-# For each look-up: id, distance, counted work, and whether it finished within its limit.
 _Found: TypeAlias = tuple[_Ints, _Floats, _Ints, NDArray[np.bool_]]
 
 def classic(request: _Request, copies: _Copies, drawn: _Ints, call: CallContext) -> _Found: ...

@@ -1,27 +1,26 @@
 """`Index`: exact answers with a proof that they stay exact against an adaptive asker."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
 from . import _core
 from ._base import BaseIndex
+from ._engine.building import METHODS
 from ._engine.ledger import Ledger
 from ._engine.merging import Merger
+from ._engine.request import Request
 from ._engine.snapshot import Segments, Snapshot
 from ._inputs import arguments
 from ._inputs.arguments import Settings
 from ._inputs.space import Space
+from ._storage import format1
+from ._storage.schema import IndexState, Schema
 from ._types import Floats, Ints
 from .results import Certificate, Hits, Plan
 
 __all__ = ["Index"]
-
-if TYPE_CHECKING:
-    from ._core import _Request
-
-_METHODS = ("auto", "tables", "scan")
 
 
 class Index(BaseIndex, kind="Index"):
@@ -48,6 +47,8 @@ class Index(BaseIndex, kind="Index"):
     Any number of threads may query while others write. Each call sees one moment's rows.
     """
 
+    _schemas: ClassVar[Mapping[int, Schema[Any]]] = {1: format1.INDEX}
+
     def __init__(
         self,
         data: Any,
@@ -67,7 +68,7 @@ class Index(BaseIndex, kind="Index"):
     ) -> None:
         space = Space.checked(metric, p)
         settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
-        self._method = arguments.one_of("method", method, _METHODS)
+        self._method = arguments.one_of("method", method, METHODS)
         if method == "tables" and radius is None:
             raise ValueError('method="tables" needs a radius to plan the tables for')
         if method == "tables" and (space.power or 0) > 2:
@@ -124,9 +125,9 @@ class Index(BaseIndex, kind="Index"):
         The shape is (queries, k). Where rows run out, the rest is -1 and `inf`.
         """
         k = arguments.whole("k", k, 1, _core.MAX_ROWS)
-        metric, segments, rows, radii = self._request(queries, 0, allow)
+        request = Request.of(*self._asked(queries, allow), np.inf)
         with self._calling("searching") as context:
-            ids, distances = _core.nearest((metric, segments, rows, radii + np.inf), k, context)
+            ids, distances = _core.nearest(request, k, context)
         return ids.reshape(-1, k), distances.reshape(-1, k)
 
     def pairs(self, radius: float | None = None) -> tuple[Ints, Ints, Floats]:
@@ -155,20 +156,19 @@ class Index(BaseIndex, kind="Index"):
             for segment in now.segments:
                 live = segment.live_rows()
                 for rows in np.array_split(live, len(live) // (512 * self._threads) + 1):
-                    yield self._pairs_of(now, segment.rows.take(rows), segment.ids(rows), radius)[
-                        :2
-                    ]
+                    queries, ids = segment.rows.take(rows), segment.ids(rows)
+                    left, right, _ = self._pairs_of(now, queries, ids, radius)
+                    yield left, right
 
         return linked_groups(batches())
 
     def _pairs_of(
         self, now: Snapshot, rows: _core.Rows, ids: Ints, radius: float | None
     ) -> tuple[Ints, Ints, Floats]:
-        radii = np.full(len(rows), arguments.real("radius", self._radius(radius)))
+        radius = arguments.real("radius", self._radius(radius))
+        request = Request.of(now.space, now.segments, rows, radius)
         with self._calling("pairing") as context:
-            offsets, right, distances = _core.search(
-                (now.space.core, now.segments, rows, radii), context, ids
-            )
+            offsets, right, distances = _core.search(request, context, ids)
         return np.repeat(ids, np.diff(offsets)), right, distances
 
     def _radius(self, radius: Any) -> Any:
@@ -176,13 +176,17 @@ class Index(BaseIndex, kind="Index"):
             raise ValueError("a radius is needed: give radius= here or when building the index")
         return self.radius if radius is None else radius
 
-    def _request(self, queries: Any, radius: Any, allow: Any) -> "_Request":
+    def _request(self, queries: Any, radius: Any, allow: Any) -> Request:
+        space, segments, rows = self._asked(queries, allow)
+        return Request(space.core, segments, rows, arguments.radii(self._radius(radius), len(rows)))
+
+    def _asked(self, queries: Any, allow: Any) -> tuple[Space, Segments, _core.Rows]:
         now = self._now
         rows, segments = now.space.read(queries, self._context)[0], now.segments
         if allow is not None:
             allowed = arguments.ids(allow, "allow", least=-1)
             segments = tuple(segment.only(allowed) for segment in segments)
-        return now.space.core, segments, rows, arguments.radii(self._radius(radius), len(rows))
+        return now.space, segments, rows
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Ledger]:
         return self._merger().added(now, batch)
@@ -196,9 +200,9 @@ class Index(BaseIndex, kind="Index"):
     def _merger(self) -> Merger:
         return Merger(self._method, self._settings, self._secrets, self._context, self._calling)
 
-    def _describe(self, now: Snapshot) -> Any:
-        return {"method": self._method, **now.ledger.described()}
+    def _state(self, now: Snapshot) -> IndexState:
+        return IndexState(self._method, now.ledger)
 
-    def _recall(self, own: Any, segments: Segments) -> Ledger:
-        self._method = arguments.one_of("method", own["method"], _METHODS)
-        return Ledger.recalled(own, segments)
+    def _adopt(self, state: IndexState) -> Ledger:
+        self._method = state.method
+        return state.ledger

@@ -1,6 +1,7 @@
 """Saving, loading and pickling, and files that are damaged or crafted."""
 
 import copy
+import dataclasses
 import json
 import pickle
 import stat
@@ -15,6 +16,7 @@ from oracle import CASES, assert_balls, assert_same_hits, every_case, every_meth
 
 import robust_ann as ra
 from robust_ann import _core
+from robust_ann._storage import format1, versions
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format1"
 both_ways = pytest.mark.parametrize("mmap", [False, True])
@@ -211,3 +213,29 @@ def test_files_of_format_1_open_whole(case, mmap):
 def test_vectors_stored_as_bytes_in_format_1_open_whole(mmap):
     index = ra.load(FIXTURES / "index-bytes.rann", mmap=mmap)
     assert index.get(range(12)).ravel().tolist() == [37 * i % 256 for i in range(60)]
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.stem)
+def test_the_schema_of_format_1_writes_what_it_read(path):
+    index = ra.load(path)
+    segments, saved = index._now.segments, json.loads(arrays_of(path.read_bytes())[0])
+    own = index._schemas[1].write(index._state(index._now))
+    read = format1.DESCRIPTION.read(saved, segments)
+    written = format1.DESCRIPTION.write(dataclasses.replace(read, own=own))
+    assert json.dumps(written).encode() == arrays_of(path.read_bytes())[0]
+
+
+def test_every_class_has_a_schema_for_every_version():
+    every_version = set(range(1, _core.FORMAT_VERSION + 1))
+    assert set(versions._DESCRIPTIONS) == every_version
+    assert {frozenset(kind._schemas) for kind in ra.Index._kinds.values()} == {
+        frozenset(every_version)
+    }
+
+
+@pytest.mark.parametrize("part", ["space", "settings", "layout"])
+def test_a_field_that_format_1_lacks_is_refused(part):
+    description, *arrays = arrays_of((FIXTURES / "index-hamming.rann").read_bytes())
+    changed = description.replace(f'"{part}": {{'.encode(), f'"{part}": {{"new": 1, '.encode())
+    with pytest.raises(ra.IndexFileError, match="no field 'new'"):
+        ra.Index.__new__(ra.Index).__setstate__(file_of([changed, *arrays]))

@@ -21,6 +21,10 @@ def old(name):
 
 def test_classes_and_functions_are_found():
     found = old("public_names")
+    assert (
+        found.pop("load")(FIXTURES.with_name("format1") / "index-hamming.rann", mmap=True).ids()[0]
+        == 100
+    )
     assert len(found) > 20 and found.items() <= pickled.public_names().items()
 
 

@@ -20,6 +20,7 @@ from ..planning.scans import Scan
 from ..planning.tables import Lookup
 from .calls import one_blas_thread
 
+METHODS = ("auto", "tables", "scan")
 #: Fewer rows are scanned as they are: planning for them would cost more than it saves.
 SCREEN_ROWS = 256
 #: Where tables are forced but none fit, fewer rows share one bucket, so that a small add succeeds.

@@ -1,12 +1,10 @@
 """An `Index`'s account of its segments, from which its plan and its certificate follow."""
 
 import math
-from dataclasses import asdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._inputs.arguments import Settings, real, whole
+from .._inputs.arguments import Settings
 from ..planning.certificate import MINHASH_NOTE, SEED_NOTE, UNTIMED_NOTE, Certificate, rounded_up
-from ..planning.layout import Layout
 from ..results import Plan
 from .building import Built
 from .snapshot import Segments
@@ -79,17 +77,3 @@ class Ledger(NamedTuple):
             bytes=size,
             _summary=summary,
         )
-
-    def described(self) -> dict[str, Any]:
-        return {"built": [asdict(b) for b in self.built], "highest_risk": self.highest_risk}
-
-    @classmethod
-    def recalled(cls, saved: Any, segments: Segments) -> "Ledger":
-        built = []
-        for entry, segment in zip(saved["built"], segments, strict=True):
-            layout = Layout(**entry["layout"]) if entry["layout"] else None
-            if segment.table_counts != ([whole("tables", layout.tables)] if layout else []):
-                raise ValueError(f"the tables are not those described: {layout}")
-            str(layout)  # Raises now what `plan` would raise later.
-            built.append(Built(layout, real("miss", entry["miss"], 0, 1), bool(entry["screened"])))
-        return cls(tuple(built), real("highest_risk", saved["highest_risk"], 0, 1))

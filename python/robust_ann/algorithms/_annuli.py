@@ -1,6 +1,6 @@
 """Fair samplers on concentric balls: relaxed fairness, and the paper's Algorithm 3."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +10,13 @@ from .._inputs.arguments import Settings
 from .._inputs.space import Space
 from .._types import Bools, Floats, Ints
 from ..planning.certificate import UNTIMED_NOTE, Certificate, rounded_up
+from ._lookups import CopySet, Found
 from ._planned import Batch, Outcome, Searcher, optional_count
 from ._planning import schemes
 from ._planning.copies import Problem
 from ._planning.schemes import MOST_LEVELS, RACERS, TESTERS, Scheme
 from ._record import Record
 from ._vote import noisy_vote
-
-if TYPE_CHECKING:
-    from .._core import _Found
 
 
 class _Concentric(Searcher):
@@ -33,13 +31,15 @@ class _Concentric(Searcher):
         limited: bool,
         drawn: Ints | None = None,
         racers: int = 1,
-    ) -> "_Found":
+    ) -> Found:
         """Runs the `drawn` samplers of a level, or else races its first ones."""
         samplers = batch.scheme.levels[level]
         request = batch.request(which, samplers.layout.radius)
-        copies = (level, samplers.tables, samplers.limit if limited else None)
+        copies = CopySet(level, samplers.tables, samplers.limit if limited else None)
         drawn = np.zeros_like(which) if drawn is None else drawn.ravel()
-        return _core.fair(request, copies, racers, drawn, self._coins.fresh(), batch.context)
+        return Found(
+            *_core.fair(request, copies, racers, drawn, self._coins.fresh(), batch.context)
+        )
 
     def _structure(self, scheme: Scheme, segments: int) -> str:
         return " ".join(
@@ -102,7 +102,7 @@ class RelaxedFairIndex(_Concentric, kind="RelaxedFairIndex"):
         for level in range(levels):
             found = self._sample(batch, level, waiting, limited=True)
             outcome.take(waiting, found, level)
-            waiting = waiting[~found[3]]
+            waiting = waiting[~found.finished]
         outcome.take(waiting, self._sample(batch, levels - 1, waiting, limited=False), levels - 1)
 
 
@@ -218,9 +218,9 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
 
         def finishes(drawn: Ints) -> Bools:
             testers = self._options["racers"] + drawn
-            _, _, work, finished = self._sample(batch, level, which, limited=True, drawn=testers)
-            outcome.work[which] += work.reshape(drawn.shape).sum(axis=1)
-            return finished.reshape(drawn.shape)
+            found = self._sample(batch, level, which, limited=True, drawn=testers)
+            outcome.work[which] += found.work.reshape(drawn.shape).sum(axis=1)
+            return found.finished.reshape(drawn.shape)
 
         assert batch.scheme.vote is not None
         return noisy_vote(batch.scheme.vote, len(which), finishes, self._coins)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from .. import _core
 from ._decider import Deciding
+from ._lookups import Found
 from ._planned import Batch, Outcome, Searcher
 from ._planning.copies import Problem
 from ._planning.schemes import Scheme, plan_bucketed, share_of_secret
@@ -39,9 +40,8 @@ class BucketedIndex(Deciding, Searcher, kind="BucketedIndex"):
         for segment in range(len(batch.now.segments)):
             said_yes = waiting[self._decide(batch, segment, waiting, outcome)]
             # A scan, because the row that a copy found would show what that copy's tables hold.
-            found = _core.first_in_scan(
-                batch.request(said_yes, self._reach, segment), batch.context
-            )
+            request = batch.request(said_yes, self._reach, segment)
+            found = Found(*_core.first_in_scan(request, batch.context))
             outcome.take(said_yes, found, segment)
             waiting = waiting[outcome.ids[waiting] < 0]
             if not len(waiting):

@@ -8,6 +8,7 @@ from .. import _core
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
 from ..planning.certificate import Certificate
+from ._lookups import CopySet, Found
 from ._planned import Batch, Outcome, Searcher, optional_count
 from ._planning.copies import WIDEST_KEY, Problem
 from ._planning.schemes import Scheme, plan_classic
@@ -67,5 +68,6 @@ class ClassicLSH(Searcher, kind="ClassicLSH"):
 
     def _answer(self, batch: Batch, outcome: Outcome) -> None:
         request, only_copy = batch.request(batch.everyone, self._reach), np.zeros_like(outcome.ids)
-        copies = (0, batch.scheme.levels[0].tables, None)
-        outcome.take(batch.everyone, _core.classic(request, copies, only_copy, batch.context))
+        copies = CopySet(0, batch.scheme.levels[0].tables)
+        found = Found(*_core.classic(request, copies, only_copy, batch.context))
+        outcome.take(batch.everyone, found)

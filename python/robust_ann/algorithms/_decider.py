@@ -10,6 +10,7 @@ from .._inputs.arguments import Settings
 from .._inputs.space import Space
 from .._types import Bools, Ints
 from ..planning.certificate import UNTIMED_NOTE, Certificate
+from ._lookups import CopySet, Found
 from ._planned import Batch, Outcome, Planned, optional_count
 from ._planning.copies import Problem
 from ._planning.schemes import Scheme, decider_model, plan_decider
@@ -83,10 +84,10 @@ class Deciding(Planned):
         level, request = batch.scheme.levels[0], batch.request(which, self._reach, segment)
 
         def says_yes(drawn: Ints) -> Bools:
-            copies = (0, level.tables, level.limit)
-            ids, _, work, _ = _core.classic(request, copies, drawn.ravel(), batch.context)
-            outcome.work[which] += work.reshape(drawn.shape).sum(axis=1)
-            return (ids >= 0).reshape(drawn.shape)
+            copies = CopySet(0, level.tables, level.limit)
+            found = Found(*_core.classic(request, copies, drawn.ravel(), batch.context))
+            outcome.work[which] += found.work.reshape(drawn.shape).sum(axis=1)
+            return (found.ids >= 0).reshape(drawn.shape)
 
         assert batch.scheme.vote is not None
         return noisy_vote(batch.scheme.vote, len(which), says_yes, self._coins) > 1 / 2

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from .. import _core
+from .._engine.request import Request
 from .._engine.snapshot import Segments, Snapshot
 from .._inputs import arguments
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
 from ..planning.certificate import Certificate
 from ..results import Hits
+from ._lookups import Found
 from ._planned import Batch, Outcome, Searcher
 from ._planning.copies import Problem
 from ._planning.covering import plan_for_all
@@ -97,7 +99,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
         self._admit(now, rows)
         if not now.segments:
             return Hits(np.zeros(len(rows) + 1, np.int64), np.empty(0, np.int64), np.empty(0))
-        request = now.space.core, now.segments, rows, np.full(len(rows), self.radius, np.float64)
+        request = Request.of(now.space, now.segments, rows, self.radius or 0.0)
         with self._calling("searching") as context:
             return Hits(*_core.covering_balls(request, now.ledger.scheme.side, context))
 
@@ -136,5 +138,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
     def _answer(self, batch: Batch, outcome: Outcome) -> None:
         scheme, request = batch.scheme, batch.request(batch.everyone, self._reach)
         key = self._coins.fresh()
-        found = _core.covering_first(request, scheme.side, scheme.sample, key, batch.context)
+        found = Found(
+            *_core.covering_first(request, scheme.side, scheme.sample, key, batch.context)
+        )
         outcome.take(batch.everyone, found)

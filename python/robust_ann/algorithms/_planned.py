@@ -1,28 +1,30 @@
 """What the paper's algorithms share: one plan and one secret at a time, kept while it holds."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .. import _core
 from .._base import BaseIndex
 from .._engine import building
+from .._engine.request import Request
 from .._engine.snapshot import Segments, Snapshot
 from .._inputs import arguments
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
+from .._storage.schema import Schema
 from .._types import Floats, Ints
 from ..planning.certificate import MINHASH_NOTE, SEED_NOTE, Certificate, rounded_up
 from ..results import Plan
+from . import _format1
+from ._lookups import Found
 from ._planning.copies import DoesNotFit, Problem
 from ._planning.schemes import Scheme
-from ._record import Record
-
-if TYPE_CHECKING:
-    from .._core import _Found, _Request
+from ._record import PlannedState, Record
 
 #: Rows may come to lie this many times farther from the centre before a new plan is needed.
 _SPREAD_ROOM = 16
@@ -46,9 +48,9 @@ class Outcome:
         ids, work = np.full(queries, -1, np.int64), np.zeros(queries, np.int64)
         return cls(ids, np.full(queries, np.inf), work, ids.copy())
 
-    def take(self, which: Ints, found: "_Found", level: int = 0) -> None:
-        self.ids[which], self.distances[which], work, _ = found
-        self.work[which] += work
+    def take(self, which: Ints, found: Found, level: int = 0) -> None:
+        self.ids[which], self.distances[which] = found.ids, found.distances
+        self.work[which] += found.work
         self.levels[which] = level
 
 
@@ -65,9 +67,9 @@ class Batch:
     def everyone(self) -> Ints:
         return np.arange(len(self.rows), dtype=np.int64)
 
-    def request(self, which: Ints, radius: float, segment: int = 0) -> "_Request":
+    def request(self, which: Ints, radius: float, segment: int = 0) -> Request:
         rows = self.rows if len(which) == len(self.rows) else self.rows.take(which)
-        return self.now.space.core, [self.now.segments[segment]], rows, np.full(len(rows), radius)
+        return Request.of(self.now.space, [self.now.segments[segment]], rows, radius)
 
 
 def capacity_for(rows: int) -> int:
@@ -103,6 +105,7 @@ class Planned(BaseIndex):
     depends on the rows alone, so an update shows nothing of any secret.
     """
 
+    _schemas: ClassVar[Mapping[int, Schema[Any]]] = {1: _format1.PLANNED}
     #: How to need less memory, beyond what holds for every class.
     _ways_out: ClassVar[str] = ""
     _holds_votes: ClassVar[bool] = False
@@ -288,14 +291,12 @@ class Planned(BaseIndex):
     def _spread(self, rows: _core.Rows, centre: tuple[float, ...]) -> float:
         return building.spread_about(np.array(centre), rows, self._context) if centre else 0.0
 
-    def _describe(self, now: Snapshot) -> Any:
-        return {"c": self._c, "options": self._options, "record": now.ledger.described()}
+    def _state(self, now: Snapshot) -> PlannedState:
+        return PlannedState(self._c, self._options, now.ledger)
 
-    def _recall(self, own: Any, segments: Segments) -> Record:
-        self._c = arguments.real("c", own["c"], 1)
+    def _adopt(self, state: PlannedState) -> Record:
         arguments.real("radius", self.radius)
-        self._options = self._configure(**own["options"])
-        record = Record.recalled(own["record"], segments)
+        self._c, self._options, record = state.c, self._configure(**state.options), state.record
         if self._holds_votes and record.scheme and record.scheme.vote not in record.votes:
             raise ValueError("the vote is not described")
         return record

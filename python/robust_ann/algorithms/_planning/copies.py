@@ -73,7 +73,7 @@ class Copies:
     log_miss: float
     #: Bounds on the expected entries in one copy's buckets: of any one row beyond the radius
     #: (slots shared by chance aside), and of all far rows together (those included).
-    entries_a_row: float
+    entries_per_row: float
     far_entries: float
     #: Whether better tables were passed over for want of memory.
     narrowed: bool = False
@@ -150,7 +150,7 @@ def one_table(problem: Problem, family: Family, near: float, far: float, width: 
         layout=layout,
         count=1,
         log_miss=_log(collisions.table_miss(family.at_least(near), width, 0)),
-        entries_a_row=family.at_most(near) ** width,
+        entries_per_row=family.at_most(near) ** width,
         far_entries=problem.capacity * min(family.at_most(far) ** width + strays, 1),
     )
 
@@ -162,7 +162,7 @@ def repeated(one: Copies, repeats: int, count: int = 1) -> Copies:
         layout=replace(one.layout, tables=one.layout.tables * repeats * count),
         count=count,
         log_miss=one.log_miss * repeats * (1 - 1e-12),
-        entries_a_row=one.entries_a_row * repeats,
+        entries_per_row=one.entries_per_row * repeats,
         far_entries=one.far_entries * repeats,
     )
 

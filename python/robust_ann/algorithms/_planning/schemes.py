@@ -50,7 +50,7 @@ class Vote:
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
-    """What is built under one secret. Saved indexes hold these fields by name."""
+    """What is built under one secret."""
 
     #: The sets of tables that each segment gets.
     levels: tuple[Copies, ...]
@@ -191,7 +191,7 @@ def _samplers(problem: Problem, levels: int, count: int, racers: int) -> Scheme:
 
 
 def _near_entries(problem: Problem, copies: Copies, levels: int) -> float:
-    return float(copies.tables + copies.entries_a_row * problem.capacity ** (1 / levels))
+    return float(copies.tables + copies.entries_per_row * problem.capacity ** (1 / levels))
 
 
 def plan_relaxed(problem: Problem, levels: int | None) -> Scheme:
