@@ -84,7 +84,7 @@ class BaseIndex:
 
     @property
     def metric(self) -> str:
-        return self._now.space.metric
+        return self._now.space.metric.name
 
     @property
     def p(self) -> float | None:

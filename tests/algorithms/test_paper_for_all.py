@@ -11,6 +11,7 @@ from paper_cases import small
 from scipy.spatial.distance import cdist
 
 import robust_ann as ra
+from robust_ann._metrics import MINKOWSKI
 from robust_ann.algorithms._planning.copies import Problem
 from robust_ann.algorithms._planning.covering import covering
 
@@ -88,7 +89,7 @@ def test_far_from_the_origin():
 @pytest.mark.parametrize("bound", [None, 1.3])
 def test_the_covering_counts_every_grid_point_that_matters(p, bound):
     sizes = {"rows": 1, "capacity": 1, "spread": 0, "queries": 1, "delta": 0.1, "memory": 0}
-    cover = covering(Problem(metric="minkowski", power=p, dim=3, radius=1, c=3, **sizes), bound)
+    cover = covering(Problem(metric=MINKOWSKI, power=p, dim=3, radius=1, c=3, **sizes), bound)
     queries = np.random.default_rng(0).uniform(-1.3, 1.3, (200_000, 3))
     row = np.array([0.11, -0.07, 0.2])
     near = np.linalg.norm(queries - row, p, axis=1) <= 1

@@ -9,6 +9,7 @@ from scipy import stats
 
 import robust_ann as ra
 from robust_ann import audit
+from robust_ann._metrics import METRICS
 from robust_ann.algorithms._planned import capacity_for
 from robust_ann.algorithms._planning import schemes
 from robust_ann.algorithms._planning.copies import Problem
@@ -60,7 +61,7 @@ def test_the_walk_evades_classic_lsh_and_not_the_for_all_index():
     ],
 )
 def test_the_defaults_fit_10_000_rows_and_meet_their_delta(metric, power, dim, radius, c):
-    shape = {"metric": metric, "power": power, "dim": dim, "radius": radius, "c": c}
+    shape = {"metric": METRICS[metric], "power": power, "dim": dim, "radius": radius, "c": c}
     sizes = {"rows": 10_000, "capacity": capacity_for(10_000), "spread": 1e4 * radius * dim}
     free = Problem(**shape, **sizes, memory=2e9, queries=10**12, delta=1e-6)
     budgeted = Problem(**shape, **sizes, memory=2e9, queries=1000, delta=1e-3)

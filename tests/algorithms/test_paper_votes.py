@@ -12,6 +12,7 @@ from paper_cases import every_budgeted, flipped, small
 from scipy import stats
 
 import robust_ann as ra
+from robust_ann._metrics import MINKOWSKI
 from robust_ann.algorithms import RobustVote
 from robust_ann.planning.collisions import families
 
@@ -147,7 +148,7 @@ def test_a_copy_gives_up_at_its_limit_but_not_for_removed_rows():
 def test_the_bound_on_far_collisions_is_an_upper_one_and_tight(p):
     rng = np.random.default_rng(0)
     gaps = np.abs(stats.levy_stable.rvs(p, 0, size=400_000, random_state=rng))
-    for family in families("minkowski", p, 8, 1.0, 100.0):
+    for family in families(MINKOWSKI, p, 8, 1.0, 100.0):
         chance = np.maximum(1 - 2 * gaps / family.cell, 0).mean()
         assert family.at_least(2.0) < family.at_most(2.0) < family.at_least(2.0) + 1e-3
         assert (

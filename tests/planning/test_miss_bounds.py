@@ -86,9 +86,9 @@ STEP = np.array([3.0, -1, 0.5, 0, 2])
 @pytest.mark.parametrize("name", ["bits", "signs"])
 def test_binary_families_miss_as_predicted(name, flips, slot_bits):
     if name == "bits":
-        space, pair, radius = Space("hamming"), BITS, 9
+        space, pair, radius = Space.checked("hamming", None), BITS, 9
     else:
-        space, pair, radius = Space("cosine"), ([3.0, 4, 0], [0.0, 8, 0]), 0.2
+        space, pair, radius = Space.checked("cosine", None), ([3.0, 4, 0], [0.0, 8, 0]), 0.2
     layout = Layout(family=name, radius=radius, tables=2, width=7, slot_bits=slot_bits, flips=flips)
     one = collisions.table_miss(Family(name, 45).at_least(radius), 7, flips)
     assert_rate(measured_misses(space, *pair, layout), one**2)
@@ -99,7 +99,7 @@ def test_blocks_miss_as_predicted(blocks, width, flips):
     shape = {"width": width, "slot_bits": width, "flips": flips, "blocks": blocks}
     layout = Layout(family="blocks", radius=9, tables=2 * blocks, prefix_words=1, **shape)
     one = collisions.block_miss(45, 9, blocks, width, flips)
-    assert_rate(measured_misses(Space("hamming"), *BITS, layout), one**2)
+    assert_rate(measured_misses(Space.checked("hamming", None), *BITS, layout), one**2)
 
 
 @pytest.mark.parametrize("p", [1, 1.2, 1.5, 1.8, 2])
@@ -109,7 +109,7 @@ def test_cells_miss_as_predicted(p, offset):
     cell = 3 * radius
     layout = Layout(family="cells", radius=radius, tables=2, width=2, slot_bits=14, p=p, cell=cell)
     one = collisions.table_miss(Family("cells", 5, p, cell, 5 * offset).at_least(radius), 2, 0)
-    assert_rate(measured_misses(Space("minkowski", p), row, row + STEP, layout), one**2)
+    assert_rate(measured_misses(Space.checked("minkowski", p), row, row + STEP, layout), one**2)
 
 
 @pytest.mark.parametrize("item", [int, str, lambda i: f"a long item, number {i}"])
@@ -117,7 +117,7 @@ def test_minhash_misses_as_predicted(item):
     pair = {item(i) for i in range(8)}, {item(i) for i in range(2, 10)}
     layout = Layout(family="minhash", radius=0.4, tables=3, width=3, slot_bits=14)
     one = collisions.table_miss(Family("minhash").at_least(0.4), 3, 0)
-    assert_rate(measured_misses(Space("jaccard"), *pair, layout), one**3)
+    assert_rate(measured_misses(Space.checked("jaccard", None), *pair, layout), one**3)
 
 
 def test_rounding_far_from_the_centre_lowers_the_bound():

@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import _core
 from .._inputs.space import Space
+from .._metrics import MANHATTAN, Screen
 from .._types import Floats
 from ..planning import scans, tables
 from ..planning.layout import Layout, readable_bytes
@@ -59,7 +60,7 @@ def centre_and_spread(
 
 
 def spread_about(centre: Floats, rows: _core.Rows, context: _core.CallContext) -> float:
-    manhattan = _core.Metric("manhattan", None)
+    manhattan = _core.Metric(MANHATTAN.name, None)
     origin = _core.Rows.from_vectors(centre[None], manhattan, context)
     return float(manhattan.distances(origin, rows, context).max())
 
@@ -76,9 +77,9 @@ def profile_of(
     left, right = (sample.take(half) for half in halves)
     distances, shares = binned(space.core.distances(left, right, context).ravel())
     items = 0.0
-    if space.metric == "hamming":
+    if space.metric.takes_codes:
         items = float(np.unpackbits(left.export()).sum()) / len(left)
-    elif space.metric == "jaccard":
+    elif space.metric.takes_sets:
         items = float(np.mean([len(row) for row in sample_rows(left, 128).export()]))
     return Profile(
         metric=space.metric,
@@ -98,7 +99,7 @@ def profile_of(
 def _choose_scan(profile: Profile, rows: _core.Rows, radius: float | None, memory: int) -> Scan:
     plain, screened = scans.plain_scan(profile), None
     if len(rows) >= SCREEN_ROWS:
-        if profile.metric in ("hamming", "jaccard"):
+        if profile.metric.screen is Screen.BIT_PLANES:
             screened = scans.plane_scan(profile, radius, memory)
         else:
             # Enough rows to find the axes well, but few enough to find them quickly.

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from .._inputs.arguments import Settings
+from .._metrics import Metric
 from ..planning.certificate import MINHASH_NOTE, SEED_NOTE, UNTIMED_NOTE, Certificate, rounded_up
 from ..results import Plan
 from .building import Built
@@ -38,13 +39,13 @@ class Ledger(NamedTuple):
         """A new segment takes half of the risk that is left, so some always remains."""
         return (settings.delta / settings.max_queries - self.risk(segments)) / 2 / rows
 
-    def certificate(self, settings: Settings, metric: str, seeded: bool) -> Certificate:
+    def certificate(self, settings: Settings, metric: Metric, seeded: bool) -> Certificate:
         if self.highest_risk == 0:
             keyed = any(built.layout and built.layout.width for built in self.built)
             proof = "pigeonhole" if keyed else "exact scan"
             return Certificate(kind="deterministic", delta=0.0, max_queries=math.inf, proof=proof)
         notes = [UNTIMED_NOTE]
-        if metric == "jaccard":
+        if metric.family == "minhash":
             notes.append(MINHASH_NOTE)
         return Certificate(
             kind="adaptive",

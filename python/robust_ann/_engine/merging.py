@@ -78,7 +78,7 @@ class Merger(NamedTuple):
         """Builds on `segment` with the risk and memory that `others` leave, and inserts it."""
         built, risk, rows = _PLAIN, ledger.highest_risk, len(segment)
         forced = self.method == "tables"
-        tail = _TAIL_ROWS * (4 if space.metric == "hamming" else 1)
+        tail = _TAIL_ROWS * (4 if space.metric.takes_codes else 1)
         if rows >= (tail if at else 1 if forced else building.SCREEN_ROWS):
             memory = self.settings.memory_left(sum(other.built_bytes for other in others))
             if at and rows < _MINOR_ROWS and not forced:

@@ -1,6 +1,5 @@
 """Turning whatever users have into the core's rows, and back."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,54 +7,52 @@ from typing import Any
 import numpy as np
 
 from .. import _core
+from .._metrics import METRICS, MINKOWSKI, NAMES, Metric
 from . import arguments, codes, sets, vectors
 from .shapes import check_size
-
-METRICS = ("hamming", "euclidean", "cosine", "manhattan", "minkowski", "jaccard")
 
 
 @dataclass(frozen=True)
 class Space:
     """A metric, and the shape of its rows once the first have been seen."""
 
-    metric: str
+    metric: Metric
     p: float | None = None
     dim: int | None = None
     #: How codes were first given, and so how `get` returns them: "bytes", "bits" or "integers".
     form: str | None = None
 
     @classmethod
-    def checked(cls, metric: Any, p: Any) -> "Space":
-        arguments.one_of("metric", metric, METRICS)
-        if metric != "minkowski":
+    def checked(cls, name: Any, p: Any) -> "Space":
+        metric = METRICS[arguments.one_of("metric", name, NAMES)]
+        if not metric.takes_p:
             if p is not None:
-                raise ValueError(f"p belongs to the metric 'minkowski', not to {metric!r}")
+                raise ValueError(f"p belongs to the metric {MINKOWSKI.name!r}, not to {name!r}")
             return cls(metric)
         if p is None:
-            raise ValueError("the metric 'minkowski' needs p, such as p=1.5")
+            raise ValueError(f"the metric {metric.name!r} needs p, such as p=1.5")
         return cls(metric, arguments.real("p", p, 1))
 
     @cached_property
     def core(self) -> _core.Metric:
-        return _core.Metric(self.metric, self.p)
+        return _core.Metric(self.metric.name, self.p)
 
     @property
     def power(self) -> float | None:
         """The p of an l_p metric."""
-        return {"euclidean": 2.0, "manhattan": 1.0}.get(self.metric, self.p)
+        return self.metric.power or self.p
 
     @property
     def largest_distance(self) -> float:
-        limits = {"hamming": self.dim or math.inf, "cosine": 2.0, "jaccard": 1.0}
-        return limits.get(self.metric, math.inf)
+        return self.dim if self.dim and self.metric.counts_bits else self.metric.largest
 
     def read(self, data: Any, context: _core.CallContext) -> tuple[_core.Rows, "Space"]:
         """A copy of `data` as rows, and this space with its shape settled by them."""
         if data is None:
             raise TypeError("rows must be given, not None")
-        if self.metric == "jaccard":
+        if self.metric.takes_sets:
             return _core.Rows.from_sets(sets.each_set(data)), self
-        if self.metric == "hamming":
+        if self.metric.takes_codes:
             array, dim, form = codes.packed(data, self.dim)
         else:
             array, form = vectors.matrix(data), None
@@ -73,7 +70,7 @@ class Space:
 
     def _no_rows(self, context: _core.CallContext) -> _core.Rows:
         dim = self.dim or 1
-        if self.metric == "hamming":
+        if self.metric.takes_codes:
             return _core.Rows.from_packed(np.empty((0, -(-dim // 8)), np.uint8), dim)
         return _core.Rows.from_vectors(np.empty((0, dim), np.float32), self.core, context)
 
@@ -85,9 +82,7 @@ class Space:
 
     def export(self, rows: _core.Rows | None, context: _core.CallContext) -> Any:
         """`rows` (none if `None`) in the form in which the first rows were given."""
-        if self.metric == "jaccard":
+        if self.metric.takes_sets:
             return [] if rows is None else rows.export()
         array = (self._no_rows(context) if rows is None else rows).export()
-        return (
-            codes.unpacked(array, self.dim or 0, self.form) if self.metric == "hamming" else array
-        )
+        return codes.unpacked(array, self.dim or 0, self.form) if self.metric.takes_codes else array

@@ -39,7 +39,7 @@ def _read_description(saved: Json, segments: Segments) -> Description:
 
 
 def _write_space(space: Space) -> Json:
-    return {"metric": space.metric, "p": space.p, "dim": space.dim, "form": space.form}
+    return {"metric": space.metric.name, "p": space.p, "dim": space.dim, "form": space.form}
 
 
 def _read_space(saved: Json) -> Space:

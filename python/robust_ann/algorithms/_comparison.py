@@ -95,13 +95,13 @@ def compare(
     `d` is ignored for sets. `memory` is 2 GB by default, whatever this machine has.
     """
     space = Space.checked(metric, p)
-    if metric != "jaccard":
+    if not space.metric.takes_sets:
         space = replace(space, dim=arguments.whole("d", d, 1, _core.MAX_DIMENSIONS))
     memory = _DEFAULT_MEMORY if memory is None else memory
     settings = Settings.checked(radius, max_queries, delta, memory, None, False)
     n = arguments.whole("n", n, 1, _core.MAX_ROWS)
     problem = Problem(
-        metric=metric,
+        metric=space.metric,
         power=space.power,
         dim=space.dim or 0,
         rows=n,
@@ -120,7 +120,7 @@ def compare(
         f"memory {readable_bytes(problem.memory)}"
     )
     rows = [_scan(n), *_plain_rows(problem), *_voting_rows(problem), *_annuli_rows(problem)]
-    if metric != "jaccard" and (problem.radius > 0 or space.power is None):
+    if space.metric.has_covering and (problem.radius > 0 or space.power is None):
         rows += _for_all_rows(problem)
     return Comparison(tuple(rows), heading)
 
@@ -249,7 +249,7 @@ def _annuli_rows(problem: Problem) -> list[ComparisonRow]:
 def _for_all_rows(problem: Problem) -> list[ComparisonRow]:
     n, dim, cover = problem.rows, problem.dim, covering(problem, None)
     rho, log_n = problem.rho(cover.near, cover.far), max(math.log(n), 1)
-    tables = n**rho * (dim * log_n if problem.metric == "hamming" else dim * math.log(dim) + log_n)
+    tables = n**rho * (dim * log_n if problem.metric.counts_bits else dim * math.log(dim) + log_n)
 
     def sampled_work(scheme: Scheme) -> float:
         return _one_look_up(scheme) * (scheme.sample or 0) / scheme.levels[0].tables

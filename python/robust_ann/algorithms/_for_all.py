@@ -58,8 +58,8 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
         progress: bool = False,
     ) -> None:
         space = Space.checked(metric, p)
-        if metric == "jaccard":
-            raise ValueError("ForAllIndex cannot take jaccard: sets have no covering; use Index")
+        if not space.metric.has_covering:
+            raise ValueError(f"ForAllIndex cannot take {metric}: sets have no covering; use Index")
         if bound is not None and space.power is None:
             raise ValueError(f"bound belongs to the l_p metrics, not to {metric!r}")
         settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
@@ -71,7 +71,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
         now, queries = self._now, self._settings.max_queries
         record: Record = now.ledger
         notes = []
-        if now.space.metric != "hamming":
+        if not now.space.metric.counts_bits:
             notes.append("The rows must not depend on the secret or on earlier answers.")
             notes += self._conditions(now)
         if self._options["sampled"]:
@@ -83,7 +83,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
                 proof="covering and sampling",
                 notes=tuple(dict.fromkeys([*notes, *self._conditions(now)])),
             )
-        if record.failure == 0 and now.space.metric == "hamming":
+        if record.failure == 0 and now.space.metric.counts_bits:
             return Certificate(
                 kind="deterministic", delta=0.0, max_queries=math.inf, proof="pigeonhole"
             )

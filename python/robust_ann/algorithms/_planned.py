@@ -178,7 +178,7 @@ class Planned(BaseIndex):
         )
 
     def _conditions(self, now: Snapshot) -> tuple[str, ...]:
-        minhash = [MINHASH_NOTE] * (now.space.metric == "jaccard")
+        minhash = [MINHASH_NOTE] * (now.space.metric.family == "minhash")
         empty = ["There are no rows yet, and adding some can change this."] * (not now.segments)
         return (*minhash, *[SEED_NOTE] * now.seeded, *empty)
 

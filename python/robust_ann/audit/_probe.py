@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._metrics import METRICS, MINKOWSKI, NAMES, Formula, RowKind, names_for
 from ._bits import BitSpace
 from ._report import ProbeReport
 from ._session import Finished, Session
@@ -18,7 +19,6 @@ from ._space import StepSpace
 from ._vectors import CosineSpace, MinkowskiSpace, VectorSpace
 from ._walks import walk_steps, walk_vectors
 
-_METRICS = ("hamming", "euclidean", "manhattan", "minkowski", "cosine", "jaccard")
 _ROUNDOFF = {"float32": 2.0**-24, "float64": 2.0**-53}
 
 
@@ -90,24 +90,29 @@ def _space_around(
     universe: Iterable[Any] | None,
     precision: str,
 ) -> StepSpace | VectorSpace:
-    if metric not in _METRICS:
-        raise ValueError(f"metric must be one of {', '.join(_METRICS)}; not {metric!r}")
+    if metric not in NAMES:
+        raise ValueError(f"metric must be one of {', '.join(NAMES)}; not {metric!r}")
     if not isinstance(radius, numbers.Real) or not 0 <= float(radius) < math.inf:
         raise ValueError(f"radius must be a finite number, 0 or more, not {radius!r}")
     if precision not in _ROUNDOFF:
         raise ValueError(f'precision must be "float32" or "float64", not {precision!r}')
-    if p is not None and metric != "minkowski":
-        raise ValueError(f'p is only for metric="minkowski", not for {metric!r}')
-    if universe is not None and metric != "jaccard":
-        raise ValueError(f'universe is only for metric="jaccard", not for {metric!r}')
+    measure = METRICS[metric]
+    if p is not None and not measure.takes_p:
+        raise ValueError(f'p is only for metric="{MINKOWSKI}", not for {metric!r}')
+    if universe is not None and not measure.takes_sets:
+        sets = names_for(RowKind.SETS)
+        raise ValueError(f'universe is only for metric="{sets}", not for {metric!r}')
     radius, roundoff = float(radius), _ROUNDOFF[precision]
-    if metric == "hamming":
-        return BitSpace(row, radius)
-    if metric == "jaccard":
-        return SetSpace(row, radius, roundoff, universe)
-    if metric == "cosine":
-        return CosineSpace(row, radius, roundoff)
-    p = {"euclidean": 2.0, "manhattan": 1.0}.get(metric, p)
-    if p is None or not 1 <= p < math.inf:
-        raise ValueError(f'metric="minkowski" needs a finite p of at least 1, not {p!r}')
-    return MinkowskiSpace(row, radius, roundoff, float(p))
+    match measure.rows, measure.formula:
+        case RowKind.CODES, Formula.DIFFERING_BITS:
+            return BitSpace(row, radius)
+        case RowKind.SETS, Formula.OVERLAP:
+            return SetSpace(row, radius, roundoff, universe)
+        case RowKind.VECTORS, Formula.ANGLE:
+            return CosineSpace(row, radius, roundoff)
+        case RowKind.VECTORS, Formula.L_P:
+            p = measure.power or p
+            if p is None or not 1 <= p < math.inf:
+                raise ValueError(f'metric="{metric}" needs a finite p of at least 1, not {p!r}')
+            return MinkowskiSpace(row, radius, roundoff, float(p))
+    raise NotImplementedError(f"the audit has no walk for the metric {metric!r}")

@@ -12,6 +12,7 @@ import click
 import numpy as np
 
 from .._extras import require
+from .._metrics import HAMMING, METRICS
 from ..algorithms import ClassicLSH
 from ..index import Index
 from . import _options
@@ -35,7 +36,7 @@ _EXAMPLE_LSH: Given = {"c": 3, "tables": 461, "width": 34}
 def example(seed: int | None) -> tuple[Index, Any]:
     """Random long codes in an `Index`, on hash tables like its rival, and in a `ClassicLSH`."""
     codes = np.random.default_rng(seed).integers(256, size=(_EXAMPLE_ROWS, _EXAMPLE_BITS // 8))
-    index = Index(codes.astype(np.uint8), "hamming", _EXAMPLE_RADIUS, method="tables", seed=seed)
+    index = Index(codes.astype(np.uint8), HAMMING.name, _EXAMPLE_RADIUS, method="tables", seed=seed)
     return index, _classic_lsh(index, _EXAMPLE_RADIUS, seed, **_EXAMPLE_LSH)
 
 
@@ -49,7 +50,7 @@ def matcher_of(index: Any, id: int, radius: float) -> Matcher:
     """Whether `index` keeps its promise for the row `id`: to list it, or else to match some row."""
 
     def matches(query: Any) -> Any:
-        batch = [query] if index.metric == "jaccard" else np.asarray(query)[None]
+        batch = [query] if METRICS[index.metric].takes_sets else np.asarray(query)[None]
         if isinstance(index, Index):
             return id in index.search(batch, radius).ids
         if hasattr(index, "decide"):
@@ -85,10 +86,10 @@ def _users_matcher(name: str) -> Matcher:
 
 def _written(query: Any, index: Any) -> str:
     """A query as a line that `search` reads for this index."""
-    if index.metric == "jaccard":
+    if METRICS[index.metric].takes_sets:
         return json.dumps(sorted(query, key=repr), default=repr)
     array = np.asarray(query)
-    if index.metric != "hamming":
+    if METRICS[index.metric].takes_vectors:
         return json.dumps(array.tolist())
     if not array.ndim:
         array = array.astype(">u8").reshape(1).view(np.uint8)

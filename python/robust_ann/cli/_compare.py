@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from .._metrics import METRICS
 from ..algorithms import compare as table_for
 from . import _options
 from ._options import Count
@@ -35,7 +36,7 @@ from ._options import Count
 @_options.memory
 def compare(d: int | None, **flags: Any) -> None:
     """Show each algorithm's memory, work and guarantee. It builds nothing."""
-    if d is None and flags["metric"] != "jaccard":
+    if d is None and not METRICS[flags["metric"]].takes_sets:
         raise click.UsageError(f"The metric {flags['metric']} needs --dim.")
     given = {name: value for name, value in flags.items() if value is not None}
     click.echo(table_for(d=d, **given))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
+from .._metrics import HAMMING
 from .._types import Ints
 from ..index import Index
 from ..results import Hits
@@ -128,7 +129,7 @@ def _blocklist(rows: int, count: int, checked: int, threads: int | None, seed: i
     hashes, queries, sources = _workload(rows, count, np.random.default_rng(seed))
     started = time.perf_counter()
     with elapsed("building"):
-        index = Index(hashes, "hamming", _RADIUS, threads=threads, seed=seed)
+        index = Index(hashes, HAMMING.name, _RADIUS, threads=threads, seed=seed)
     _say(f"Built in {time.perf_counter() - started:.2f} s.")
     _say(f"Plan: {index.plan}")
     _say(index.certificate)

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from .._inputs.space import METRICS
+from .._metrics import NAMES, RowKind, names_for
 from ..readers import FORMATS as INPUT_FORMATS
 from ._output import FORMATS
 
@@ -97,9 +97,10 @@ def metric(required: bool) -> Decorator:
     return click.option(
         "-m",
         "--metric",
-        type=choice(*METRICS),
+        type=choice(*NAMES),
         required=required,
-        help="hamming reads hashes, jaccard texts or sets, and the others vectors.",
+        help=f"{names_for(RowKind.CODES)} reads hashes, {names_for(RowKind.SETS)} texts or sets, "
+        "and the others vectors.",
     )
 
 

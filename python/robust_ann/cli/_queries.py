@@ -9,6 +9,7 @@ from typing import Any
 import click
 import numpy as np
 
+from .._metrics import METRICS
 from .._types import Floats, Ints
 from ..planning.layout import readable_bytes
 from ..readers import Batch
@@ -146,7 +147,8 @@ def _pieces(*arrays: Any) -> Iterator[list[Any]]:
 
 
 def _distances(index: Any, distances: Floats) -> list[Any]:
-    return list((distances.astype(np.int64) if index.metric == "hamming" else distances).tolist())
+    whole = METRICS[index.metric].counts_bits
+    return list((distances.astype(np.int64) if whole else distances).tolist())
 
 
 def _result_rows(
@@ -244,7 +246,7 @@ def info(path: str, output_format: str) -> None:
         }
         titles = {
             "file_bytes": "file",
-            "dim": "bits" if index.metric == "hamming" else "dimensions",
+            "dim": "bits" if METRICS[index.metric].takes_codes else "dimensions",
         }
         for name, value in facts.items():
             # The two sentences say the rest.

@@ -11,6 +11,7 @@ import click
 import numpy as np
 
 from .._base import BaseIndex
+from .._metrics import METRICS, RowKind, names_for
 from ..readers import Batch, ReadError, read_chunks
 from ..readers._batch import join
 from ..readers._errors import listing
@@ -69,6 +70,7 @@ class Reader:
 
     def __init__(self, index: BaseIndex, flags: Given) -> None:
         self._index = index
+        self._metric = METRICS[index.metric]
         self._options = options = dict(flags)
         options["format"] = options.pop("input_format", None)
         for name in ("id", "label"):
@@ -76,15 +78,15 @@ class Reader:
                 if name in options:
                     raise click.UsageError(f"--{name} and --no-{name} contradict each other.")
                 options[name] = False
-        for name, metric in (("shingle_size", "jaccard"), ("hash_format", "hamming")):
-            if name in options and index.metric != metric:
-                flag = name.replace("_", "-")
+        for name, rows in (("shingle_size", RowKind.SETS), ("hash_format", RowKind.CODES)):
+            if name in options and self._metric.rows is not rows:
+                flag, metric = name.replace("_", "-"), names_for(rows)
                 raise click.UsageError(f"--{flag} is for the metric {metric}, not {index.metric}.")
         notes = notes_of(index)
         self._inherits_hash_format = "hash_format" in notes and "hash_format" not in options
         if self._inherits_hash_format:
             options["hash_format"] = notes["hash_format"]
-        if index.metric == "jaccard":
+        if self._metric.takes_sets:
             size = notes.get("shingle_size")
             given = options.setdefault("shingle_size", size or _DEFAULT_SHINGLE_SIZE)
             if size not in (None, given):
@@ -168,7 +170,7 @@ class Reader:
 
     def _check_sets(self, batch: Batch) -> None:
         """Shingles never equal whole words, nor shingles of another size."""
-        if self._index.metric != "jaccard":
+        if not self._metric.takes_sets:
             return
         stored = _shingle_size(self._index.get(self._index.ids()[:_SETS_JUDGED]))
         found, size = _shingle_size(batch.rows), self._options["shingle_size"]

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base import BaseIndex
 from .._inputs.arguments import LARGEST_ID
+from .._metrics import HAMMING
 from ..readers import Batch, ReadError, ReadWarning, read_chunks
 from ..readers._source import name_of
 from . import _options
@@ -152,7 +153,7 @@ def _id_batches(source: str) -> list[Batch]:
         stream = io.BytesIO(content)
         stream.name = name_of(source)
         options: Given = {"columns": columns, "delimiter": delimiter, "id": False, "label": False}
-        return list(read_chunks(stream, "hamming", hash_format="decimal", **options))
+        return list(read_chunks(stream, HAMMING.name, hash_format="decimal", **options))
 
     try:
         try:

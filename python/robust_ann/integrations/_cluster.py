@@ -19,6 +19,7 @@ from .._engine.keys import Keys
 from .._extras import require
 from .._inputs import arguments
 from .._inputs.space import Space
+from .._metrics import Metric
 from ..index import Index
 from . import _shard
 from ._shard import Summary
@@ -99,7 +100,7 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
     seeds = Keys(None if seed is None else int(seed), "shards")
 
     if _is_lazy(data):
-        data = _lazy_rows(client, data, empty.metric)
+        data = _lazy_rows(client, data, empty._now.space.metric)
     else:
         data = plain_rows(empty._now.space, data)
     rows = len(data)
@@ -143,10 +144,10 @@ def _sized(client: Any, array: Any) -> Any:
         return array.copy().compute_chunk_sizes()
 
 
-def _lazy_rows(client: Any, array: Any, metric: str) -> Any:
+def _lazy_rows(client: Any, array: Any, metric: Metric) -> Any:
     array = _sized(client, array)
     kind, flat = array.dtype.kind, array.ndim == 1
-    if flat and metric == "hamming" and kind in "iu" and array.dtype.itemsize == 8:
+    if flat and metric.takes_codes and kind in "iu" and array.dtype.itemsize == 8:
         return array.astype(np.uint64)  # A slice of signed hashes could look like bits.
     if array.ndim != 2 and not (flat and kind in "OSUT"):
         raise ValueError(

@@ -94,7 +94,7 @@ class ShardedIndex:
         self._certificates = [[summary.certificate] for summary in summaries]
         spaces = [summary.space for summary in summaries]
         self._space: Space = replace(next((space for space in spaces if space.dim), spaces[0]))
-        self._agreed("metric", [space.metric for space in spaces])
+        self._agreed("metric", [space.metric.name for space in spaces])
         self._agreed("p", [space.p for space in spaces])
         self._agreed("dim", [space.dim or self._space.dim for space in spaces])
         if radius is None:
@@ -131,7 +131,7 @@ class ShardedIndex:
 
     @property
     def metric(self) -> str:
-        return self._space.metric
+        return self._space.metric.name
 
     @property
     def p(self) -> float | None:

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, csr_matrix, issparse
 
 from .._extras import require
 from .._inputs import arguments
-from .._inputs.space import METRICS
+from .._metrics import METRICS, MINKOWSKI, Metric
 from .._types import Floats, Ints
 from ..index import Index
 
@@ -24,7 +24,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 __all__ = ["KNeighborsTransformer", "RadiusNeighborsTransformer"]
 
-_ALIASES = {"l2": "euclidean", "l1": "manhattan", "cityblock": "manhattan"}
+_METRICS = METRICS | {name: x for x in METRICS.values() for name in x.sklearn_aliases}
 _MODES = ("distance", "connectivity")
 
 
@@ -40,17 +40,16 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def fit(self, X: Any, y: Any = None) -> "_GraphTransformer":
         """Indexes the rows of `X`. `y` is ignored."""
         arguments.one_of("mode", self.mode, _MODES)
-        arguments.one_of("metric", self.metric, (*METRICS, *_ALIASES))
-        metric = _ALIASES.get(self.metric, self.metric)
+        metric = _METRICS[arguments.one_of("metric", self.metric, _METRICS)]
         options = dict(self.index_params or {})
         for name in sorted(options.keys() & {"metric", "radius", "p", "ids", "threads"}):
             raise ValueError(f"index_params must not hold {name!r}: the transformer sets it")
         rows = self._rows(X, metric, reset=True)
         self.index_ = Index(
             rows,
-            metric,
+            metric.name,
             self._planned_radius(metric),
-            p=self.p if metric == "minkowski" else None,
+            p=self.p if metric.takes_p else None,
             threads=_threads(self.n_jobs),
             **options,
         )
@@ -60,11 +59,11 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def transform(self, X: Any) -> Any:
         """A CSR graph of shape (rows of `X`, fitted rows), each row sorted by distance."""
         check_is_fitted(self, "index_")
-        mode, metric = arguments.one_of("mode", self.mode, _MODES), self.index_.metric
+        mode, metric = arguments.one_of("mode", self.mode, _MODES), METRICS[self.index_.metric]
         offsets, ids, distances = self._neighbours(self._rows(X, metric, reset=False))
         if mode == "connectivity":
             distances = np.ones(len(ids))
-        elif metric == "hamming":
+        elif metric.counts_bits:
             distances = distances / self.n_features_in_
         # Some of scikit-learn's estimators take only 32-bit indices.
         if max(len(ids), self.n_samples_fit_) < 2**31:
@@ -77,22 +76,22 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         tags.input_tags.sparse = True
         return tags
 
-    def _rows(self, X: Any, metric: str, reset: bool) -> Any:
+    def _rows(self, X: Any, metric: Metric, reset: bool) -> Any:
         X = validate_data(self, X, accept_sparse="csr", reset=reset)
-        if metric == "jaccard":
+        if metric.takes_sets:
             return X if issparse(X) else X != 0
-        if metric != "hamming":
+        if metric.takes_vectors:
             return X
         X = X.toarray() if issparse(X) else X
         for row, column in np.argwhere((X != 0) & (X != 1))[:1]:
             raise ValueError(
-                f"the metric 'hamming' takes one bit a column, but row {row} holds "
+                f"the metric {metric.name!r} takes one bit a column, but row {row} holds "
                 f"{X[row, column]}: use np.unpackbits on packed codes, and one-hot encode "
                 "categories"
             )
         return X.astype(bool, copy=False)
 
-    def _planned_radius(self, metric: str) -> float | None:
+    def _planned_radius(self, metric: Metric) -> float | None:
         return None
 
     def _neighbours(self, rows: Any) -> tuple[Any, Any, Floats]:
@@ -122,7 +121,7 @@ class KNeighborsTransformer(_GraphTransformer):
         *,
         mode: str = "distance",
         n_neighbors: int = 5,
-        metric: str = "minkowski",
+        metric: str = MINKOWSKI.name,
         p: float = 2,
         n_jobs: int | None = None,
         index_params: dict[str, Any] | None = None,
@@ -165,7 +164,7 @@ class RadiusNeighborsTransformer(_GraphTransformer):
         *,
         mode: str = "distance",
         radius: float = 1.0,
-        metric: str = "minkowski",
+        metric: str = MINKOWSKI.name,
         p: float = 2,
         n_jobs: int | None = None,
         index_params: dict[str, Any] | None = None,
@@ -177,16 +176,16 @@ class RadiusNeighborsTransformer(_GraphTransformer):
         self.n_jobs = n_jobs
         self.index_params = index_params
 
-    def _planned_radius(self, metric: str) -> float:
+    def _planned_radius(self, metric: Metric) -> float:
         radius = arguments.real("radius", self.radius)
-        if metric != "hamming":
+        if not metric.counts_bits:
             return radius
         # Compare the shares themselves: 0.29 * 100 rounds to less than 29.
         shares = np.arange(1, self.n_features_in_ + 1) / self.n_features_in_
         return float(np.count_nonzero(shares <= radius))
 
     def _neighbours(self, rows: Any) -> tuple[Ints, Ints, Floats]:
-        hits = self.index_.search(rows, self._planned_radius(self.index_.metric))
+        hits = self.index_.search(rows, self._planned_radius(METRICS[self.index_.metric]))
         return hits.offsets, hits.ids, hits.distances
 
 

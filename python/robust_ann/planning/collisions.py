@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
+from .._metrics import Metric
 from .._types import Floats
 
 __all__: list[str] = []
@@ -93,11 +94,12 @@ class Family:
 
 
 def families(
-    metric: str, power: float | None, dim: int, radius: float, spread: float, wide: bool = False
+    metric: Metric, power: float | None, dim: int, radius: float, spread: float, wide: bool = False
 ) -> list[Family]:
     """The families worth trying. `power` is the p of an l_p metric; above 2 there is none."""
-    if power is None:
-        return [Family({"hamming": "bits", "cosine": "signs", "jaccard": "minhash"}[metric], dim)]
+    if metric.family != "cells":
+        return [Family(metric.family, dim)]
+    assert power is not None
     # Cells stay far wider than the rounding of a projection, even at radius 0.
     unit = max(radius, spread * (dim + 8) * 1e-11, 1e-290)
     ratios = _CELL_RATIOS + (_WIDE_CELL_RATIOS if wide and power < 2 else ())

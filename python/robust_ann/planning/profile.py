@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._metrics import Metric
 from .._types import Floats
 
 __all__: list[str] = []
@@ -18,7 +19,7 @@ _SLOWDOWN = {"avx512": 1.0, "avx512bw": 1.0, "avx2": 2.0, "portable": 6.0}
 
 @dataclass(frozen=True, kw_only=True)
 class Profile:
-    metric: str
+    metric: Metric
     #: The p of an l_p metric.
     power: float | None
     rows: int

@@ -52,7 +52,7 @@ class Scan:
 
 def plain_scan(profile: Profile) -> Scan:
     per_row = profile.measure_cost
-    if profile.metric == "hamming":
+    if profile.metric.takes_codes:
         per_row = profile.row_bytes * 0.035 * math.sqrt(profile.slowdown)
     stream = profile.rows * profile.row_bytes * STREAMED_BYTE
     return Scan(cost=profile.rows * per_row, stream=stream, candidate=profile.fetch_cost)
@@ -83,7 +83,7 @@ def axis_scan(
     profile: Profile, sample: NDArray[Any], radius: float | None, memory: int
 ) -> Scan | None:
     """For vectors: the principal axes of `sample`, and how many of them each stage keeps."""
-    centre, scale, placed = _placed(sample, unit=profile.metric == "cosine")
+    centre, scale, placed = _placed(sample, unit=profile.metric.is_angular)
     probes, others = np.split(placed, [min(_PROBES, len(placed) // 4)])
     if not len(probes):
         return None
@@ -145,7 +145,7 @@ def _reach(profile: Profile, radius: float | None) -> float | None:
         radius = float(profile.distances[0])
     if radius is None:
         return None
-    if profile.metric == "cosine":
+    if profile.metric.is_angular:
         return math.sqrt(2 * radius)
     return float(radius * profile.dim ** max(0.5 - 1 / power, 0))
 

@@ -53,7 +53,7 @@ def cheapest_lookup(
     profile: Profile, scan: Scan, radius: float, miss: float, memory: int, worth: float
 ) -> Lookup | None:
     """The best tables that fit `memory`, miss no more than `miss`, and cost less than `worth`."""
-    if profile.metric == "jaccard" and miss < _LEAST_MINHASH_MISS:
+    if profile.metric.family == "minhash" and miss < _LEAST_MINHASH_MISS:
         return None
     best, best_score = None, math.inf
     rounds = _rounds(profile, radius)
@@ -87,7 +87,8 @@ def cheapest_lookup(
 
 def single_bucket(profile: Profile, scan: Scan, radius: float) -> Lookup:
     """One table with an empty key, for a radius at which no hash function tells rows apart."""
-    name = {"hamming": "bits", "jaccard": "minhash"}.get(profile.metric, "signs")
+    # An empty key needs no cells, so SimHash stands in for the p-stable family.
+    name = "signs" if profile.metric.family == "cells" else profile.metric.family
     layout = Layout(family=name, radius=radius, tables=1, width=0, slot_bits=0)
     everything = np.ones_like(profile.shares)
     return _priced(profile, _Round(layout, everything, float), 0, everything * scan.candidate)[0]
@@ -134,7 +135,7 @@ def _blocks(key: Layout, hit: Floats, dim: int, differing: int) -> list[_Round]:
 def _prefix_choices(profile: Profile, scan: Scan, radius: float) -> list[tuple[int, Floats]]:
     """Lengths of the prefix stored in the buckets, each with an entry's cost by its distance."""
     choices = [(0, np.full_like(profile.shares, 3 + scan.candidate))]
-    if profile.metric != "hamming":
+    if not profile.metric.counts_bits:
         return choices
     words = math.ceil(profile.dim / 64)
     differing = profile.distances.astype(int)

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from typing import IO, Any
 
 from .._extras import require
+from .._metrics import RowKind, names_for
 from ._arrays import Chunks, annotate, is_one_row
 from ._batch import Batch
 from ._errors import listing, option, show
@@ -130,8 +131,9 @@ def read_hdf5(file: IO[bytes], request: Request) -> Iterator[Batch]:
         data = _data_name(arrays, request)
         if f"size_{data}" not in arrays:
             yield from _read_arrays(arrays, request)
-        elif request.metric != "jaccard" or request.named_columns:
-            raise request.error(None, "the file holds bare sets, for the jaccard metric")
+        elif not request.wants_sets or request.named_columns:
+            metrics = names_for(RowKind.SETS)
+            raise request.error(None, f"the file holds bare sets, for the {metrics} metric")
         else:
             sets = _sized_sets(arrays[data], arrays[f"size_{data}"], request)
             yield from batches(None, enumerate(sets, 1), request)

@@ -19,13 +19,13 @@ Chunks = Iterator[NDArray[Any]]
 
 def is_one_row(shape: tuple[int, ...], dtype: np.dtype[Any], request: Request) -> bool:
     """Whether a flat array is one vector or code, rather than a hash or a text in each place."""
-    holds_hashes = request.metric == "hamming" and dtype.kind in "iu" and dtype.itemsize == 8
+    holds_hashes = request.wants_codes and dtype.kind in "iu" and dtype.itemsize == 8
     return len(shape) == 1 and shape[0] > 0 and dtype.kind in "biuf" and not holds_hashes
 
 
 def _rows(array: NDArray[Any], request: Request) -> Any:
     kind, size = array.dtype.kind, array.dtype.itemsize
-    if request.metric == "jaccard":
+    if request.wants_sets:
         if kind != "b":
             raise Fault(f"sets must be rows of booleans, or texts, not {array.dtype}")
         return [set(np.flatnonzero(row).tolist()) for row in array]
@@ -44,7 +44,7 @@ def _rows(array: NDArray[Any], request: Request) -> Any:
 
 def to_batch(array: NDArray[Any], done: int, request: Request) -> Batch:
     """Return numbers as a batch, whose first record follows `done` others."""
-    flat_hashes = array.ndim == 1 and request.metric == "hamming"
+    flat_hashes = array.ndim == 1 and request.wants_codes
     if array.dtype.kind not in "biuf" or not (array.ndim == 2 or flat_hashes) or not array.size:
         cause = (
             f"expected rows of real numbers, found {array.dtype} rows of shape {array.shape[1:]}"

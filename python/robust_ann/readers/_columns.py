@@ -205,9 +205,9 @@ def _set_column(columns: Sequence[_Column]) -> list[_Column]:
 
 
 def _data_columns(columns: Sequence[_Column], request: Request) -> list[_Column]:
-    if request.metric == "hamming":
+    if request.wants_codes:
         found, what = _hash_columns(columns, request), "hashes"
-    elif request.metric == "jaccard":
+    elif request.wants_sets:
         found, what = _set_column(columns), "text"
     else:
         found = _list_column(columns, _names.VECTOR, "vectors") or _coordinates(columns)
@@ -261,7 +261,7 @@ def choose_layout(
         filled = [c for c in free if c.name or any(cell not in (None, "") for cell in c.cells)]
         # The text or hash may be its own label.
         data = _data_columns(filled or [c for c in columns if c.at == label_at], request)
-    if request.metric == "jaccard":
+    if request.wants_sets:
         _only(data, "text")
     holds_lists = len(data) == 1 and data[0].mostly(is_list)
     taken = {column.at for column in data}
@@ -269,7 +269,7 @@ def choose_layout(
     if request.id is None:
         id_at = next((c.at for c in free if c.key == "id" and c.mostly(is_number)), None)
     if request.label is None:
-        has_text = request.metric == "jaccard" and not holds_lists
+        has_text = request.wants_sets and not holds_lists
         label_at = _label_column([column for column in free if column.at != id_at], has_text)
         if label_at is None and has_text:
             label_at = data[0].at

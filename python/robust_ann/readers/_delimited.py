@@ -22,8 +22,7 @@ _EITHER_HEADER = f"{option('header', True)} or {option('header', False)}"
 
 def _data_test(rows: Sequence[Row], request: Request) -> Callable[[Sequence[str]], bool]:
     """Return a test for rows that must not be passed over as a title or a header."""
-    hamming = request.metric == "hamming"
-    has_hashes = hamming and any(
+    has_hashes = request.wants_codes and any(
         is_hex(cell) and len(cell) >= 8 for _, cells in rows for cell in cells
     )
 
@@ -33,7 +32,8 @@ def _data_test(rows: Sequence[Row], request: Request) -> Callable[[Sequence[str]
         if has_hashes:
             dates_aside = [cell for cell in cells if not re.match(r"\d+[-/.]\d+[-/.]\d", cell)]
             return any(map(resembles_hash, dates_aside)) or all(map(is_value, cells))
-        return any(is_value(cell) or (hamming and is_hex(cell) and len(cell) > 1) for cell in cells)
+        may_be_hex = request.wants_codes
+        return any(is_value(x) or (may_be_hex and is_hex(x) and len(x) > 1) for x in cells)
 
     return is_data
 
@@ -52,7 +52,7 @@ def _has_numbers_as_names(rows: Sequence[Row], request: Request) -> bool:
     if cells[0] == "":
         return True
     has_fractions = all(any(re.search(r"\d[.,]\d", cell) for cell in row) for row in below)
-    is_bits = request.metric == "hamming" and request.hash_format != "bytes"
+    is_bits = request.wants_codes and request.hash_format != "bytes"
     if len(numbers) > 2 and below and (has_fractions or is_bits):
         return True
     if not below:
@@ -82,12 +82,12 @@ def _find_header(rows: Sequence[Row], width: int, request: Request) -> tuple[int
     start = next((at for at in whole if is_data(rows[at][1])), None)
     wanted = {_names.key(name) for name in request.named_columns if not str(name).isdecimal()}
     # Rows of text have no values to tell them from a header, so only names can.
-    by_name = start is None or request.metric == "jaccard" or request.header
+    by_name = start is None or request.wants_sets or request.header
     for at in filter(is_full, range(len(rows) if start is None else start + 1)):
         line, cells = rows[at]
         is_usual = by_name and at != start and at < first_full + 5
         if wanted & set(map(_names.key, cells)) or (is_usual and any(map(_names.is_known, cells))):
-            could_be_text = request.metric == "jaccard" and len(rows[first_full][1]) == width
+            could_be_text = request.wants_sets and len(rows[first_full][1]) == width
             if at > first_full and could_be_text:
                 cause = f"took the lines above this header for a title; see {option('header')}"
                 request.warn_once("title", line, cause)
@@ -95,7 +95,7 @@ def _find_header(rows: Sequence[Row], width: int, request: Request) -> tuple[int
     if request.header:
         return first_full, first_full + 1
     if start is None:
-        if request.metric == "jaccard":
+        if request.wants_sets:
             cause = f"this row may be column names or text; give {_EITHER_HEADER}"
             raise request.error(rows[first_full][0], cause)
         return None, 0
@@ -162,7 +162,7 @@ def _regular_rows(
         if cells == names and not all(map(is_number, cells)):
             continue
         is_remark = width == 1 and cells[0].startswith("#") and not is_missing(cells[0])
-        if is_remark and request.metric != "jaccard":
+        if is_remark and not request.wants_sets:
             continue
         if len(cells) != width:
             if any(cells[width:]) or len(cells) < width:

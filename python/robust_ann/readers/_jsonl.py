@@ -39,7 +39,7 @@ def _parse(text: str, line: int, request: Request) -> Any:
 def _values(lines: Lines, request: Request) -> Iterator[tuple[int, Any]]:
     content = ((line, text) for line, text in lines if text.strip() and not is_comment(text))
     for position, (line, text) in enumerate(content):
-        inner = r'[\[{"]' if request.metric == "hamming" else r"[\[{]"
+        inner = r'[\[{"]' if request.wants_codes else r"[\[{]"
         if position == 0 and re.match(rf"\s*\[\s*($|{inner})", text):
             records = _parse(text + "".join(rest for _, rest in lines), line, request)
             request.unit = "record"

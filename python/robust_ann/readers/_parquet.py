@@ -47,9 +47,7 @@ def _read_table(table: Any, types: Any, request: Request) -> Iterator[Batch]:
     layout = layout_of(schema.names, sample, request)
     kinds = [schema.types[at] for at in layout.data]
     if layout.holds_lists:
-        is_array = request.metric != "jaccard" and is_numeric(
-            getattr(kinds[0], "value_type", kinds[0])
-        )
+        is_array = not request.wants_sets and is_numeric(getattr(kinds[0], "value_type", kinds[0]))
     else:
         is_array = request.wants_vectors and all(map(is_numeric, kinds))
     chunks = table.iter_batches(request.chunk_rows)

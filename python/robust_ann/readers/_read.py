@@ -99,7 +99,7 @@ def _read_text(opened: Opened, format: str | None, request: Request) -> Iterator
     if format == "jsonl" or (guessing and looks_like_json(first[1])):
         return read_jsonl(lines, request)
     is_table = request.named_columns or request.delimiter or request.header is not None
-    if request.metric == "jaccard" and format in (None, "text") and not (guessing and is_table):
+    if request.wants_sets and format in (None, "text") and not (guessing and is_table):
         return batches(None, ((line, [text]) for line, text in lines if text.strip()), request)
     if request.format == "tsv":
         request.delimiter = request.delimiter or "\t"

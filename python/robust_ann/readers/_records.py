@@ -90,7 +90,7 @@ def _set_parser(at: int, request: Request, cells_are_text: bool) -> _Parser:
 
 def _parser(layout: Layout, sample: Sequence[Record], request: Request) -> _Parser:
     at = layout.data[0]
-    if request.metric == "jaccard":
+    if request.wants_sets:
         return _set_parser(at, request, cells_are_text=request.delimiter is not None)
     if request.wants_vectors or layout.holds_lists or len(layout.data) > 1:
         return _vector_parser(layout, sample, request)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypedDict
 
+from .._metrics import METRICS, NAMES
 from ._errors import ReadError, ReadWarning, option
 
 FORMATS = (
@@ -21,7 +22,6 @@ FORMATS = (
     "bvecs",
     "ivecs",
 )
-VECTOR_METRICS = ("euclidean", "cosine", "manhattan", "minkowski")
 # Layouts are judged on this many rows whatever the chunk size, so chunking changes no result.
 SAMPLE_ROWS = 200
 
@@ -85,7 +85,7 @@ class Request:
 
     def __post_init__(self) -> None:
         for name, allowed in (
-            ("metric", ("hamming", *VECTOR_METRICS, "jaccard")),
+            ("metric", NAMES),
             ("format", (None, *FORMATS)),
             ("decimal", (None, ".", ",")),
             ("header", (None, True, False)),
@@ -111,8 +111,16 @@ class Request:
                 raise self.error(None, cause) from None
 
     @property
+    def wants_codes(self) -> bool:
+        return METRICS[self.metric].takes_codes
+
+    @property
+    def wants_sets(self) -> bool:
+        return METRICS[self.metric].takes_sets
+
+    @property
     def wants_vectors(self) -> bool:
-        return self.metric in VECTOR_METRICS
+        return METRICS[self.metric].takes_vectors
 
     @property
     def column_list(self) -> list[str | int]:

@@ -32,7 +32,7 @@ def is_value(cell: str) -> bool:
 def _split_on_spaces(line: str, request: Request) -> list[str]:
     cells = line.split()
     # Checksum tools print a hash and then a file name, which may have spaces of its own.
-    if request.metric == "hamming" and len(cells) > 2:
+    if request.wants_codes and len(cells) > 2:
         hashes = [at for at, cell in enumerate(cells) if len(cell) >= 16 and is_hex(cell)]
         if hashes == [0]:
             return line.strip().split(None, 1)
@@ -42,7 +42,7 @@ def _split_on_spaces(line: str, request: Request) -> list[str]:
 
 
 def _could_be_a_row(comment: str, delimiter: str, request: Request) -> bool:
-    if request.metric == "jaccard":
+    if request.wants_sets:
         return delimiter == NO_DELIMITER or delimiter in comment
     values = [is_value(cell.strip()) for cell in comment.strip().split(delimiter)[1:]]
     return len(values) > 1 and all(values) if delimiter == " " else any(values)
@@ -106,7 +106,7 @@ def find_delimiter(head: Sequence[tuple[int, str]], request: Request) -> str:
         width = usual_width(rows)
         regular = [cells for _, cells in rows if len(cells) == width]
         is_table = width > 1 and 2 * len(regular) >= len(rows)
-        if request.metric == "jaccard":
+        if request.wants_sets:
             return (is_table, len(regular) if is_table else delimiter == NO_DELIMITER)
         explained = sum(len(cell) + 1 for cells in regular for cell in cells if is_value(cell))
         if delimiter == NO_DELIMITER and any(is_list(cells[0]) for cells in regular):
@@ -115,7 +115,7 @@ def find_delimiter(head: Sequence[tuple[int, str]], request: Request) -> str:
         return (explained, is_table, width == 1 and delimiter == NO_DELIMITER)
 
     # The first of equals wins, and a comma or a space is the likeliest to be part of a cell.
-    candidates = ["\t", ";", ",", "|", NO_DELIMITER, *([] if request.metric == "jaccard" else " ")]
+    candidates = ["\t", ";", ",", "|", NO_DELIMITER, *([] if request.wants_sets else " ")]
     present = [mark for mark in candidates if any(mark in line for _, line in head)]
     best = max(present or [NO_DELIMITER], key=merit)
     if (

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
+from ..._metrics import Metric
 from ...planning import collisions
 from ...planning.collisions import SMALLEST_MISS, Family
 from ...planning.layout import MAX_SLOT_BITS, Layout, readable_bytes
@@ -29,7 +30,7 @@ _LARGEST_BLOCK_RADIUS = 2048
 class Problem:
     """A (c, r) problem, and what may be spent on it."""
 
-    metric: str
+    metric: Metric
     #: The p of an l_p metric.
     power: float | None
     #: 0 for sets.
@@ -192,7 +193,7 @@ def rounds(problem: Problem, near: float, far: float) -> Iterator[Copies]:
         yield one
         blocks = min(problem.dim // one.layout.width, differing + 1)
         affordable = differing <= _LARGEST_BLOCK_RADIUS or blocks > differing
-        if problem.metric == "hamming" and blocks > 1 and affordable:
+        if problem.metric.family == "bits" and blocks > 1 and affordable:
             many = repeated(one, blocks)
             miss = collisions.block_miss(problem.dim, differing, blocks, one.layout.width, 0)
             layout = replace(many.layout, family="blocks", blocks=blocks)

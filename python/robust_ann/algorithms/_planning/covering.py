@@ -36,9 +36,10 @@ def covering(problem: Problem, bound: float | None) -> Covering:
     the box. The rows must not depend on the secret.
     """
     dim, radius = problem.dim, problem.radius
-    if problem.metric == "hamming":
+    assert problem.metric.has_covering
+    if problem.metric.counts_bits:
         return Covering(math.log(math.comb(dim, math.floor(radius))), radius, problem.reach)
-    cosine, p = problem.metric == "cosine", problem.power or 2.0
+    cosine, p = problem.metric.is_angular, problem.power or 2.0
     if cosine:
         radius, c = math.sqrt(2 * (radius + DISTANCE_ROUNDING)), math.sqrt(problem.c)
     else:

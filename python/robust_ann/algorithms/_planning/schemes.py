@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+from ..._metrics import Metric
 from . import accountant
 from .accountant import VoteModel
 from .copies import (
@@ -101,10 +102,10 @@ def plan_classic(problem: Problem, tables: int | None, width: int | None) -> Sch
     return Scheme(levels=(copy,), segment_rows=problem.capacity, risk=copy.miss)
 
 
-def decider_model(metric: str, dim: int, radius: float, row_versions: int) -> VoteModel:
+def decider_model(metric: Metric, dim: int, radius: float, row_versions: int) -> VoteModel:
     """`row_versions` adds up the rows of every version of the data. A copy can err only on a query
     within the radius of one of them."""
-    if metric != "hamming":
+    if not metric.counts_bits:
         return VoteModel()
     log_ball = accountant.log_hamming_query_space(1, dim, radius)
     return VoteModel(log_query_space=log_ball + math.log(max(row_versions, 1)))
