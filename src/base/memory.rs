@@ -1,6 +1,5 @@
 //! Refusing an allocation before the kernel kills the process for it.
 
-use std::fs::read_to_string;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -9,47 +8,70 @@ use super::{Error, Result};
 /// Asking the system costs some 100 microseconds, so smaller needs are only tried.
 const WORTH_CHECKING: usize = 16 << 20;
 
-/// The first number after `label` at the start of a line of the file.
-fn number(path: &str, label: &str) -> Option<usize> {
-    let text = read_to_string(path).ok()?;
-    let rest = text.lines().find_map(|line| line.strip_prefix(label))?;
-    rest.split_whitespace().next()?.parse().ok()
-}
-
-fn cgroup_room(folder: &str, limit: &str, usage: &str, cache: &str) -> Option<usize> {
-    let limit = number(&format!("{folder}/{limit}"), "")?;
-    let usage = number(&format!("{folder}/{usage}"), "")?;
-    let reclaimable = number(&format!("{folder}/memory.stat"), cache).unwrap_or(0);
-    Some(limit.saturating_sub(usage.saturating_sub(reclaimable)))
-}
-
-fn rlimit_room(limit: &str, usage: &str) -> Option<usize> {
-    let limit = number("/proc/self/limits", limit)?;
-    Some(limit.saturating_sub(number("/proc/self/status", usage)? * 1024))
-}
-
-/// Bytes left under the machine's, the container's and the process's limits, where Linux tells.
+/// Bytes that this process can still take, if the system tells.
 pub fn available_memory() -> Option<usize> {
-    let groups = read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let own = groups.lines().find_map(|line| line.strip_prefix("0::")).unwrap_or("");
-    let unified =
-        |folder: &str| cgroup_room(folder, "memory.max", "memory.current", "inactive_file ");
-    [
-        number("/proc/meminfo", "MemAvailable:").map(|kilobytes| kilobytes * 1024),
-        unified("/sys/fs/cgroup"),
-        unified(&format!("/sys/fs/cgroup{own}")),
-        cgroup_room(
-            "/sys/fs/cgroup/memory",
-            "memory.limit_in_bytes",
-            "memory.usage_in_bytes",
-            "total_inactive_file ",
-        ),
-        rlimit_room("Max address space", "VmSize:"),
-        rlimit_room("Max data size", "VmData:"),
-    ]
-    .into_iter()
-    .flatten()
-    .min()
+    system::available_memory()
+}
+
+#[cfg(any(target_os = "macos", windows))]
+mod system {
+    use sysinfo::{MemoryRefreshKind, System};
+
+    pub fn available_memory() -> Option<usize> {
+        let mut system = System::new();
+        system.refresh_memory_specifics(MemoryRefreshKind::nothing().with_ram());
+        // A failed call reads as 0.
+        usize::try_from(system.available_memory()).ok().filter(|&bytes| bytes > 0)
+    }
+}
+
+#[cfg(not(any(target_os = "macos", windows)))]
+mod system {
+    use std::fs::read_to_string;
+
+    /// The first number after `label` at the start of a line of the file.
+    fn number(path: &str, label: &str) -> Option<usize> {
+        let text = read_to_string(path).ok()?;
+        let rest = text.lines().find_map(|line| line.strip_prefix(label))?;
+        rest.split_whitespace().next()?.parse().ok()
+    }
+
+    fn cgroup_room(folder: &str, limit: &str, usage: &str, cache: &str) -> Option<usize> {
+        let limit = number(&format!("{folder}/{limit}"), "")?;
+        let usage = number(&format!("{folder}/{usage}"), "")?;
+        let reclaimable = number(&format!("{folder}/memory.stat"), cache).unwrap_or(0);
+        Some(limit.saturating_sub(usage.saturating_sub(reclaimable)))
+    }
+
+    fn rlimit_room(limit: &str, usage: &str) -> Option<usize> {
+        let limit = number("/proc/self/limits", limit)?;
+        Some(limit.saturating_sub(number("/proc/self/status", usage)? * 1024))
+    }
+
+    /// The least room under the machine's, the container's and the process's limits, where `/proc`
+    /// tells.
+    pub fn available_memory() -> Option<usize> {
+        let groups = read_to_string("/proc/self/cgroup").unwrap_or_default();
+        let own = groups.lines().find_map(|line| line.strip_prefix("0::")).unwrap_or("");
+        let unified =
+            |folder: &str| cgroup_room(folder, "memory.max", "memory.current", "inactive_file ");
+        [
+            number("/proc/meminfo", "MemAvailable:").map(|kilobytes| kilobytes * 1024),
+            unified("/sys/fs/cgroup"),
+            unified(&format!("/sys/fs/cgroup{own}")),
+            cgroup_room(
+                "/sys/fs/cgroup/memory",
+                "memory.limit_in_bytes",
+                "memory.usage_in_bytes",
+                "total_inactive_file ",
+            ),
+            rlimit_room("Max address space", "VmSize:"),
+            rlimit_room("Max data size", "VmData:"),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
+    }
 }
 
 pub(super) fn out_of_memory(bytes: usize) -> Error {
@@ -105,5 +127,18 @@ impl Allowance {
             ));
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[cfg(any(target_os = "linux", target_os = "macos", windows))]
+    fn the_system_tells_how_much_memory_is_free() {
+        let free = available_memory().expect("a figure");
+        assert!(check_room(free / 4).is_ok() && free > WORTH_CHECKING);
+        assert!(matches!(check_room(free * 1000), Err(Error::Memory(_))));
     }
 }
