@@ -52,5 +52,5 @@ def load(
 
 
 def simd_level() -> str:
-    """The instruction set in use: "avx512", "avx512bw", "avx2" or "portable"."""
+    """The SIMD level in use: "avx512", "avx512bw", "avx2", "neondot", "neon" or "portable"."""
     return _core.SIMD_LEVEL

@@ -11,6 +11,7 @@ _Request: TypeAlias = tuple[Metric, Sequence[Segment], Rows, _Floats]
 
 SIMD_LEVEL: str
 SIMD_LEVELS: list[str]
+SIMD_SLOWDOWN: float
 VERSION: str
 MAX_ROWS: int
 MAX_DIMENSIONS: int

@@ -35,7 +35,9 @@ fn available_memory() -> Option<usize> {
 
 #[pymodule]
 fn _core(module: &Bound<PyModule>) -> PyResult<()> {
-    module.add("SIMD_LEVEL", Level::requested().map_err(PyImportError::new_err)?.name())?;
+    let level = Level::requested().map_err(PyImportError::new_err)?;
+    module.add("SIMD_LEVEL", level.name())?;
+    module.add("SIMD_SLOWDOWN", level.slowdown())?;
     module
         .add("SIMD_LEVELS", Level::available().into_iter().map(Level::name).collect::<Vec<_>>())?;
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;

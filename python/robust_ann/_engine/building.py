@@ -92,7 +92,7 @@ def profile_of(
         distances=distances,
         shares=shares,
         spread=spread,
-        simd_level=_core.SIMD_LEVEL,
+        slowdown=_core.SIMD_SLOWDOWN,
     )
 
 

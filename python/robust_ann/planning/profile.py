@@ -13,8 +13,6 @@ __all__: list[str] = []
 STREAMED_BYTE = 0.13
 MULTIPLY_ADD = 0.08
 CACHE_MISS = 40.0
-#: How much slower than AVX-512 the screens' loops are.
-_SLOWDOWN = {"avx512": 1.0, "avx512bw": 1.0, "avx2": 2.0, "portable": 6.0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,11 +33,8 @@ class Profile:
     shares: Floats
     #: As in `Family`.
     spread: float
-    simd_level: str
-
-    @property
-    def slowdown(self) -> float:
-        return _SLOWDOWN[self.simd_level]
+    #: How many times slower than with AVX-512 the screens' loops are on this CPU.
+    slowdown: float
 
     @property
     def fetch_cost(self) -> float:
