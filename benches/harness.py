@@ -44,7 +44,7 @@ def timed(call):
 
 
 def micros(call, queries, rounds=ROUNDS):
-    """(microseconds a query in the best round, result)."""
+    """(microseconds per query in the best round, result)."""
     times = []
     while len(times) < rounds or (rounds > 1 and sum(times) < LEAST_SECONDS):
         seconds, result = timed(lambda: call(queries))

@@ -25,7 +25,7 @@ def draw_recall():
             panel.plot(recalls, speeds, "*" if ours else ".-", ms=15 if ours else 6, label=index)
         panel.set(title=f"{work}: the 10 nearest", xlabel="recall", ylim=(0, None))
         panel.grid(alpha=0.3)
-    panels[0].set_ylabel("queries a second, one thread")
+    panels[0].set_ylabel("queries per second, one thread")
     panels[1].legend(loc="upper right")
     figure.savefig(IMAGES / "recall.png", dpi=90)
 
@@ -34,7 +34,7 @@ def draw_memory():
     rows = results("memory")
     figure, panel = plt.subplots(figsize=(5.5, 3.2), layout="constrained")
     panel.semilogy([row["cap_MB"] for row in rows], [row["query"] for row in rows], ".-")
-    panel.set(title="pdq, r = 31", xlabel="memory= (MB)", ylabel="microseconds a query")
+    panel.set(title="pdq, r = 31", xlabel="memory= (MB)", ylabel="microseconds per query")
     panel.grid(alpha=0.3, which="both")
     figure.savefig(IMAGES / "memory.png", dpi=90)
 

@@ -1,4 +1,4 @@
-"""Other exact Hamming indexes on the pdq hashes. Times are microseconds a query, or a row."""
+"""Other exact Hamming indexes on the pdq hashes. Times are microseconds per query or row."""
 
 import os
 

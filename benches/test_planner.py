@@ -1,4 +1,4 @@
-"""The planner's choices, growth, memory and hostile data. Times are microseconds a query."""
+"""The planner's choices, growth, memory and hostile data. Times are microseconds per query."""
 
 import subprocess
 import sys

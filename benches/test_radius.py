@@ -1,4 +1,4 @@
-"""Radius search against faiss's exact indexes and datasketch. Times are microseconds a query."""
+"""Radius search against faiss's exact indexes and datasketch. Times are microseconds per query."""
 
 import faiss
 import numpy as np

@@ -7,12 +7,14 @@ block right after a `python` block is what that must print. In both, `...` match
 import doctest
 import inspect
 import re
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
 import robust_ann as ra
+from robust_ann import algorithms, audit, readers
 from robust_ann.readers import ReadOptions
 
 ROOT = Path(__file__).parents[1]
@@ -90,3 +92,18 @@ def test_every_public_name_is_in_the_reference():
     names = [*ra.__all__, *members, *inspect.signature(ra.Index).parameters]
     text = text_of("docs/api.md")
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
+
+
+def test_every_public_property_has_a_docstring():
+    modules = [ra, algorithms, audit, readers]
+    if find_spec("distributed"):
+        modules.append(import_module("robust_ann.integrations.dask"))
+    classes = filter(inspect.isclass, (getattr(x, name) for x in modules for name in x.__all__))
+    documented = {
+        f"{kind.__name__}.{name}": bool(member.__doc__)
+        for kind in classes
+        for name, member in inspect.getmembers(kind, lambda member: isinstance(member, property))
+        if not name.startswith("_")
+    }
+    assert "Index.plan" in documented
+    assert [name for name in documented if not documented[name]] == []

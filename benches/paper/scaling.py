@@ -88,7 +88,7 @@ def run() -> Figure:
     for name, panel in panels.items():
         if name != "memory":
             panel.loglog(SIZES, SIZES, "k--", label="scan")
-        unit = "MB" if name == "memory" else "tables and entries a query"
+        unit = "MB" if name == "memory" else "tables and entries per query"
         panel.set(title=name, xlabel="rows", ylabel=unit)
         panel.set_xticks(SIZES, [f"{n:,}" for n in SIZES])
         panel.set_xticks([], minor=True)

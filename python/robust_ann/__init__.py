@@ -1,4 +1,4 @@
-"""Exact near-neighbour search that stays right when the asker adapts to its answers."""
+"""Exact near-neighbour search that stays right when an adversary adapts to its answers."""
 
 import os
 from typing import Any

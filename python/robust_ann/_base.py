@@ -12,7 +12,7 @@ import numpy as np
 
 from . import _core
 from ._engine.calls import with_progress_bar
-from ._engine.keys import Keys
+from ._engine.keys import QUERY_TIME, SECRET, Keys
 from ._engine.request import Request
 from ._engine.snapshot import Segments, Snapshot
 from ._inputs import arguments
@@ -56,8 +56,8 @@ class BaseIndex:
     def _prepare(self, settings: Settings, seed: Any) -> None:
         seed = None if seed is None else arguments.whole("seed", seed)
         self._settings = settings
-        self._secrets = Keys(seed, "secret")
-        self._coins = Keys(seed, "coins")
+        self._secrets = Keys(seed, SECRET)
+        self._rng_keys = Keys(seed, QUERY_TIME)
         self._threads = arguments.thread_count(settings.threads)
         self._context = _core.CallContext(self._threads)
         self._quiet = nullcontext(self._context)
@@ -84,6 +84,7 @@ class BaseIndex:
 
     @property
     def metric(self) -> str:
+        """The metric's name, as given."""
         return self._now.space.metric.name
 
     @property
@@ -93,6 +94,7 @@ class BaseIndex:
 
     @property
     def radius(self) -> float | None:
+        """The radius of a query that gives none, inclusive; `None` if there is no default."""
         return self._settings.radius
 
     @property
@@ -215,7 +217,7 @@ class BaseIndex:
         raise NotImplementedError
 
     def _removed(self, now: Snapshot) -> tuple[Segments, Any]:
-        """The same after tidying `now`, whose segments already mark the removed rows."""
+        """The same after tidying `now`, whose segments already hold the new tombstones."""
         raise NotImplementedError
 
     def _rekeyed(self, now: Snapshot) -> tuple[Segments, Any]:

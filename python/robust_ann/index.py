@@ -1,4 +1,7 @@
-"""`Index`: exact answers with a proof that they stay exact against an adaptive asker."""
+"""`Index`: exact answers with a proof that they stay exact against an adaptive adversary.
+
+The proof extends that for fair sampling in Andoni, Haris, Kelman and Onak, arXiv:2601.00272.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
@@ -77,12 +80,14 @@ class Index(BaseIndex, kind="Index"):
 
     @property
     def plan(self) -> Plan:
+        """How candidates are found now, and the memory that takes. An update can change it."""
         now = self._now
         ledger: Ledger = now.ledger
         return ledger.plan(now.segments, self._method)
 
     @property
     def certificate(self) -> Certificate:
+        """What is proved of all answers since the build or `rekey()`. An update can change it."""
         now = self._now
         ledger: Ledger = now.ledger
         return ledger.certificate(self._settings, now.space.metric, now.seeded)
@@ -106,12 +111,13 @@ class Index(BaseIndex, kind="Index"):
     ) -> tuple[Ints, Floats]:
         """Ids and distances of rows drawn uniformly and independently from each query's ball.
 
-        The shape is (queries,), or (queries, size). An empty ball gives -1 and `inf`.
+        The shape is (queries,), or (queries, size). An empty ball gives -1 and `inf`. It uses
+        rejection sampling, so a large ball is not listed.
         """
         draws = 1 if size is None else arguments.whole("size", size, 1, _core.MAX_ROWS)
         request = self._request(queries, radius, allow)
         with self._calling("sampling") as context:
-            ids, distances = _core.sample(request, draws, self._coins.fresh(), context)
+            ids, distances = _core.sample(request, draws, self._rng_keys.fresh(), context)
         shape = (-1,) if size is None else (-1, draws)
         return ids.reshape(shape), distances.reshape(shape)
 

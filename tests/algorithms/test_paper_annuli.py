@@ -71,8 +71,8 @@ def test_on_easy_data_the_innermost_level_answers(kind):
 def test_testers_never_answer_and_racers_never_vote(monkeypatch):
     index, fair, calls = ra.AnnuliIndex(shells((5, 8)), **PROBLEM), ra._core.fair, []
 
-    def watched(request, copies, racers, drawn, key, work):
-        ids, *rest = fair(request, copies, racers, drawn, key, work)
+    def watched(request, copies, racers, drawn, key, context):
+        ids, *rest = fair(request, copies, racers, drawn, key, context)
         testing = copies[2] is not None
         calls.extend((testing, copy + i) for copy in drawn for i in range(racers))
         return (np.full_like(ids, 99) if testing else ids), *rest

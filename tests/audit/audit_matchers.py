@@ -15,7 +15,7 @@ def bit_sampling(row, tables, width, reach, rng):
 
 
 def projections(row, tables, width, reach, rng, cell=None):
-    """Sign tables with a cosine check, or, given `cell`, Gaussian cells with a Euclidean one."""
+    """SimHash tables with a cosine check, or, given `cell`, Gaussian cells with a Euclidean one."""
     planes = rng.standard_normal((tables, width, len(row)))
     offsets = rng.random((tables, width))
 

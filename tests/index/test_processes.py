@@ -72,7 +72,7 @@ def test_writers_on_many_threads_lose_nothing():
 
 
 @every_method
-def test_forked_children_work_and_draw_their_own_coins(method):
+def test_forked_children_work_and_draw_their_own_randomness(method):
     code = """
         codes = rng.integers(4, size=(5000, 1), dtype=np.uint8)
         index = ra.Index(codes, "hamming", 0, method=sys.argv[1], seed=1, threads=2)

@@ -85,7 +85,7 @@ def test_samples_come_from_the_ball_and_ignore_the_thread_count(case, method):
             np.testing.assert_allclose(far, row[drawn], atol=1e-12)
 
 
-def test_without_a_seed_no_two_indexes_share_coins():
+def test_without_a_seed_no_two_indexes_share_randomness():
     codes = np.zeros((1000, 8), np.uint8)
     first, second = (ra.Index(codes, "hamming", 0).sample(codes[:20])[0] for _ in range(2))
     assert first.tolist() != second.tolist()

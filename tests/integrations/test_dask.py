@@ -73,7 +73,7 @@ def test_dask_arrays(client):
 
 
 def test_sample_is_uniform_over_uneven_shards(client):
-    """Two tests on the OS's coins, which raise a false alarm about twice in 10^8 runs."""
+    """Two tests on the OS's randomness, which raise a false alarm about twice in 10^8 runs."""
     rows = np.full((120, 2), 50.0)
     ball = [0, *range(60, 65), *range(90, 104)]  # 1, 0, 5 and 14 rows of the four shards
     rows[ball] = np.random.default_rng(0).random((20, 2))
@@ -125,7 +125,7 @@ def test_a_seed_does_not_repeat_samples(client):
     assert draws() != draws()
 
 
-def test_a_copy_of_a_shard_answers_alike_with_its_own_coins(client):
+def test_a_copy_of_a_shard_answers_alike_with_its_own_randomness(client):
     sharded = ShardedIndex(np.zeros((50, 1)), client, 1, metric="euclidean", radius=1, seed=0)
     (shard,) = sharded._shards
     question = partial(ra.Index.sample, queries=[0.0], size=30)

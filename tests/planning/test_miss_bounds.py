@@ -22,7 +22,7 @@ from robust_ann.planning.collisions import Family
 from robust_ann.planning.layout import Layout
 
 ALARM = 1e-6
-WORK = _core.CallContext(1)
+CONTEXT = _core.CallContext(1)
 
 
 @pytest.mark.parametrize("dim", [9, 12])
@@ -60,16 +60,16 @@ def test_cell_collisions_match_scipys_stable_law(p, ratio):
 
 def measured_misses(space, row, query, layout, trials=3000):
     """How often fresh tables over one row miss a query at exactly their radius."""
-    (rows, space), (queries, _) = space.read([row], WORK), space.read([query], WORK)
-    assert space.core.distances(rows, queries, WORK)[0, 0] == pytest.approx(layout.radius)
+    (rows, space), (queries, _) = space.read([row], CONTEXT), space.read([query], CONTEXT)
+    assert space.core.distances(rows, queries, CONTEXT)[0, 0] == pytest.approx(layout.radius)
     segment = _core.Segment(rows, np.zeros(1, np.int64), None)
     radii, misses = np.array([layout.radius * (1 + 1e-12)]), 0
     layout = Layout(**{**vars(layout), "radius": radii[0]})
     for trial in range(trials):
         key = hashlib.sha256(str(trial).encode()).digest()
-        tabled = segment.with_tables(layout, np.zeros(space.dim or 0), key, WORK)
+        tabled = segment.with_tables(layout, np.zeros(space.dim or 0), key, CONTEXT)
         forced = tabled.with_forced_tables()
-        misses += _core.count((space.core, [forced], queries, radii), WORK)[0] == 0
+        misses += _core.count((space.core, [forced], queries, radii), CONTEXT)[0] == 0
     return int(misses), trials
 
 

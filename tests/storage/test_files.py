@@ -25,7 +25,7 @@ both_ways = pytest.mark.parametrize("mmap", [False, True])
 @every_case
 @every_method
 @pytest.mark.parametrize("way", ["pickle", "deepcopy", "load", "mmap"])
-def test_a_copy_has_the_same_answers_and_settings_and_fresh_coins(case, method, way, tmp_path):
+def test_a_copy_has_the_same_answers_and_settings_and_fresh_randomness(case, method, way, tmp_path):
     rows, queries = case.rows(2100), case.rows(60, seed=1)
     options = {"max_queries": 10**7, "delta": 1e-3, "memory": "50MB", "threads": 1, "seed": 3}
     index = case.index(rows, labels=map(str, range(2100)), method=method, **options)

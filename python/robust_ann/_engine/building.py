@@ -44,7 +44,7 @@ class Built:
 
 
 def sample_rows(rows: _core.Rows, count: int) -> _core.Rows:
-    """Public coins will do: a sample that misleads can cost speed, but never an answer."""
+    """A public seed will do: a sample that misleads can cost speed, but never an answer."""
     chosen = np.random.default_rng(0).choice(len(rows), min(count, len(rows)), replace=False)
     return rows.take(chosen.astype(np.int64))
 

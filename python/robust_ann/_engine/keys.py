@@ -4,11 +4,16 @@ import hashlib
 import itertools
 import os
 
+# What keys are for: hash functions, or samples and votes. The words are hashed with the seed, so
+# changing one changes every seeded run.
+SECRET = "secret"
+QUERY_TIME = "coins"
+
 
 class Keys:
     """An endless supply of fresh keys: from the OS, or from a seed for repeatable runs.
 
-    It is never saved, and a forked child drops the seed, so no two processes share coins.
+    An index never saves it, and a forked child drops the seed, so no two processes share a key.
     """
 
     def __init__(self, seed: int | None, purpose: str) -> None:

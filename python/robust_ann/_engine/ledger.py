@@ -18,15 +18,15 @@ class Ledger(NamedTuple):
     queries, with adds and removes in between, all chosen adaptively, the chance of any wrong answer
     is at most Q times the highest risk.
 
-    Proof. Let the same asker, with the same coins, face an oracle that answers from the true
-    balls. There the queries, the updates, and so the segments and their plans, are independent of
-    every secret. So each query misses some row of its ball with probability at most the risk. By
+    Proof. Let the same adversary, with the same randomness, face an oracle that answers from the
+    true balls. There the queries, the updates, and so the segments and their plans, are independent
+    of every secret. So each query misses some row of its ball with probability at most the risk. By
     the answer rule (see `search` in the core) the two runs can be coupled to agree until the first
     such miss. A union bound over the oracle's Q queries ends the proof.
 
-    `miss_allowed` keeps the risk below delta / Q whatever the asker does, which is the bound that
-    holds beforehand. The certificate reports the highest risk so far: the same proof shows that a
-    wrong answer comes while the risk has never exceeded x with probability at most Q * x.
+    `miss_allowed` keeps the risk below delta / Q whatever the adversary does, which is the bound
+    that holds beforehand. The certificate reports the highest risk so far: the same proof shows
+    that a wrong answer comes while the risk has never exceeded x with probability at most Q * x.
     """
 
     built: tuple[Built, ...] = ()

@@ -57,7 +57,7 @@ class Merger(NamedTuple):
     def removed(self, now: Snapshot) -> tuple[Segments, Ledger]:
         segments, ledger = now.segments, now.ledger
         for at, segment in reversed(list(enumerate(now.segments))):
-            # Rebuilding once a quarter is removed gives the memory back at a constant cost a row.
+            # Rebuilding once a quarter is tombstoned frees memory at a constant cost per row.
             if 4 * segment.live <= 3 * len(segment):
                 segments = segments[:at] + segments[at + 1 :]
                 ledger = ledger._replace(built=ledger.built[:at] + ledger.built[at + 1 :])

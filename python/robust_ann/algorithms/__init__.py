@@ -1,4 +1,8 @@
-"""The paper's other algorithms. `docs/algorithms.md` says which to pick."""
+"""The paper's other algorithms. `docs/algorithms.md` says which to pick.
+
+The paper is Andoni, Haris, Kelman and Onak, "Efficient Algorithms for Adversarially Robust
+Approximate Nearest Neighbor Search", arXiv:2601.00272.
+"""
 
 from ._annuli import AnnuliIndex, RelaxedFairIndex
 from ._bucketing import BucketedIndex

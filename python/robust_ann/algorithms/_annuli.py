@@ -38,7 +38,7 @@ class _Concentric(Searcher):
         copies = CopySet(level, samplers.tables, samplers.limit if limited else None)
         drawn = np.zeros_like(which) if drawn is None else drawn.ravel()
         return Found(
-            *_core.fair(request, copies, racers, drawn, self._coins.fresh(), batch.context)
+            *_core.fair(request, copies, racers, drawn, self._rng_keys.fresh(), batch.context)
         )
 
     def _structure(self, scheme: Scheme, segments: int) -> str:
@@ -88,6 +88,7 @@ class RelaxedFairIndex(_Concentric, kind="RelaxedFairIndex"):
 
     @property
     def certificate(self) -> Certificate:
+        """It is "oblivious": it covers only queries and updates that use no earlier answer."""
         fair = "Each answer is then uniform over the ball of the level that gave it."
         return self._union_bound(self._now, "oblivious", "union bound", fair)
 
@@ -119,7 +120,7 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
 
     **The answers are robust for any number of testers.** The level is chosen from the testers
     alone, whose secrets are independent of the racers'. So to the racers the testers are a part of
-    the asker, and the answer rule applies: the answer is uniform over the chosen ball unless a
+    the adversary, and the answer rule applies: the answer is uniform over the chosen ball unless a
     racer misses a row of it. Every ball holds the ball of radius r, and lies within c * r.
     """
 
@@ -223,4 +224,4 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
             return found.finished.reshape(drawn.shape)
 
         assert batch.scheme.vote is not None
-        return noisy_vote(batch.scheme.vote, len(which), finishes, self._coins)
+        return noisy_vote(batch.scheme.vote, len(which), finishes, self._rng_keys)

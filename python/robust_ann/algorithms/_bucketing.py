@@ -22,9 +22,9 @@ class BucketedIndex(Deciding, Searcher, kind="BucketedIndex"):
 
     The other arguments are those of `Index`.
 
-    An answer is a function of the rows and of the deciders' bits, so each decider faces an asker
-    who learns one bit of it a query, and the answer is right if all deciders are. They share delta
-    equally, within a share for each plan, since a new plan may bring more segments.
+    An answer is a function of the rows and of the deciders' bits, so each decider faces an
+    adversary who learns one bit of it per query, and the answer is right if all deciders are. They
+    share delta equally, within a share for each plan, since a new plan may bring more segments.
     """
 
     def _scheme(self, problem: Problem, record: Record) -> Scheme:

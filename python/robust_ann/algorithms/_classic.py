@@ -1,4 +1,4 @@
-"""Classic LSH: the baseline that an adaptive asker can evade."""
+"""Classic LSH: the baseline that an adaptive adversary can evade."""
 
 from typing import Any
 
@@ -55,6 +55,7 @@ class ClassicLSH(Searcher, kind="ClassicLSH"):
 
     @property
     def certificate(self) -> Certificate:
+        """It is "oblivious": it covers only queries and updates that use no earlier answer."""
         return self._union_bound(self._now, "oblivious", "union bound")
 
     def _configure(self, **options: Any) -> dict[str, Any]:

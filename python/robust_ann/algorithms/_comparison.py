@@ -46,7 +46,7 @@ class Comparison:
     _heading: str
 
     def __str__(self) -> str:
-        head = ["algorithm", "memory", "work a query", "exponent", "guarantee"]
+        head = ["algorithm", "memory", "work per query", "exponent", "guarantee"]
         table = [[*head, "paper's memory", "paper's work"], *map(_cells, self.rows)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         sides = "<>>><>>"
@@ -89,8 +89,8 @@ def compare(
     p: float | None = None,
     memory: int | str | None = None,
 ) -> Comparison:
-    """Each algorithm's memory, work a query, exponent and guarantee on `n` rows of `d` coordinates
-    or bits, beside what the paper's constants would need. Nothing is built.
+    """Each algorithm's memory, work per query, exponent and guarantee on `n` rows of `d`
+    coordinates or bits, beside what the paper's constants would need. Nothing is built.
 
     `d` is ignored for sets. `memory` is 2 GB by default, whatever this machine has.
     """

@@ -58,6 +58,7 @@ class Deciding(Planned):
 
     @property
     def certificate(self) -> Certificate:
+        """What the votes prove: with too few copies, less than was asked for."""
         now, settings = self._now, self._settings
         record: Record = now.ledger
         dim = now.space.dim or 1
@@ -90,7 +91,7 @@ class Deciding(Planned):
             return (found.ids >= 0).reshape(drawn.shape)
 
         assert batch.scheme.vote is not None
-        return noisy_vote(batch.scheme.vote, len(which), says_yes, self._coins) > 1 / 2
+        return noisy_vote(batch.scheme.vote, len(which), says_yes, self._rng_keys) > 1 / 2
 
 
 class RobustDecider(Deciding, kind="RobustDecider"):

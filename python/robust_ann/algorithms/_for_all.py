@@ -137,7 +137,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
 
     def _answer(self, batch: Batch, outcome: Outcome) -> None:
         scheme, request = batch.scheme, batch.request(batch.everyone, self._reach)
-        key = self._coins.fresh()
+        key = self._rng_keys.fresh()
         found = Found(
             *_core.covering_first(request, scheme.side, scheme.sample, key, batch.context)
         )

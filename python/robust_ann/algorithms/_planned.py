@@ -34,7 +34,7 @@ _QUERIES_AT_ONCE = 8192
 
 @dataclass(frozen=True)
 class Outcome:
-    """The answers to a batch. `work` and `levels` depend on the secret: no asker may see them."""
+    """The answers to a batch. `work` and `levels` depend on the secret: no caller may see them."""
 
     ids: Ints
     distances: Floats

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
-from .._engine.keys import Keys
+from .._engine.keys import QUERY_TIME, Keys
 from .._inputs import arguments
 from .._inputs.arguments import Settings
 from .._types import Bools, Floats, Ints
@@ -18,15 +18,15 @@ from ._planning.schemes import Vote
 from ._record import Budget
 
 
-def noisy_vote(vote: Vote, queries: int, ask: Callable[[Ints], Bools], coins: Keys) -> Floats:
+def noisy_vote(vote: Vote, queries: int, ask: Callable[[Ints], Bools], rng_keys: Keys) -> Floats:
     """For each query, the share of yeses among k copies drawn with replacement, plus Laplace(1/k).
 
     `ask` maps the (queries, k) matrix of copies to their answers.
     """
     k = vote.votes
-    drawn = _core.uniform_integers(vote.copies, queries * k, coins.fresh()).reshape(queries, k)
+    drawn = _core.uniform_integers(vote.copies, queries * k, rng_keys.fresh()).reshape(queries, k)
     share: Floats = ask(drawn).sum(axis=1) / k
-    return share + _core.laplace_noise(queries, coins.fresh()) / k
+    return share + _core.laplace_noise(queries, rng_keys.fresh()) / k
 
 
 def vote_certificate(
@@ -57,7 +57,7 @@ class RobustVote:
         copies: By default, the fewest that prove `max_queries` queries.
         max_queries: A budget. Past it, `BudgetExhausted` is raised.
         delta: The chance allowed for any wrong answer within the budget.
-        seed: Makes the vote's coins repeatable. For tests.
+        seed: Makes the vote's randomness repeatable. For tests.
     """
 
     def __init__(
@@ -72,19 +72,24 @@ class RobustVote:
     ) -> None:
         settings = self._settings = Settings.checked(None, max_queries, delta, None, None, False)
         self._model = VoteModel(gamma=arguments.real("gamma", gamma))
-        self._coins = Keys(None if seed is None else arguments.whole("seed", seed), "coins")
+        self._rng_keys = Keys(None if seed is None else arguments.whole("seed", seed), QUERY_TIME)
         copies = optional_count("copies", copies)
         sizes = accountant.plan_vote(settings.max_queries, delta, self._model, copies=copies)
         self._vote = Vote(sizes.copies, sizes.votes, settings.delta)
         self._copies = [make_copy() for _ in range(sizes.copies)]
         self._budget = Budget()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        renamed = {"_coins": "_rng_keys"}  # Pickles of earlier releases have the old name.
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+
     @property
     def certificate(self) -> Certificate:
+        """What the vote proves, provided that the copies keep to `gamma`."""
         notes = (
             f"Each copy is taken to err with probability at most {self._model.gamma:g}, "
-            "independently, and to show the asker nothing.",
-            *[SEED_NOTE] * self._coins.seeded,
+            "independently, and to show the caller nothing.",
+            *[SEED_NOTE] * self._rng_keys.seeded,
         )
         queries, delta = self._settings.max_queries, self._settings.delta
         return vote_certificate([self._vote], self._model, queries, delta, notes)
@@ -97,9 +102,9 @@ class RobustVote:
         def ask(drawn: Ints) -> Bools:
             answers = np.zeros(drawn.shape, bool)
             for query, copies, said in zip(listed, drawn, answers, strict=True):
-                # Once each, so that a copy's own coins count as a part of its secret.
+                # Once each, so that a copy's own randomness counts as a part of its secret.
                 for copy in np.unique(copies):
                     said[copies == copy] = bool(self._copies[copy](query))
             return answers
 
-        return noisy_vote(self._vote, len(listed), ask, self._coins) > 1 / 2
+        return noisy_vote(self._vote, len(listed), ask, self._rng_keys) > 1 / 2

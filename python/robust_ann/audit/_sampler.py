@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import stats
 
 _LEAST_DRAWS = 500
-_LEAST_DRAWS_A_ROW = 10
+_LEAST_DRAWS_PER_ROW = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ def check_sampler(
         raise ValueError(f"alpha must lie strictly between 0 and 1, not {alpha}")
     if draws is None:
         draws = max(2000, 50 * len(ids))
-    least = max(_LEAST_DRAWS, _LEAST_DRAWS_A_ROW * len(ids))
+    least = max(_LEAST_DRAWS, _LEAST_DRAWS_PER_ROW * len(ids))
     if not isinstance(draws, numbers.Integral) or draws < least:
         raise ValueError(f"draws must be an integer of at least {least:,}, not {draws!r}")
 

@@ -22,7 +22,7 @@ __all__ = ["main"]
 @click.version_option(_core.VERSION, prog_name="robust-ann")
 @click.option("--traceback", is_flag=True, help="On an error, show where in the code it arose.")
 def main(traceback: bool) -> None:
-    """Exact near-neighbour search that stays right when the asker adapts to its answers.
+    """Exact near-neighbour search that stays right when an adversary adapts to its answers.
 
     \b
       robust-ann build blocklist.csv --metric hamming --radius 31 -o blocklist.rann

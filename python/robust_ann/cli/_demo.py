@@ -102,23 +102,23 @@ def _check(
         agree,
         f"the first {checked:,} answers equal those of a NumPy brute force over every row "
         f"({found:,} matches, {at_radius:,} at exactly the radius; {pace * 1e6:,.0f} microseconds "
-        "a query)",
+        "per query)",
     )
-    askers = np.repeat(np.arange(len(hits)), np.diff(hits.offsets))
-    true = _apart(queries[askers], hashes[hits.ids])
+    owners = np.repeat(np.arange(len(hits)), np.diff(hits.offsets))
+    true = _apart(queries[owners], hashes[hits.ids])
     _require(
         np.array_equal(true, hits.distances) and (true <= _RADIUS).all(),
         f"all {len(true):,} matches are within the radius, at the distances given",
     )
     near = np.flatnonzero(_apart(queries, hashes[sources]) <= _RADIUS)
     _require(
-        np.array_equal(askers[hits.ids == sources[askers]], near),
+        np.array_equal(owners[hits.ids == sources[owners]], near),
         f"all {len(near):,} queries made by editing a row within the radius found that row",
     )
     drawn = index.sample(queries)[0]
-    matched = np.unique(askers)
+    matched = np.unique(owners)
     _require(
-        np.array_equal(askers[hits.ids == drawn[askers]], matched)
+        np.array_equal(owners[hits.ids == drawn[owners]], matched)
         and np.array_equal(np.flatnonzero(drawn >= 0), matched),
         "every sample is one of its query's matches",
     )
@@ -138,7 +138,7 @@ def _blocklist(rows: int, count: int, checked: int, threads: int | None, seed: i
         hits = index.search(queries)
     pace = (time.perf_counter() - started) / count
     _say(
-        f"Speed: {1 / pace:,.0f} queries a second, or {pace * 1e6:,.1f} microseconds a query "
+        f"Speed: {1 / pace:,.0f} queries per second, or {pace * 1e6:,.1f} microseconds per query "
         f"(a batch of {count:,}, {counted(index._threads, 'thread')}, {_core.SIMD_LEVEL})."
     )
     click.echo("\n2. Its answers, checked")
@@ -148,7 +148,7 @@ def _blocklist(rows: int, count: int, checked: int, threads: int | None, seed: i
 def _attack(seed: int | None) -> None:
     index, classic = example(seed)
     radius = float(index.radius or 0)
-    click.echo(f"\n3. An asker who adapts, on {index.dim:,}-bit codes with radius {radius:g}")
+    click.echo(f"\n3. An adaptive adversary, on {index.dim:,}-bit codes with radius {radius:g}")
     _say(f"ClassicLSH: {classic.plan}")
     spent = 0
     for id in range(_WALKS):  # A walk runs out of radius now and then.

@@ -159,8 +159,8 @@ def _result_rows(
         gaps = hits.offsets[:-1][counts == 0]
         ids, distances = np.insert(ids, gaps, -1), np.insert(distances, gaps, 0)
         counts = np.maximum(counts, 1)
-    for asker, found, apart in _pieces(np.repeat(np.arange(len(hits)), counts), ids, distances):
-        columns = asker.tolist(), found.tolist(), index.labels(found), _distances(index, apart)
+    for owners, found, apart in _pieces(np.repeat(np.arange(len(hits)), counts), ids, distances):
+        columns = owners.tolist(), found.tolist(), index.labels(found), _distances(index, apart)
         for at, id, label, distance in zip(*columns, strict=True):
             yield (names[at], id, label, distance) if id >= 0 else (names[at], None, None, None)
 

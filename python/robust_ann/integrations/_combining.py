@@ -30,7 +30,7 @@ def sample(parts: Sequence[tuple[Ints, Ints, Floats]]) -> tuple[Ints, Floats]:
 
     Draw j takes shard s with probability exactly count(s) / total, by an integer below the total
     that comes from the OS without bias, and returns that shard's own draw j. That is uniform over
-    count(s) rows, so every row has the chance 1 / total. No two draws share any coins.
+    count(s) rows, so every row has the chance 1 / total. No two draws share any randomness.
     """
     counts, ids, distances = (np.stack(column) for column in zip(*parts, strict=True))
     ends = np.cumsum(counts, axis=0)
@@ -50,12 +50,12 @@ def certificate(shards: Sequence[Sequence[Certificate]]) -> Certificate:
     is wrong with probability at most the sum, over the shards, of each one's largest `delta`.
 
     Proof. As for one index (see `Ledger`), compare with the run against an oracle. Until the first
-    miss every shard answers from its true ball and fresh coins, so the runs agree, and the oracle's
-    queries are independent of all secrets, even of equal ones. A query takes its answer from one
-    build of each shard, which misses with probability at most delta / max_queries of that build.
-    Sum over shards and queries. A copy of a shard is the same build with fresh coins, and a rebuild
-    is another build. Which one answers depends on the cluster's timing and failures, which are
-    taken to be independent of the secrets, as timing is for one index.
+    miss every shard answers from its true ball and fresh randomness, so the runs agree, and the
+    oracle's queries are independent of all secrets, even of equal ones. A query takes its answer
+    from one build of each shard, which misses with probability at most delta / max_queries of that
+    build. Sum over shards and queries. A copy of a shard is the same build with fresh randomness,
+    and a rebuild is another build. Which one answers depends on the cluster's timing and failures,
+    which are taken to be independent of the secrets, as timing is for one index.
     """
     builds = [build for shard in shards for build in shard]
     chancy = [build for build in builds if build.kind != "deterministic"]

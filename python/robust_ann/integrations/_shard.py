@@ -37,7 +37,7 @@ class Shard:
     """An `Index` that never changes."""
 
     def __init__(self, index: Index, threads: int) -> None:
-        # This also drops a seed from the coins, or a rebuilt shard would repeat its draws.
+        # This also drops the seed, or a rebuilt shard would repeat its draws.
         index._prepare(replace(index._settings, threads=threads, progress=False), None)
         self.index = index
         ids = index.ids()

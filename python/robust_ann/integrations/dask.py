@@ -131,18 +131,22 @@ class ShardedIndex:
 
     @property
     def metric(self) -> str:
+        """The metric's name, as given."""
         return self._space.metric.name
 
     @property
     def p(self) -> float | None:
+        """Minkowski's exponent; `None` for other metrics."""
         return self._space.p
 
     @property
     def radius(self) -> float | None:
+        """The radius of a query that gives none, inclusive; `None` if there is no default."""
         return self._radius
 
     @property
     def dim(self) -> int | None:
+        """Coordinates or bits in a row; `None` for sets, and if there are no rows."""
         return self._space.dim
 
     @property
@@ -204,7 +208,7 @@ class ShardedIndex:
         return list(texts.reshape(ids.shape if nested else -1).tolist())
 
     def save(self, folder: str | os.PathLike[str]) -> list[str]:
-        """Has the workers write one file a shard, and returns the paths to reopen them by.
+        """Has the workers write one file per shard, and returns the paths to reopen them by.
 
         `folder` must be on storage that the workers share. Each file is written atomically, but
         the set of files is not.

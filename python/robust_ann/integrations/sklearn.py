@@ -85,7 +85,7 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         X = X.toarray() if issparse(X) else X
         for row, column in np.argwhere((X != 0) & (X != 1))[:1]:
             raise ValueError(
-                f"the metric {metric.name!r} takes one bit a column, but row {row} holds "
+                f"the metric {metric.name!r} takes one bit per column, but row {row} holds "
                 f"{X[row, column]}: use np.unpackbits on packed codes, and one-hot encode "
                 "categories"
             )

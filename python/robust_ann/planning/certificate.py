@@ -42,7 +42,7 @@ class Certificate:
         return " ".join([head, claim, *self.notes])
 
 
-UNTIMED_NOTE = "It does not cover an asker who times queries or reads the saved index."
+UNTIMED_NOTE = "It does not cover an adversary who times queries or reads the saved index."
 MINHASH_NOTE = "MinHash's keyed hash is taken as random."
 SEED_NOTE = "A seed was given, so this holds only while the seed stays secret."
 

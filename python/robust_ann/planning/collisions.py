@@ -25,7 +25,17 @@ _WIDE_CELL_RATIOS = (22.0, 35.0, 60.0)
 
 @dataclass(frozen=True)
 class Family:
-    """One elementary hash function's law: "bits", "signs", "cells" or "minhash"."""
+    """One elementary hash function's law.
+
+    The names are those that files hold:
+
+    | `name` | Family |
+    |---|---|
+    | "bits" | bit sampling |
+    | "signs" | SimHash: the sign of a Gaussian projection |
+    | "cells" | p-stable LSH: the cell in which a projection falls |
+    | "minhash" | MinHash |
+    """
 
     name: str
     dim: int = 0
@@ -60,7 +70,7 @@ class Family:
         the distance. From its chance we take that of either computed symbol differing from the
         ideal one. That event depends on this one function alone, so functions stay independent.
 
-        Signs: a unit row's projection on a Gaussian a is off by under 2e-11 |a| < 6e-9, and a
+        SimHash: a unit row's projection on a Gaussian a is off by under 2e-11 |a| < 6e-9, and a
         standard normal lies that close to 0 with probability under 5e-9. Cells: see `_cell_slip`.
         MinHash has no rounding, and ties between items only add collisions.
         """
@@ -147,7 +157,10 @@ def _cell_curve(p: float) -> tuple[Floats, Floats]:
 
 
 def table_hit(symbol_hit: Floats, width: int, flips: int) -> Floats:
-    """The chance that at most `flips` of `width` independent symbols differ."""
+    """The chance that multi-probe finds a row: at most `flips` of `width` symbols differ.
+
+    The symbols are independent.
+    """
     if flips == 0:
         return symbol_hit**width
     hit: Floats = scipy.special.bdtr(min(flips, width), width, 1 - symbol_hit)
@@ -163,8 +176,10 @@ def table_miss(symbol_hit: float, width: int, flips: int) -> float:
 
 @lru_cache(maxsize=4096)
 def block_miss(dim: int, differing: int, blocks: int, width: int, flips: int) -> float:
-    """An upper bound on the chance that a random permutation leaves more than `flips` of the
-    `differing` bits in each of `blocks` disjoint blocks. Fewer differing bits can only lower it.
+    """An upper bound on the miss of multi-index hashing.
+
+    That is the chance that a random permutation leaves more than `flips` of the `differing` bits in
+    each of `blocks` disjoint blocks. Fewer differing bits can only lower it.
 
     If bits differed independently, then given their total they would be a uniform subset. So the
     chance is P(every block has too many, and the total is right) / P(the total is right).

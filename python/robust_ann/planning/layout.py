@@ -12,7 +12,8 @@ MAX_SLOT_BITS = _core.MAX_SLOT_BITS
 
 @dataclass(frozen=True, kw_only=True)
 class Layout:
-    #: "bits", "blocks", "signs", "cells" or "minhash".
+    #: The name of a `collisions.Family`, or "blocks": multi-index hashing, whose tables take
+    #: disjoint blocks of a permutation of the bits.
     family: str
     radius: float
     tables: int
@@ -21,7 +22,8 @@ class Layout:
     #: A table has 2**slot_bits slots. A binary key of this width is its own slot; any other is
     #: hashed, and meets a different key with probability 2**-slot_bits.
     slot_bits: int
-    #: Only where the key is its own slot.
+    #: Multi-probe: a query also visits the keys that differ from its own in up to this many
+    #: symbols. Only where the key is its own slot.
     flips: int = 0
     #: For "blocks": the tables that one permutation is cut into.
     blocks: int = 0
@@ -51,14 +53,14 @@ class Layout:
     def __str__(self) -> str:
         symbols = {
             "bits": "sampled bits",
-            "blocks": "bits in disjoint blocks",
-            "signs": "signs of projections",
+            "blocks": "bits each (multi-index hashing)",
+            "signs": "SimHash bits",
             "cells": f"{self.p:g}-stable projections",
             "minhash": "MinHash values",
         }[self.family]
         if not self.width:
             return "one bucket of all rows"
-        flips = f", probed with up to {self.flips} flipped" if self.flips else ""
+        flips = f", multi-probed with up to {self.flips} flipped" if self.flips else ""
         tables = f"{self.tables:,} hash table{'s' * (self.tables != 1)}"
         return f"{tables} keyed on {self.width} {symbols}{flips}"
 

@@ -41,9 +41,9 @@ class Profile:
         """One exact distance to a row that is not in the cache."""
         return self.measure_cost + self.miss_cost(self.row_bytes) + self.row_bytes * STREAMED_BYTE
 
-    def miss_cost(self, bytes_a_row: float) -> float:
-        """A prefetched jump into an array of this many bytes a row; small arrays stay cached."""
-        return CACHE_MISS * float(np.clip((self.rows * bytes_a_row / 3e7) ** 0.4, 0.15, 1))
+    def miss_cost(self, bytes_per_row: float) -> float:
+        """A prefetched jump into an array of this many bytes per row; small arrays stay cached."""
+        return CACHE_MISS * float(np.clip((self.rows * bytes_per_row / 3e7) ** 0.4, 0.15, 1))
 
     def share_within(self, radius: float) -> float:
         return float(self.shares[self.distances <= radius].sum())

@@ -1,4 +1,8 @@
-"""Choosing the screen, and estimating what a scan costs with it."""
+"""Choosing the screen, and estimating what a scan costs with it.
+
+A screen is a lower-bound filter: bit planes for codes and sets, and for vectors their quantized PCA
+coordinates with the norm of the residual.
+"""
 
 import math
 from dataclasses import dataclass
@@ -40,7 +44,7 @@ class Scan:
 
     #: For each query of a large batch.
     cost: float
-    #: Once a batch, to read the rows or their screen.
+    #: Once per batch, to read the rows or their screen.
     stream: float
     #: For a row that the tables offer.
     candidate: float
@@ -60,7 +64,7 @@ def plain_scan(profile: Profile) -> Scan:
 
 def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | None:
     """For codes and sets."""
-    # With six bits an item, unrelated sets share few bits by chance.
+    # With six bits per item, unrelated sets share few bits by chance.
     words = math.ceil(profile.dim / 64) or min(max(math.ceil(6 * profile.items / 64), 1), 1024)
     blocks = math.ceil(profile.rows / _core.BLOCK_ROWS)
     size = _core.bit_screen_bytes(profile.rows, words)
@@ -82,12 +86,12 @@ def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | No
 def axis_scan(
     profile: Profile, sample: NDArray[Any], radius: float | None, memory: int
 ) -> Scan | None:
-    """For vectors: the principal axes of `sample`, and how many of them each stage keeps."""
+    """For vectors: the PCA axes of `sample`, and how many of them each stage keeps."""
     centre, scale, placed = _placed(sample, unit=profile.metric.is_angular)
     probes, others = np.split(placed, [min(_PROBES, len(placed) // 4)])
     if not len(probes):
         return None
-    directions = _principal_axes(others, _FINE_WIDTHS[-1])
+    directions = _pca_axes(others, _FINE_WIDTHS[-1])
     count = len(directions)
     coarse_widths = sorted({min(width, count) for width in _COARSE_WIDTHS})
     fine_widths = sorted({min(width, count) for width in _FINE_WIDTHS})
@@ -165,7 +169,7 @@ def _placed(sample: NDArray[Any], unit: bool) -> tuple[Floats, float, NDArray[np
     return middle + mean * usual, 1 / usual, (points - mean).astype(np.float32)
 
 
-def _principal_axes(points: NDArray[np.float32], most: int) -> Floats:
+def _pca_axes(points: NDArray[np.float32], most: int) -> Floats:
     """Orthonormal rows, the direction of greatest spread first."""
     if points.shape[1] <= min(1024, 2 * len(points)):
         vectors = np.linalg.eigh((points.T @ points).astype(np.float64))[1]
@@ -212,11 +216,11 @@ class _PassCounter:
 
     def _bound_squares(self, dots: NDArray[Any], width: int) -> NDArray[Any]:
         kept = [np.einsum("ij,ij->i", along[:, :width], along[:, :width]) for along in self._along]
-        rests = [np.sqrt((a - b).clip(0)) for a, b in zip(self._squares, kept, strict=True)]
-        return np.asarray(self._sums - 2 * (dots + np.outer(*rests)))
+        residuals = [np.sqrt((a - b).clip(0)) for a, b in zip(self._squares, kept, strict=True)]
+        return np.asarray(self._sums - 2 * (dots + np.outer(*residuals)))
 
     def passing(self, widths: list[int]) -> dict[int, tuple[float, float]]:
-        """For each width, the rows a query that pass it as a coarse code and as a fine one."""
+        """For each width, the rows per query that pass it as a coarse code and as a fine one."""
         counts, dots, done = {}, np.zeros_like(self._sums), 0
         length = np.sqrt(self._squares[0]) + np.sqrt(self._squares[1].mean())
         for width in widths:

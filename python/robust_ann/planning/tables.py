@@ -19,7 +19,7 @@ __all__: list[str] = []
 
 _MOST_FLIPS = 4
 _MOST_PROBES = 1 << 15
-#: Beyond this radius the exact miss of disjoint blocks is slow to work out.
+#: Beyond this radius the exact miss of multi-index hashing is slow to work out.
 _LARGEST_BLOCK_RADIUS = 2048
 #: Items are hashed to 128 bits first, so MinHash cannot pass for random at much smaller chances.
 _LEAST_MINHASH_MISS = 1e-32
@@ -35,7 +35,7 @@ class Lookup:
     #: For a typical query, and for each entry that it finds in its buckets.
     cost: float
     entry: float
-    #: Once a batch, to read the hash functions.
+    #: Once per batch, to read the hash functions.
     stream: float
 
 

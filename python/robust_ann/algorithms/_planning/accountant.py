@@ -3,16 +3,16 @@
 The mechanism. There are L copies of a yes/no algorithm, with independent secrets. On any one
 query fixed in advance a copy errs with probability at most gamma. To answer, draw k copies with
 replacement, add Laplace(1) to the count of yeses, and say yes if that exceeds threshold * k.
-The draws and the noise are fresh, and nothing else about the copies reaches the asker. A copy
-that tosses coins at query time is run once a query, however often it is drawn, so that those
-coins count as part of its secret.
+The draws and the noise are fresh, and nothing else about the copies reaches the adversary. A copy
+that is randomized at query time is run once per query, however often it is drawn, so that this
+randomness counts as part of its secret.
 
 The theorem. Call a query *spoiled* if more than a share tau of the copies err on it. An answer
 is wrong only if its query is spoiled or the vote goes astray on a query that is not. Each gets
 half of delta: `copies_needed` bounds the first over the whole run, `votes_needed` the second.
 
 Several votes side by side (segments, annuli) each take their share of delta. Their secrets must
-be independent: seen from one vote, the others are then just a part of the asker.
+be independent: seen from one vote, the others are then just a part of the adversary.
 
 Most callers need only `plan_vote`.
 """
@@ -42,13 +42,13 @@ _ROUNDING = 1e-8
 
 @dataclass(frozen=True)
 class VoteModel:
-    """What the proofs assume about the copies and the asker.
+    """What the proofs assume about the copies and the adversary.
 
     Attributes:
         gamma: Bound on the chance that one copy errs on one fixed query.
         tau: The share of erring copies that the vote must withstand.
         threshold: The vote says yes when the noisy count exceeds this share of the votes.
-        outcomes: How many different results of the voting the asker can see for one query:
+        outcomes: How many different results of the voting the adversary can see for one query:
             2 for a decider, levels + 1 for the annuli.
         log_query_space: ln of the number of (data, query) pairs on which a copy can err, if they
             are fixed in advance (see `log_hamming_query_space`). None rules that proof out.
@@ -159,11 +159,11 @@ def copies_needed(
     Both counting proofs rest on one bound. On a fixed query the copies err independently, so it
     is spoiled with probability at most exp(-L * KL(tau || gamma)) (Chernoff). If every query that
     can be spoiled lies in a list of N that does not depend on the secrets, the union bound makes
-    that N times as much, however the asker picks from the list.
+    that N times as much, however the adversary picks from the list.
 
-    transcript: Fix the asker's coins, and all else that is independent of the secrets. Its i-th
-    query, and the data at that time, are then a function of the i - 1 results before it. With m
-    outcomes a query, that is 1 + m + ... + m^(Q - 1) < m^Q pairs in all, so N = m^Q. Adaptive
+    transcript: Fix the adversary's randomness, and all else that is independent of the secrets. Its
+    i-th query, and the data at that time, are then a function of the i - 1 results before it. With
+    m outcomes per query, that is 1 + m + ... + m^(Q - 1) < m^Q pairs in all, so N = m^Q. Adaptive
     updates are covered, provided that an update itself shows nothing of the secrets.
 
     query-space: The model gives N, whatever Q is.

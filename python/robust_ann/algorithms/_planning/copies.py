@@ -22,7 +22,7 @@ WIDEST_KEY = 4096
 _TABLE_COST = 4
 #: At radius 0 there is no textbook width.
 _EXACT_MATCH_WIDTH = 64
-#: Beyond this radius the exact miss of disjoint blocks is slow to work out.
+#: Beyond this radius the exact miss of multi-index hashing is slow to work out.
 _LARGEST_BLOCK_RADIUS = 2048
 
 
@@ -183,7 +183,7 @@ def single_tables(problem: Problem, near: float, far: float) -> Iterator[Copies]
 
 
 def rounds(problem: Problem, near: float, far: float) -> Iterator[Copies]:
-    """What can be repeated independently: one table, or one permutation's disjoint blocks.
+    """What can be repeated independently: one table, or one round of multi-index hashing.
 
     Bits drawn without replacement collide no more often than bits drawn with it, so a single
     table's bounds on entries hold for a block too.
