@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+TARGETS ?= x86_64-unknown-linux-gnu aarch64-unknown-linux-gnu
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint bench dist check-wheel check-dist fuzz develop
@@ -32,15 +33,16 @@ bench: $(BIN)/python
 	$(BIN)/pytest -q benches $(ARGS)
 	$(BIN)/python benches/plots.py
 
-# Zig links against an old glibc, so the wheel runs on any manylinux2014 system.
+# Needs Rust's standard library for each of TARGETS, from `rustup target add`, or else micromamba.
 dist: $(BIN)/python
 	$(BIN)/pip install --quiet "maturin[zig]>=1.9,<2"
 	rm -rf dist
 	$(BIN)/maturin sdist --out dist
-	$(BIN)/maturin build --release --locked --zig --compatibility manylinux2014 --out dist
+	.ci/build-wheels $(TARGETS)
 
 check-wheel: dist
-	bash .ci/check-install dist/*.whl --emulate
+	bash .ci/check-install dist/*_x86_64.whl
+	.ci/check-cpus
 
 check-dist: check-wheel
 	bash .ci/check-install dist/*.tar.gz

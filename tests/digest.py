@@ -1,28 +1,81 @@
-"""Prints a digest of the answers on every route, to compare between CPUs and SIMD levels."""
+"""Prints a digest of each of several indexes' answers, to compare between CPUs and SIMD levels.
 
+A new kind of index or of row joins every such comparison by a line in `indexes`.
+"""
+
+import argparse
 import hashlib
-import sys
+import pickle
+from pathlib import Path
 
+import numpy as np
 from oracle import CASES, ROUTES
 
 import robust_ann as ra
 
 
-def answers_digest():
-    digest = hashlib.sha256()
+def data_sets():
+    """(name, options, rows, queries), with the same bits on every CPU."""
     for case in CASES:
         rows, queries = case.rows(2100), case.rows(20, seed=1)
         if case.metric not in ("hamming", "jaccard"):
             # NumPy's own last bits may differ between CPUs.
             rows, queries = rows.round(6), queries.round(6)
+        yield str(case), case.options, rows, queries
+
+    # These shapes have kernels of their own. Each row is a centre with a few bytes changed.
+    rng = np.random.default_rng(0)
+    for name, metric, radius, width, dtype in [
+        ("64-bits", "hamming", 4, 8, np.uint8),
+        ("256-bits", "hamming", 14, 32, np.uint8),
+        ("bytes", "euclidean", 330, 100, np.uint8),
+        ("long-floats", "euclidean", 560, 300, np.float32),
+    ]:
+        centres = rng.integers(256, size=(40, width))[rng.integers(40, size=1020)]
+        changed = rng.integers(20, size=centres.shape) == 0
+        rows = np.where(changed, rng.integers(256, size=centres.shape), centres).astype(dtype)
+        yield name, {"metric": metric, "radius": radius}, rows[20:], rows[:20]
+
+
+def indexes():
+    """(name, index, queries)"""
+    for name, options, rows, queries in data_sets():
         for route in ("plain", "screen", "tables"):
-            index = case.index(rows, **ROUTES[route])
-            hits = index.search(queries)
-            for part in (hits.ids, hits.distances, *index.nearest(queries, 5)):
-                digest.update(part.tobytes())
-    return digest.hexdigest()
+            yield f"{name}-{route}", ra.Index(rows, **options, **ROUTES[route]), queries
+
+
+def saving(named, folder):
+    folder.mkdir()
+    for name, index, queries in named:
+        index.save(folder / f"{name}.rann")
+        (folder / f"{name}.queries").write_bytes(pickle.dumps(queries))
+        yield name, index, queries
+
+
+def loaded(folder):
+    for path in folder.glob("*.rann"):
+        yield path.stem, ra.load(path), pickle.loads(path.with_suffix(".queries").read_bytes())
+
+
+def answers_digest(named=None):
+    """A line for each index."""
+    lines = []
+    for name, index, queries in indexes() if named is None else named:
+        hits = index.search(queries)
+        assert 0 < len(hits.ids) < len(index) * len(queries), f"{name} has trivial answers"
+        parts = (hits.offsets, hits.ids, hits.distances, *index.nearest(queries, 5))
+        digest = hashlib.sha256(b"".join(part.tobytes() for part in parts))
+        lines.append(f"{name} {digest.hexdigest()}")
+    assert lines, "no index was found"
+    return "\n".join(sorted(lines))
 
 
 if __name__ == "__main__":
-    assert sys.argv[1:] in ([], [ra.simd_level()])
-    print(answers_digest())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("level", nargs="?", help="fail unless this SIMD level is in use")
+    parser.add_argument("--save", type=Path, help="also save the indexes in this new folder")
+    parser.add_argument("--load", type=Path, help="ask the indexes saved there, and build none")
+    given = parser.parse_args()
+    assert given.level in (None, ra.simd_level()), ra.simd_level()
+    named = loaded(given.load) if given.load else indexes()
+    print(answers_digest(saving(named, given.save) if given.save else named))

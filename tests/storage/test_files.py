@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import json
+import os
 import pickle
 import stat
 import struct
@@ -59,9 +60,11 @@ def test_any_path_works_and_only_the_owner_can_read_the_file(kind, tmp_path):
         index.save(kind(path.parent))
     index.save(kind(path))
     assert len(ra.load(kind(path))) == 1
-    assert stat.S_IMODE(path.stat().st_mode) == 0o600 and list(path.parent.iterdir()) == [path]
+    assert list(path.parent.iterdir()) == [path]
+    assert os.name == "nt" or stat.S_IMODE(path.stat().st_mode) == 0o600
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows cannot replace a mapped file")
 def test_a_mapped_index_can_be_saved_over_its_own_file_through_a_link(tmp_path):
     ra.Index(["ab"], "hamming", 1).save(tmp_path / "index")
     (tmp_path / "link").symlink_to("index")

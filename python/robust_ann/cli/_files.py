@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +15,11 @@ from ..index import Index
 from ..readers import Batch, ReadError
 from ..readers._source import name_of
 from ._options import Given, flag_of
-from ._program import tell, warn
+from ._program import tell
 from ._reading import Reader, blaming
 
 _MAGIC = b"\x89RANN"
+_ON_WINDOWS = sys.platform == "win32"
 
 
 def is_index_file(path: str) -> bool:
@@ -31,7 +32,8 @@ def is_index_file(path: str) -> bool:
 def open_index(path: str) -> Any:
     if os.path.isfile(path) and os.path.getsize(path) and not is_index_file(path):
         raise ValueError(f"{path}: not an index file; `robust-ann build` makes one from data")
-    return load(path, mmap=True)
+    # Windows cannot replace a file that is mapped, by this command or by another that reads it.
+    return load(path, mmap=not _ON_WINDOWS)
 
 
 @contextmanager
@@ -94,18 +96,44 @@ def radius_for(index: BaseIndex, path: str, given: float | None) -> float:
     return index.radius
 
 
+def write_lock(path: str) -> AbstractContextManager[None]:
+    """Keeps other commands from writing the index at `path`."""
+    return _lock_beside(path) if _ON_WINDOWS else _lock_on_file(path)
+
+
+def _tell_of_waiting(path: str) -> None:
+    if sys.stderr.isatty():
+        tell(f"waiting for another command to finish writing {path}")
+
+
 @contextmanager
-def write_lock(path: str) -> Iterator[None]:
-    """Keeps other commands from writing the index at `path`, if there is one yet.
+def _lock_beside(path: str) -> Iterator[None]:
+    """Locks a second file, since on Windows holding the index open would block its replacement."""
+    import filelock
+
+    if not os.path.isfile(path):
+        yield
+        return
+    lock = filelock.FileLock(os.path.realpath(path) + ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        _tell_of_waiting(path)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _lock_on_file(path: str) -> Iterator[None]:
+    """Locks the index with `flock`, if there is one yet.
 
     The lock is on the file itself, so it leaves nothing behind, links share it, and the kernel
     drops it when its holder dies. A save replaces that file. So whoever gets the lock checks that
     the path still leads to the file locked, and otherwise queues again on the new one.
     """
-    if sys.platform == "win32":
-        warn(f"Windows has no lock for {path}: let no other command write it meanwhile")
-        yield
-        return
     import fcntl
 
     told = False
@@ -115,8 +143,8 @@ def write_lock(path: str) -> Iterator[None]:
             try:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
-                if not told and sys.stderr.isatty():
-                    tell(f"waiting for another command to finish writing {path}")
+                if not told:
+                    _tell_of_waiting(path)
                 told = True
                 fcntl.flock(file, fcntl.LOCK_EX)
             if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):

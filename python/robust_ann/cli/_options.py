@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -16,7 +16,14 @@ Decorator = Callable[[Command], Command]
 Given = dict[str, Any]
 
 
-class Count(click.ParamType[int]):
+# Before click 8.4 this class takes no type parameter.
+if TYPE_CHECKING:
+    _IntegerType = click.ParamType[int]
+else:
+    _IntegerType = click.ParamType
+
+
+class Count(_IntegerType):
     """A whole number from 1 up, which may be written as 1e12."""
 
     name = "integer"
