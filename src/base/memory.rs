@@ -105,17 +105,23 @@ impl Allowance {
     #[inline]
     pub fn push<T>(&self, items: &mut Vec<T>, item: T) -> Result<()> {
         if items.len() == items.capacity() {
-            self.grow(items)?;
+            self.grow(items, (items.len() / 2).max(16))?;
         }
         items.push(item);
         Ok(())
     }
 
+    pub fn filled<T: Clone>(&self, len: usize, item: T) -> Result<Vec<T>> {
+        let mut items = Vec::new();
+        self.grow(&mut items, len)?;
+        items.resize(len, item);
+        Ok(items)
+    }
+
     #[cold]
-    fn grow<T>(&self, items: &mut Vec<T>) -> Result<()> {
-        let more = (items.len() / 2).max(16);
-        let bytes = more * size_of::<T>();
-        let used = self.used.fetch_add(bytes, Relaxed) + bytes;
+    fn grow<T>(&self, items: &mut Vec<T>, more: usize) -> Result<()> {
+        let bytes = more.saturating_mul(size_of::<T>());
+        let used = self.used.fetch_add(bytes, Relaxed).saturating_add(bytes);
         // Under half, since the result is copied once more on its way out.
         let limit = || available_memory().map_or(usize::MAX, |room| room / 5 * 2);
         let over = used > WORTH_CHECKING && used > *self.limit.get_or_init(limit);

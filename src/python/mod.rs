@@ -2,6 +2,7 @@
 
 mod context;
 mod files;
+mod joins;
 mod lookups;
 mod queries;
 mod rows;
@@ -50,6 +51,7 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<rows::PyRows>()?;
     module.add_class::<segment::PySegment>()?;
     queries::register(module)?;
+    joins::register(module)?;
     lookups::register(module)?;
     sizes::register(module)?;
     files::register(module)

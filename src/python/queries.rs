@@ -5,10 +5,11 @@ use super::context::PyCallContext;
 use super::rows::{PyMetric, PyRows};
 use super::segment::{PySegment, borrowed};
 use crate::base::{CallContext, Key, Result, try_vec};
+use crate::screen::Nearest;
 use crate::search::{self, Answer, Goal, Hit, Request};
 
-type Ids<'py> = Bound<'py, PyArray1<i64>>;
-type Distances<'py> = Bound<'py, PyArray1<f64>>;
+pub type Ids<'py> = Bound<'py, PyArray1<i64>>;
+pub type Distances<'py> = Bound<'py, PyArray1<f64>>;
 
 /// Hits as two flat arrays.
 pub struct Columns(Vec<i64>, Vec<f64>);
@@ -66,16 +67,14 @@ impl PyRequest<'_> {
 }
 
 #[pyfunction(name = "search")]
-#[pyo3(signature = (request, call, above=None))]
 fn search_balls<'py>(
     py: Python<'py>,
     request: PyRequest,
     call: &PyCallContext,
-    above: Option<PyReadonlyArray1<i64>>,
 ) -> PyResult<(Ids<'py>, Ids<'py>, Distances<'py>)> {
-    let goal = above.as_ref().map(|ids| ids.as_slice()).transpose()?.map_or(Goal::All, Goal::Above);
-    let (offsets, hits) = request
-        .run(call, |request, context| flatten(search::answer(request, goal, context)?, context))?;
+    let (offsets, hits) = request.run(call, |request, context| {
+        flatten(search::answer(request, Goal::All, context)?, context)
+    })?;
     let (ids, distances) = hits.into_arrays(py);
     Ok((PyArray1::from_vec(py, offsets), ids, distances))
 }
@@ -92,10 +91,13 @@ fn nearest<'py>(
     py: Python<'py>,
     request: PyRequest,
     k: usize,
+    c: f64,
     call: &PyCallContext,
 ) -> PyResult<(Ids<'py>, Distances<'py>)> {
     let hits = request.run(call, |request, context| {
-        let answers = search::answer(request, Goal::Nearest(k), context)?.into_iter().flatten();
+        let answers = search::answer(request, Goal::Nearest(Nearest { k, c }), context)?
+            .into_iter()
+            .flatten();
         let padded =
             |answer: Answer| answer.hits.into_iter().chain(std::iter::repeat(Hit::NONE)).take(k);
         Columns::new(request.queries.len().saturating_mul(k), answers.flat_map(padded), context)

@@ -11,11 +11,20 @@ pub use vectors::{Axes, BOX_AXES, ORDER_AXES, Stages, VectorScreen};
 use crate::base::{BlobReader, BlobWriter, CallContext, Result};
 use crate::space::{Metric, Rows};
 
+/// A search for the `k` nearest rows, each at most `c` times as far as the true one of its rank.
+#[derive(Clone, Copy, Debug)]
+pub struct Nearest {
+    pub k: usize,
+    pub c: f64,
+}
+
 /// Where a screen sends the rows that it cannot rule out.
 pub trait Target {
     /// How many rows each query wants, if only the nearest. Radii then fall as rows are offered, so
     /// likely rows should come first.
-    fn nearest(&self) -> Option<usize>;
+    fn nearest(&self) -> Option<Nearest>;
+    /// No row before this position in the screen's `order` is wanted.
+    fn first_position(&self) -> usize;
     fn radius(&self, query: usize) -> f64;
     /// These tell what will soon be offered.
     fn prefetch_query(&self, query: usize);
@@ -54,6 +63,14 @@ impl Screen {
                 model.like(rows, memory, context)?.map(Box::new).map(Self::Vectors)
             }
         })
+    }
+
+    /// The row numbers in the order in which a scan meets them.
+    pub fn order(&self) -> &[u32] {
+        match self {
+            Self::Bits(screen) => &screen.order,
+            Self::Vectors(screen) => &screen.order,
+        }
     }
 
     pub fn bytes(&self) -> usize {

@@ -3,7 +3,9 @@
 use std::cmp::Ordering;
 
 use super::Answer;
+use super::union_find::UnionFind;
 use crate::base::{Allowance, CallContext, Result};
+use crate::screen::Nearest;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Hit {
@@ -23,12 +25,20 @@ impl Hit {
 #[derive(Clone, Copy)]
 pub enum Goal<'a> {
     All,
-    /// Those whose id is above the query's own, given here.
-    Above(&'a [i64]),
+    /// Those that come after the query in a self-join.
+    Later(Later<'a>),
     /// None: only their number.
     Count,
     /// The first k by (distance, id).
-    Nearest(usize),
+    Nearest(Nearest),
+}
+
+/// The queries are the stored rows with the ids `first`, `first + 1` and so on.
+#[derive(Clone, Copy)]
+pub struct Later<'a> {
+    pub(super) first: usize,
+    /// Where hits are joined, in place of being kept.
+    pub(super) components: Option<&'a UnionFind>,
 }
 
 pub(super) struct Collector<'a> {
@@ -44,14 +54,16 @@ impl<'a> Collector<'a> {
         Self { goal, allowance, radii: radii.to_vec(), answers }
     }
 
-    pub fn nearest(&self) -> Option<usize> {
-        if let Goal::Nearest(k) = self.goal { Some(k) } else { None }
+    pub fn nearest(&self) -> Option<Nearest> {
+        if let Goal::Nearest(wanted) = self.goal { Some(wanted) } else { None }
     }
 
     /// Whether a row is worth measuring. Its id is read only if that matters.
     #[inline]
     pub fn wants(&self, query: usize, id: impl FnOnce() -> i64) -> bool {
-        !matches!(self.goal, Goal::Above(ids) if id() <= ids[query])
+        let Goal::Later(Later { first, components }) = self.goal else { return true };
+        let (own, other) = (first + query, id() as usize);
+        other > own && components.is_none_or(|joined| joined.root(own) != joined.root(other))
     }
 
     /// Takes a hit within the query's radius.
@@ -60,18 +72,31 @@ impl<'a> Collector<'a> {
         let Answer { hits, count } = &mut self.answers[query];
         match self.goal {
             Goal::Count => *count += 1,
-            Goal::All | Goal::Above(_) => self.allowance.push(hits, hit)?,
-            Goal::Nearest(k) => {
+            Goal::Later(Later { first, components: Some(components) }) => {
+                components.join(first + query, hit.id as usize)
+            }
+            Goal::All | Goal::Later(_) => self.allowance.push(hits, hit)?,
+            Goal::Nearest(Nearest { k, .. }) => {
                 self.allowance.push(hits, hit)?;
                 // The first k give a radius. Cutting back only after every k / 16 more keeps the
-                // cost a hit constant for any k.
-                if k > 0 && (hits.len() == k || hits.len() >= k + k / 16) {
-                    self.radii[query] = hits.select_nth_unstable_by(k - 1, Hit::order).1.distance;
-                    hits.truncate(k);
+                // cost per hit constant for any k.
+                if hits.len() == k || hits.len() >= k + k / 16 {
+                    self.radii[query] = keep_nearest(hits, k);
                 }
             }
         }
         Ok(())
+    }
+
+    /// Makes each query's radius exactly its k-th distance so far, which `keep` may let lag. It then
+    /// no longer depends on the order in which the hits came.
+    pub fn tighten(&mut self) {
+        let Goal::Nearest(Nearest { k, .. }) = self.goal else { return };
+        for (Answer { hits, .. }, radius) in self.answers.iter_mut().zip(&mut self.radii) {
+            if hits.len() > k {
+                *radius = keep_nearest(hits, k);
+            }
+        }
     }
 
     pub fn finish(mut self, context: &CallContext) -> Result<Vec<Answer>> {
@@ -80,10 +105,17 @@ impl<'a> Collector<'a> {
                 context.check()?;
             }
             answer.hits.sort_unstable_by(Hit::order);
-            if let Goal::Nearest(k) = self.goal {
+            if let Goal::Nearest(Nearest { k, .. }) = self.goal {
                 answer.hits.truncate(k);
             }
         }
         Ok(self.answers)
     }
+}
+
+/// Keeps the first `k` of at least as many hits, and returns the distance of the last.
+fn keep_nearest(hits: &mut Vec<Hit>, k: usize) -> f64 {
+    let last = hits.select_nth_unstable_by(k - 1, Hit::order).1.distance;
+    hits.truncate(k);
+    last
 }

@@ -6,7 +6,7 @@ use super::collector::Collector;
 use super::route::{self, Lookup, Route, Task};
 use crate::base::{CallContext, Result};
 use crate::kernel::{level, near_codes, prefetch};
-use crate::screen::{Screen, Target};
+use crate::screen::{Nearest, Screen, Target};
 use crate::space::{Metric, Rows};
 use crate::store::Segment;
 use crate::table::Tables;
@@ -16,11 +16,23 @@ const RUN_BYTES: usize = 16 << 10;
 /// Bytes of rows measured between two checks for an interrupt.
 const CHECK_BYTES: usize = 1 << 19;
 
+/// Buckets longer than this are cut at a self-join's first row; shorter ones are cheaper read whole.
+const LONG_BUCKET: usize = 32;
+
+/// Where a search may begin, since the collector wants no row before either of these.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Start {
+    /// In the screen's order.
+    pub position: usize,
+    pub row: usize,
+}
+
 /// Measures the rows that a route offers, and hands on the hits.
 struct Measurer<'a, 'b> {
     metric: Metric,
     segment: &'a Segment,
     queries: &'a Rows,
+    start: Start,
     /// The collector's number for each of `queries`.
     numbers: &'a [usize],
     collector: &'a mut Collector<'b>,
@@ -29,8 +41,12 @@ struct Measurer<'a, 'b> {
 }
 
 impl Target for Measurer<'_, '_> {
-    fn nearest(&self) -> Option<usize> {
+    fn nearest(&self) -> Option<Nearest> {
         self.collector.nearest()
+    }
+
+    fn first_position(&self) -> usize {
+        self.start.position
     }
 
     #[inline]
@@ -72,6 +88,7 @@ pub(super) fn search(
     metric: Metric,
     segment: &Segment,
     queries: &Rows,
+    start: Start,
     collector: &mut Collector,
     context: &CallContext,
 ) -> Result<()> {
@@ -83,6 +100,7 @@ pub(super) fn search(
         metric,
         segment,
         queries,
+        start,
         numbers: &numbers,
         collector,
         context,
@@ -140,7 +158,7 @@ impl Measurer<'_, '_> {
 
     fn scan_codes(&mut self, codes: &[u64]) -> Result<()> {
         let (len, step, mut near) = (self.segment.len(), self.rows_in_cache(), Vec::new());
-        for first in (0..len).step_by(step) {
+        for first in (self.start.row..len).step_by(step) {
             self.context.check()?;
             let rows = first..len.min(first + step);
             for query in 0..self.queries.len() {
@@ -153,7 +171,8 @@ impl Measurer<'_, '_> {
     }
 
     fn measure_live(&mut self) -> Result<()> {
-        let (mut live, step) = (self.segment.live_rows(), self.rows_in_cache());
+        let (first, step) = (self.start.row, self.rows_in_cache());
+        let mut live = self.segment.live_rows().skip_while(|&row| row < first);
         loop {
             let rows: Vec<_> = live.by_ref().take(step).collect();
             if rows.is_empty() {
@@ -191,6 +210,14 @@ impl Measurer<'_, '_> {
                 if cost > limit {
                     crowded.push((self.numbers[query], cost));
                     continue;
+                }
+                for bucket in buckets
+                    .iter_mut()
+                    .filter(|bucket| self.start.row > 0 && bucket.len() > LONG_BUCKET)
+                {
+                    bucket.start += tables
+                        .bucket(bucket)
+                        .partition_point(|&row| (row as usize) < self.start.row);
                 }
                 tables.candidates(&buckets, queries.row(query), radius, &mut rows);
                 drop_repeats(&mut rows, self.segment.len(), &mut seen);

@@ -6,22 +6,30 @@
 //! anything else that depends on the hash functions, or the certificate of `Index` is void.
 
 mod collector;
+mod distinct;
+mod graph;
+mod join;
 mod measure;
 pub mod paper;
 mod pool;
 mod route;
 mod sample;
+mod union_find;
 
 pub use collector::{Goal, Hit};
+pub use graph::knn_graph;
+pub use join::{Pairs, groups, pairs};
 pub use pool::Pool;
 pub use sample::sample;
 
 use std::ops::Range;
 
 use crate::base::{Allowance, CallContext, Result, require};
+use crate::screen::Nearest;
 use crate::space::{Metric, Rows};
 use crate::store::Segment;
 use collector::Collector;
+use measure::Start;
 use route::{Route, Task};
 
 /// Queries that share one pass over the rows. More would no longer fit in the second-level cache.
@@ -37,6 +45,18 @@ pub struct Request<'a> {
     pub queries: &'a Rows,
     /// One for each query.
     pub radii: &'a [f64],
+}
+
+/// The most queries like `rows` that one batch may hold, if not above `most`.
+fn batch_limit(rows: &Rows, most: usize) -> usize {
+    most.min((16 << 20) / rows.row_bytes().max(1)).max(1)
+}
+
+fn check_segments(metric: Metric, segments: &[&Segment]) -> Result<()> {
+    segments.iter().try_for_each(|segment| {
+        metric.check(&segment.rows)?;
+        require(segment.rows.comparable(&segments[0].rows), "the rows differ in dimension")
+    })
 }
 
 impl Request<'_> {
@@ -58,7 +78,7 @@ impl Request<'_> {
         let cost = |segment: &&Segment| route::query_cost(self.metric, segment);
         let least = (WORTH_A_THREAD / self.segments.iter().map(cost).sum::<f64>()) as usize;
         let len = self.queries.len();
-        let most = most.min((16 << 20) / self.queries.row_bytes().max(1)).max(1);
+        let most = batch_limit(self.queries, most);
         context.map(context.split(len, least.min(most), most), |batch| {
             let (queries, radii) = (&self.queries.slice(batch.clone()), &self.radii[batch.clone()]);
             let results = work(Request { queries, radii, ..*self }, batch.clone())?;
@@ -75,7 +95,15 @@ impl Request<'_> {
     ) -> Result<Vec<Answer>> {
         let mut collector = Collector::new(goal, self.radii, allowance);
         for segment in self.segments {
-            measure::search(self.metric, segment, self.queries, &mut collector, context)?;
+            measure::search(
+                self.metric,
+                segment,
+                self.queries,
+                Start::default(),
+                &mut collector,
+                context,
+            )?;
+            collector.tighten();
         }
         collector.finish(context)
     }
@@ -96,10 +124,11 @@ impl Request<'_> {
     /// Tables can answer a query whose k nearest lie inside their radius; the rest scan.
     fn nearest(
         &self,
-        k: usize,
+        wanted: Nearest,
         allowance: &Allowance,
         context: &CallContext,
     ) -> Result<Vec<Answer>> {
+        require(wanted.k > 0 && wanted.c >= 1.0, "k and c must be at least 1")?;
         let len = self.queries.len();
         let planned = self.segments.iter().filter_map(|segment| {
             match route::choose(self.metric, segment, Task::Nearest) {
@@ -108,13 +137,17 @@ impl Request<'_> {
             }
         });
         let Some(planned) = planned.reduce(f64::min) else {
-            return self.collect(Goal::Nearest(k), allowance, context);
+            return self.collect(Goal::Nearest(wanted), allowance, context);
         };
         let radii: Vec<_> = self.radii.iter().map(|radius| radius.min(planned)).collect();
-        let mut answers =
-            Request { radii: &radii, ..*self }.collect(Goal::Nearest(k), allowance, context)?;
-        let short: Vec<_> = (0..len).filter(|&query| answers[query].hits.len() < k).collect();
-        let scanned = self.collect_some(&short, Goal::Nearest(k), allowance, context)?;
+        let mut answers = Request { radii: &radii, ..*self }.collect(
+            Goal::Nearest(wanted),
+            allowance,
+            context,
+        )?;
+        let short: Vec<_> =
+            (0..len).filter(|&query| answers[query].hits.len() < wanted.k).collect();
+        let scanned = self.collect_some(&short, Goal::Nearest(wanted), allowance, context)?;
         short.into_iter().zip(scanned).for_each(|(query, answer)| answers[query] = answer);
         Ok(answers)
     }
@@ -130,13 +163,9 @@ pub struct Answer {
 
 /// One answer for each query, in batches.
 pub fn answer(request: Request, goal: Goal, context: &CallContext) -> Result<Vec<Vec<Answer>>> {
-    if let Goal::Above(ids) = goal {
-        require(ids.len() == request.queries.len(), "there must be one id for each query")?;
-    }
     let allowance = Allowance::default();
-    request.in_batches(BATCH, context, |batch, numbers| match goal {
-        Goal::Nearest(k) => batch.nearest(k, &allowance, context),
-        Goal::Above(ids) => batch.collect(Goal::Above(&ids[numbers]), &allowance, context),
+    request.in_batches(BATCH, context, |batch, _| match goal {
+        Goal::Nearest(wanted) => batch.nearest(wanted, &allowance, context),
         _ => batch.collect(goal, &allowance, context),
     })
 }

@@ -17,7 +17,7 @@ pub struct BitScreen {
     /// In a signature.
     words: usize,
     /// The rows by size, so that the sizes in a block are nearly equal.
-    order: Array<u32>,
+    pub(super) order: Array<u32>,
     /// The least and the greatest size in each block.
     sizes: Array<[u32; 2]>,
     /// `[block][64 * words + 1]`; the last plane of a block is zero.
@@ -92,7 +92,7 @@ impl BitScreen {
         let prepared: Vec<_> = (0..queries.len()).map(prepare).collect();
         let (blocks, stride) = (self.sizes.len(), 64 * self.words + 1);
         let (mut found, mut passed) = (Plane::zeroed(), Vec::new());
-        for turn in 0..blocks {
+        for turn in target.first_position() / BLOCK_ROWS..blocks {
             context.check()?;
             // Steps of a prime above any count reach each block once. In order of size, a falling
             // radius would meet ever nearer rows.

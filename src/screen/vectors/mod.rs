@@ -54,7 +54,7 @@ pub struct VectorScreen {
     /// ...and which of them a query tries first.
     first_depth: usize,
     /// The rows, tile after tile.
-    order: Array<u32>,
+    pub(super) order: Array<u32>,
     /// `[tile][group]`
     coarse: Array<[u32; TILE_ROWS]>,
     scales: Array<[f32; TILE_ROWS]>,

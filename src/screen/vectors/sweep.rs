@@ -10,7 +10,7 @@ use super::visits::{Positions, Visit, nearest_tiles};
 use super::{VectorScreen, leading};
 use crate::base::{CallContext, Result};
 use crate::kernel::{Bounds, Cascade, Pass, TILE_ROWS, TileQueries, level};
-use crate::screen::Target;
+use crate::screen::{Nearest, Target};
 use crate::space::{Metric, Rows};
 
 /// Boxes that spare under one query in this many are then tried only on one tile in `RETRY_BOXES`.
@@ -105,7 +105,8 @@ impl<T: Target> Sweep<'_, T> {
         self.cascade.queries.sort_by_scale(&mut active);
         let mut tuner = DepthTuner::new(active.clone(), &screen.depths, screen.first_depth);
         let (mut boxes_pay, small) = (true, len < SMALL_BATCH);
-        for (tile, sides) in screen.boxes.iter().enumerate() {
+        let first = self.target.first_position() / (BAND_TILES * TILE_ROWS) * BAND_TILES;
+        for (tile, sides) in screen.boxes.iter().enumerate().skip(first) {
             if tile % BAND_TILES == 0 {
                 context.check()?;
                 let band = &screen.centres[tile..screen.centres.len().min(tile + BAND_TILES)];
@@ -165,8 +166,8 @@ impl<T: Target> Sweep<'_, T> {
         if members.len() < TILE_ROWS {
             passes.retain(|pass| (pass.lane as usize) < members.len());
         }
-        if let Some(count) = self.target.nearest() {
-            self.find_radii(count, members, &mut passes)?;
+        if let Some(Nearest { k, .. }) = self.target.nearest() {
+            self.find_radii(k, members, &mut passes)?;
         }
         if let Some(codes) = &self.screen.fine {
             self.refine(codes, members, &mut passes);

@@ -1,0 +1,195 @@
+//! The self-join: every two stored rows within a radius of each other.
+//!
+//! Equal rows are collapsed first. The distinct rows are then numbered in the order in which a scan
+//! meets them, and each is asked only about those with higher numbers. So each pair is looked at
+//! once, and a scan can start where its queries lie.
+
+use super::collector::{Collector, Goal, Later};
+use super::distinct::{Distinct, Ranks, in_batches};
+use super::measure::{self, Start};
+use super::route::{self, Route, Task};
+use super::union_find::UnionFind;
+use super::{Answer, BATCH, Hit, check_segments};
+use crate::base::{Allowance, Buffer, CallContext, Result, try_vec};
+use crate::screen::Screen;
+use crate::space::Metric;
+use crate::store::Segment;
+
+struct Join<'a> {
+    metric: Metric,
+    radius: f64,
+    /// From the last segment to the first, so that small ones ask and large ones answer.
+    parts: Vec<Distinct<'a>>,
+    /// The number of each part's first class, and then the count of all classes.
+    offsets: Vec<usize>,
+    /// Each part's segment with only its distinct rows, which have their numbers as ids.
+    numbered: Vec<Segment>,
+    /// Whether a part is numbered in the order of its screen, or else of its rows.
+    by_screen: Vec<bool>,
+}
+
+impl<'a> Join<'a> {
+    fn new(
+        metric: Metric,
+        segments: &[&'a Segment],
+        radius: f64,
+        context: &CallContext,
+    ) -> Result<Self> {
+        check_segments(metric, segments)?;
+        let mut join = Self {
+            metric,
+            radius,
+            parts: vec![],
+            offsets: vec![0],
+            numbered: vec![],
+            by_screen: vec![],
+        };
+        for &segment in segments.iter().rev() {
+            let route = route::choose(metric, segment, Task::Balls(BATCH));
+            let looks_up = matches!(route, Route::Tables(lookup) if radius <= lookup.tables.radius);
+            let order = segment.screen.as_ref().filter(|_| !looks_up).map(Screen::order);
+            let (part, offset) = (Distinct::new(segment, order, context)?, join.classes());
+            let mut numbers = Buffer::zeroed(segment.len())?;
+            (offset as i64..)
+                .zip(&part.rows)
+                .for_each(|(number, &row)| numbers[row as usize] = number);
+            let mut numbered = segment.only(part.rows.iter().map(|&row| row as usize))?;
+            numbered.ids = numbers.freeze();
+            join.offsets.push(offset + part.rows.len());
+            join.numbered.push(numbered);
+            join.by_screen.push(order.is_some());
+            join.parts.push(part);
+        }
+        Ok(join)
+    }
+
+    fn classes(&self) -> usize {
+        self.offsets[self.offsets.len() - 1]
+    }
+
+    /// The ids of the rows in the class with this number.
+    fn ids(&self, number: usize) -> impl Iterator<Item = i64> + Clone {
+        let part = self.offsets.partition_point(|&offset| offset <= number) - 1;
+        self.parts[part].ids(number - self.offsets[part])
+    }
+
+    /// For each class in turn, in batches, the later classes within the radius. With `components`
+    /// they are joined there and not returned.
+    fn run(
+        &self,
+        components: Option<&UnionFind>,
+        context: &CallContext,
+    ) -> Result<Vec<Vec<Answer>>> {
+        let allowance = Allowance::default();
+        in_batches(&self.parts, BATCH, context, |own, batch| {
+            let (queries, radii) =
+                (self.parts[own].queries(batch.clone())?, vec![self.radius; batch.len()]);
+            let later = Later { first: self.offsets[own] + batch.start, components };
+            let mut collector = Collector::new(Goal::Later(later), &radii, &allowance);
+            let position = self.parts[own].positions[batch.start] as usize;
+            let mut start = if self.by_screen[own] {
+                Start { position, row: 0 }
+            } else {
+                Start { position: 0, row: position }
+            };
+            for segment in &self.numbered[own..] {
+                measure::search(self.metric, segment, &queries, start, &mut collector, context)?;
+                start = Start::default();
+            }
+            let answers = collector.finish(context)?;
+            Ok(if components.is_some() { Vec::new() } else { answers })
+        })
+    }
+}
+
+/// Pairs of ids, sorted by left, then distance, then right. Left is below right.
+pub struct Pairs {
+    /// The live ids, ascending, and how many pairs have each on their left.
+    pub ids: Vec<i64>,
+    pub counts: Vec<usize>,
+    pub rights: Vec<Hit>,
+}
+
+pub fn pairs(
+    metric: Metric,
+    segments: &[&Segment],
+    radius: f64,
+    context: &CallContext,
+) -> Result<Pairs> {
+    let join = Join::new(metric, segments, radius, context)?;
+    let (answers, ranks) = (join.run(None, context)?, Ranks::new(segments)?);
+    let mut sizes = try_vec(join.classes())?;
+    sizes.extend((0..join.classes()).map(|number| join.ids(number).count()));
+    let classes = || answers.iter().flatten().enumerate();
+    let count = |(own, answer): (usize, &Answer)| {
+        let others: usize = answer.hits.iter().map(|hit| sizes[hit.id as usize]).sum();
+        sizes[own] * others + sizes[own] * (sizes[own] - 1) / 2
+    };
+    // Copies multiply the pairs, so make sure that they fit before going through them.
+    let total = classes().map(count).fold(0, usize::saturating_add);
+    let mut rights = Allowance::default().filled(total, Hit::NONE)?;
+    let each_pair = |take: &mut dyn FnMut(usize, Hit)| -> Result<()> {
+        let mut taken = 0usize;
+        let mut pair = |a: i64, b: i64, distance: f64| {
+            take(ranks.of(a.min(b)), Hit { distance, id: a.max(b) });
+            taken += 1;
+            if taken.is_multiple_of(1 << 16) { context.check() } else { Ok(()) }
+        };
+        for (own, answer) in classes() {
+            let mut copies = join.ids(own);
+            while let Some(id) = copies.next() {
+                copies.clone().try_for_each(|copy| pair(id, copy, 0.0))?;
+                for hit in &answer.hits {
+                    join.ids(hit.id as usize)
+                        .try_for_each(|other| pair(id, other, hit.distance))?;
+                }
+            }
+        }
+        Ok(())
+    };
+    // A counting sort by the left id.
+    let mut counts = try_vec(ranks.0.len())?;
+    counts.resize(ranks.0.len(), 0);
+    each_pair(&mut |left, _| counts[left] += 1)?;
+    let mut ends = try_vec(counts.len())?;
+    ends.extend(counts.iter().scan(0, |sum, count| Some(std::mem::replace(sum, *sum + count))));
+    each_pair(&mut |left, hit| {
+        rights[ends[left]] = hit;
+        ends[left] += 1;
+    })?;
+    for (&end, &count) in ends.iter().zip(&counts).filter(|(_, count)| **count > 1) {
+        if count > 64 {
+            context.check()?;
+        }
+        rights[end - count..end].sort_unstable_by(Hit::order);
+    }
+    Ok(Pairs { ids: ranks.0, counts, rights })
+}
+
+/// The rows that `pairs` would link with any other, as (the lowest id of its group, id), sorted.
+pub fn groups(
+    metric: Metric,
+    segments: &[&Segment],
+    radius: f64,
+    context: &CallContext,
+) -> Result<Vec<[i64; 2]>> {
+    let join = Join::new(metric, segments, radius, context)?;
+    let components = UnionFind::new(join.classes())?;
+    join.run(Some(&components), context)?;
+    // For each root: the lowest id in its component, and the number of rows there.
+    let mut totals = try_vec(join.classes())?;
+    totals.resize(join.classes(), (i64::MAX, 0usize));
+    for number in 0..join.classes() {
+        let (lowest, size) = &mut totals[components.root(number)];
+        join.ids(number).for_each(|id| (*lowest, *size) = (id.min(*lowest), *size + 1));
+    }
+    let mut members = try_vec(totals.iter().map(|total| total.1).filter(|&size| size > 1).sum())?;
+    for number in 0..join.classes() {
+        if let (lowest, 2..) = totals[components.root(number)] {
+            members.extend(join.ids(number).map(|id| [lowest, id]));
+        }
+    }
+    context.check()?;
+    members.sort_unstable();
+    Ok(members)
+}
