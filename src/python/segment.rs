@@ -6,7 +6,7 @@ use super::context::PyCallContext;
 use super::rows::{PyMetric, PyRows, flat, row_numbers};
 use crate::base::{Array, Error, Key, Result, require, rng_stream};
 use crate::family::{Family, Kind, Shape};
-use crate::screen::{Axes, BitScreen, Screen, Stages, VectorScreen};
+use crate::screen::{Axes, BitScreen, Screen, Stages, TileScreen};
 use crate::space::Frame;
 use crate::store::{Costs, Method, Segment};
 use crate::table::Tables;
@@ -166,9 +166,9 @@ impl PySegment {
         let directions = Array::copy_of(flat(&directions)?)?;
         let stages = Stages { depths: &stages.0, first_depth: stages.1, fine: stages.2 };
         let rounded = call.run(py, |context| {
-            VectorScreen::build(&self.0.rows, Axes::new(frame, directions)?, stages, context)
+            TileScreen::build(&self.0.rows, Axes::new(frame, directions)?, stages, context)
         })?;
-        Ok(self.with_screen(Screen::Vectors(Box::new(rounded))))
+        Ok(self.with_screen(Screen::Tiles(Box::new(rounded))))
     }
 
     fn with_screen_like(

@@ -6,9 +6,9 @@ mod bits;
 mod vectors;
 
 pub use bits::BitScreen;
-pub use vectors::{Axes, BOX_AXES, ORDER_AXES, Stages, VectorScreen};
+pub use vectors::{Axes, BOX_AXES, ORDER_AXES, Stages, TileScreen};
 
-use crate::base::{BlobReader, BlobWriter, CallContext, Result};
+use crate::base::{CallContext, Result};
 use crate::space::{Metric, Rows};
 
 /// A search for the `k` nearest rows, each at most `c` times as far as the true one of its rank.
@@ -37,7 +37,7 @@ pub enum Screen {
     /// For codes and sets.
     Bits(BitScreen),
     /// For vectors.
-    Vectors(Box<VectorScreen>),
+    Tiles(Box<TileScreen>),
 }
 
 impl Screen {
@@ -51,7 +51,7 @@ impl Screen {
     ) -> Result<()> {
         match self {
             Self::Bits(screen) => screen.scan(metric, queries, target, context),
-            Self::Vectors(screen) => vectors::scan(screen, metric, queries, target, context),
+            Self::Tiles(screen) => vectors::scan(screen, metric, queries, target, context),
         }
     }
 
@@ -59,9 +59,7 @@ impl Screen {
     pub fn like(&self, rows: &Rows, memory: usize, context: &CallContext) -> Result<Option<Self>> {
         Ok(match self {
             Self::Bits(model) => model.like(rows, memory, context)?.map(Self::Bits),
-            Self::Vectors(model) => {
-                model.like(rows, memory, context)?.map(Box::new).map(Self::Vectors)
-            }
+            Self::Tiles(model) => model.like(rows, memory, context)?.map(Box::new).map(Self::Tiles),
         })
     }
 
@@ -69,30 +67,14 @@ impl Screen {
     pub fn order(&self) -> &[u32] {
         match self {
             Self::Bits(screen) => &screen.order,
-            Self::Vectors(screen) => &screen.order,
+            Self::Tiles(screen) => &screen.order,
         }
     }
 
     pub fn bytes(&self) -> usize {
         match self {
             Self::Bits(screen) => screen.bytes(),
-            Self::Vectors(screen) => screen.bytes(),
+            Self::Tiles(screen) => screen.bytes(),
         }
-    }
-
-    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
-        match self {
-            Self::Bits(screen) => screen.write(out),
-            Self::Vectors(screen) => screen.write(out),
-        }
-    }
-
-    pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
-        Ok(match of {
-            Rows::Byte(dim, _) | Rows::Single(dim, _) | Rows::Double(dim, _) => {
-                Self::Vectors(Box::new(VectorScreen::read(from, of.len(), *dim)?))
-            }
-            _ => Self::Bits(BitScreen::read(from, of)?),
-        })
     }
 }

@@ -199,7 +199,7 @@ impl Measurer<'_, '_> {
             let some = queries.slice(first..queries.len().min(first + at_once));
             let slots = tables.slots(&some, 0..tables.count());
             let fine = match &self.segment.screen {
-                Some(Screen::Vectors(screen)) => Some((screen, screen.fine_queries(&some))),
+                Some(Screen::Tiles(screen)) => Some((screen, screen.fine_queries(&some))),
                 _ => None,
             };
             for (i, slots) in slots.chunks(tables.count()).enumerate() {

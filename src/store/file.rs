@@ -7,13 +7,13 @@ use std::io::{Read, Write};
 use bytemuck::{Pod, Zeroable, bytes_of, cast_slice};
 use memmap2::Mmap;
 
-use super::{Segment, format1};
+use super::{Segment, format1, format2};
 use crate::base::{
     Array, BlobReader, BlobWriter, Buffer, CallContext, Error, Result, intact, try_vec,
 };
 
 const MAGIC: [u8; 8] = *b"\x89RANN\r\n\x1a";
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 const ALIGN: usize = 64;
 /// Bytes handled between two checks for an interrupt.
 const PIECE: usize = 4 << 20;
@@ -171,7 +171,7 @@ impl Contents {
     pub fn blobs(&self) -> Result<Vec<Array<u8>>> {
         let mut writer = BlobWriter::default();
         writer.array(&self.description);
-        format1::write(&self.segments, &mut writer)?;
+        format2::write(&self.segments, &mut writer)?;
         Ok(writer.blobs)
     }
 
@@ -181,6 +181,7 @@ impl Contents {
         let description = reader.array()?;
         let segments = match version {
             1 => format1::read(&mut reader)?,
+            2 => format2::read(&mut reader)?,
             _ => return Err(Error::File(format!("there is no format version {version}"))),
         };
         intact(reader.0.next().is_none(), "list of arrays")?;

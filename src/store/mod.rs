@@ -2,6 +2,7 @@
 
 pub mod file;
 mod format1;
+mod format2;
 mod segment;
 
 pub use segment::{Costs, Method, Segment};

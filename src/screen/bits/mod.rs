@@ -145,7 +145,7 @@ impl BitScreen {
         Self::bytes_for(self.order.len(), self.words)
     }
 
-    pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {
+    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
         out.counts(&[self.words])?;
         out.array(&self.order);
         out.array(&self.sizes);
@@ -153,7 +153,7 @@ impl BitScreen {
         Ok(())
     }
 
-    pub(super) fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
+    pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
         let ([words], blocks) = (from.counts()?, of.len().div_ceil(BLOCK_ROWS));
         intact(suits(words, of), "signature length")?;
         Ok(Self {

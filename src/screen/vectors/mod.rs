@@ -26,7 +26,7 @@ use tiles::Point;
 /// The leading axes that a tile's box bounds. Saved files depend on this number.
 pub const BOX_AXES: usize = 16;
 
-/// What the planner chose; the fields are as in `VectorScreen`.
+/// What the planner chose; the fields are as in `TileScreen`.
 #[derive(Clone, Copy)]
 pub struct Stages<'a> {
     pub depths: &'a [u32],
@@ -47,7 +47,7 @@ impl Stages<'_> {
 }
 
 #[derive(Clone)]
-pub struct VectorScreen {
+pub struct TileScreen {
     axes: Axes,
     /// The fours of axes after which a coarse code can be tested, ascending...
     depths: Array<u32>,
@@ -160,7 +160,7 @@ impl<'a> Loose<'a> {
     }
 }
 
-impl VectorScreen {
+impl TileScreen {
     pub fn build(rows: &Rows, axes: Axes, stages: Stages, context: &CallContext) -> Result<Self> {
         let Stages { depths, first_depth, .. } = stages;
         require(
@@ -267,7 +267,7 @@ impl VectorScreen {
         self.bytes_for(self.order.len())
     }
 
-    pub(super) fn write(&self, out: &mut BlobWriter) -> Result<()> {
+    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
         self.axes.write(out)?;
         out.counts(&[self.first_depth, self.fine.is_some().into()])?;
         out.array(&self.depths);
@@ -281,7 +281,9 @@ impl VectorScreen {
         Ok(())
     }
 
-    pub(super) fn read(from: &mut BlobReader, rows: usize, dim: usize) -> Result<Self> {
+    pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
+        intact(of.is_vectors(), "screen")?;
+        let (rows, dim) = (of.len(), of.dim().unwrap_or(0));
         let (axes, [first_depth, fine], depths) =
             (Axes::read(from, dim)?, from.counts()?, from.array()?);
         let groups = groups(&depths).unwrap_or(0);

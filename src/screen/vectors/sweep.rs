@@ -7,7 +7,7 @@ use super::depth_tuner::DepthTuner;
 use super::fine::{FineCodes, FineQuery};
 use super::tiles::{BAND_TILES, ORDER_AXES};
 use super::visits::{Positions, Visit, nearest_tiles};
-use super::{VectorScreen, leading};
+use super::{TileScreen, leading};
 use crate::base::{CallContext, Result};
 use crate::kernel::{Bounds, Cascade, Pass, TILE_ROWS, TileQueries, level};
 use crate::screen::{Nearest, Target};
@@ -25,7 +25,7 @@ const CODES_AHEAD: usize = 6;
 const ROWS_AHEAD: usize = 2;
 
 struct Sweep<'a, T> {
-    screen: &'a VectorScreen,
+    screen: &'a TileScreen,
     metric: Metric,
     target: &'a mut T,
     fine: Vec<FineQuery>,
@@ -38,7 +38,7 @@ struct Sweep<'a, T> {
 }
 
 pub fn scan(
-    screen: &VectorScreen,
+    screen: &TileScreen,
     metric: Metric,
     queries: &Rows,
     target: &mut impl Target,

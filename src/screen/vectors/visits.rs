@@ -1,6 +1,6 @@
 //! Which queries visit which tile, and when.
 
-use super::VectorScreen;
+use super::TileScreen;
 use super::tiles::{ORDER_AXES, Point};
 use crate::base::{CallContext, Result};
 use crate::kernel::{box_gaps, dot_products, level};
@@ -47,7 +47,7 @@ impl Visit {
 
 /// For each early round, its visits in order.
 pub(super) fn nearest_tiles(
-    screen: &VectorScreen,
+    screen: &TileScreen,
     points: &[Point],
     context: &CallContext,
 ) -> Result<[Vec<Visit>; 3]> {

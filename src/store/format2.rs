@@ -1,0 +1,109 @@
+//! Format 2: a table of contents, then the arrays of the sections that it names.
+//!
+//! A `segment` section starts a segment, and the sections up to the next one belong to it. A new
+//! kind of content gets a new name here, and no new version. What a name means never changes.
+
+use std::fmt::Write;
+
+use super::{Costs, Method, Segment};
+use crate::base::{Array, BlobReader, BlobWriter, Error, Result, intact};
+use crate::screen::{BitScreen, Screen, TileScreen};
+use crate::space::Rows;
+use crate::table::Tables;
+
+#[derive(Default)]
+struct Sections {
+    /// A line for each section: its name and how many arrays it has.
+    contents: String,
+    arrays: BlobWriter,
+}
+
+impl Sections {
+    fn add(&mut self, name: &str, write: impl FnOnce(&mut BlobWriter) -> Result<()>) -> Result<()> {
+        let before = self.arrays.blobs.len();
+        write(&mut self.arrays)?;
+        let _ = writeln!(self.contents, "{name} {}", self.arrays.blobs.len() - before);
+        Ok(())
+    }
+
+    fn add_segment(&mut self, segment: &Segment) -> Result<()> {
+        self.add("segment", |out| {
+            segment.rows.write(out)?;
+            out.array(&segment.ids);
+            out.array(&segment.by_id);
+            out.array(&segment.tombstones);
+            let Costs { scan, stream, lookup, entry } = segment.costs;
+            out.floats(&[scan, stream, lookup, entry])
+        })?;
+        if let Some(labels) = &segment.labels {
+            self.add("labels", |out| {
+                out.ragged(labels);
+                Ok(())
+            })?;
+        }
+        match &segment.screen {
+            Some(Screen::Bits(screen)) => self.add("bit-screen", |out| screen.write(out))?,
+            Some(Screen::Tiles(screen)) => self.add("tile-screen", |out| screen.write(out))?,
+            None => {}
+        }
+        for tables in &segment.tables {
+            self.add("tables", |out| tables.write(out))?;
+        }
+        match segment.method {
+            Method::Cheapest => Ok(()),
+            Method::Tables => self.add("forced-tables", |_| Ok(())),
+        }
+    }
+}
+
+pub(super) fn write(segments: &[Segment], out: &mut BlobWriter) -> Result<()> {
+    let mut sections = Sections::default();
+    segments.iter().try_for_each(|segment| sections.add_segment(segment))?;
+    out.array(&Array::copy_of(sections.contents.as_bytes())?);
+    out.blobs.append(&mut sections.arrays.blobs);
+    Ok(())
+}
+
+pub(super) fn read(from: &mut BlobReader) -> Result<Vec<Segment>> {
+    let (contents, mut segments) = (from.array::<u8>()?, Vec::new());
+    for line in String::from_utf8_lossy(&contents).lines() {
+        let (name, count) = line.split_once(' ').unwrap_or((line, ""));
+        let before = from.0.len();
+        match (name, segments.last_mut()) {
+            ("segment", _) => segments.push(read_segment(from)?),
+            (_, Some(segment)) => read_part(name, from, segment)?,
+            (_, None) => return Err(unknown(name)),
+        }
+        intact(count.parse() == Ok(before - from.0.len()), "table of contents")?;
+    }
+    Ok(segments)
+}
+
+fn read_segment(from: &mut BlobReader) -> Result<Segment> {
+    let (rows, ids, by_id) = (Rows::read(from)?, from.array()?, from.array()?);
+    let mut segment = Segment::restored(rows, ids, by_id, None, from.array()?)?;
+    let [scan, stream, lookup, entry] = from.floats()?;
+    segment.costs = Costs { scan, stream, lookup, entry };
+    Ok(segment)
+}
+
+fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result<()> {
+    let rows = &segment.rows;
+    match name {
+        "labels" => intact(segment.labels.insert(from.ragged()?).count() == rows.len(), "labels")?,
+        "bit-screen" => segment.screen = Some(Screen::Bits(BitScreen::read(from, rows)?)),
+        "tile-screen" => {
+            segment.screen = Some(Screen::Tiles(Box::new(TileScreen::read(from, rows)?)))
+        }
+        "tables" => segment.tables.push(Tables::read(from, rows)?),
+        "forced-tables" => segment.method = Method::Tables,
+        _ => return Err(unknown(name)),
+    }
+    Ok(())
+}
+
+fn unknown(name: &str) -> Error {
+    Error::File(format!(
+        "the file has a section {name:?} that this release does not know: upgrade robust_ann"
+    ))
+}
