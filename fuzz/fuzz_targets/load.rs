@@ -3,6 +3,7 @@
 #![no_main]
 
 use robust_ann::base::{Array, CallContext};
+use robust_ann::screen::Nearest;
 use robust_ann::search::{Goal, Request, answer, sample};
 use robust_ann::space::{Metric, Rows};
 use robust_ann::store::Segment;
@@ -31,7 +32,10 @@ fn exercise(segment: &Segment, context: &CallContext) {
     for radius in [0.01, 1e9] {
         let radii = &[radius; 2][..queries.len()];
         let request = Request { metric, segments: &[segment], queries, radii };
-        let _ = (answer(request, Goal::All, context), answer(request, Goal::Nearest(2), context));
+        let _ = answer(request, Goal::All, context);
+        for c in [1.0, 2.0] {
+            let _ = answer(request, Goal::Nearest(Nearest { k: 2, c }), context);
+        }
         let _ = sample(request, 2, &[0; 32], context);
     }
     let _ = (segment.find(105), Segment::merge(&[segment, segment], false));

@@ -3,7 +3,7 @@
 The proof extends that for fair sampling in Andoni, Haris, Kelman and Onak, arXiv:2601.00272.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -50,7 +50,7 @@ class Index(BaseIndex, kind="Index"):
     Any number of threads may query while others write. Each call sees one moment's rows.
     """
 
-    _schemas: ClassVar[Mapping[int, Schema[Any]]] = {1: format1.INDEX}
+    _schemas: ClassVar[Mapping[int, Schema[Any]]] = {1: format1.INDEX, 2: format1.INDEX}
 
     def __init__(
         self,
@@ -125,15 +125,34 @@ class Index(BaseIndex, kind="Index"):
         """One row within the radius of each query, if there is any: the same as `sample`."""
         return self.sample(queries)
 
-    def nearest(self, queries: Any, k: int = 1, *, allow: Any = None) -> tuple[Ints, Floats]:
+    def nearest(
+        self, queries: Any, k: int = 1, *, c: float = 1, allow: Any = None
+    ) -> tuple[Ints, Floats]:
         """Ids and distances of the true `k` nearest rows, at any distance, ties broken by id.
+
+        With `c` above 1 a large index of vectors may answer sooner. The i-th distance is then at
+        most `c` times the true i-th, for every query, and is still that of the row returned.
 
         The shape is (queries, k). Where rows run out, the rest is -1 and `inf`.
         """
-        k = arguments.whole("k", k, 1, _core.MAX_ROWS)
+        k, c = arguments.neighbours(k, c)
         request = Request.of(*self._asked(queries, allow), np.inf)
         with self._calling("searching") as context:
-            ids, distances = _core.nearest(request, k, context)
+            ids, distances = _core.nearest(request, k, c, context)
+        return ids.reshape(-1, k), distances.reshape(-1, k)
+
+    def knn_graph(self, k: int, c: float = 1) -> tuple[Ints, Floats]:
+        """Each stored row's `k` nearest other rows, as `nearest` returns them.
+
+        Row i of the result belongs to `ids()[i]`. A row is not its own neighbour; a copy is.
+        """
+        return self._knn_graph(k, c, itself=False)
+
+    def _knn_graph(self, k: int, c: float, *, itself: bool) -> tuple[Ints, Floats]:
+        """With `itself`, what `nearest` would answer for the stored rows."""
+        (k, c), now = arguments.neighbours(k, c), self._now
+        with self._calling("finding neighbours") as context:
+            ids, distances = _core.knn_graph(now.space.core, now.segments, k, c, itself, context)
         return ids.reshape(-1, k), distances.reshape(-1, k)
 
     def pairs(self, radius: float | None = None) -> tuple[Ints, Ints, Floats]:
@@ -142,40 +161,27 @@ class Index(BaseIndex, kind="Index"):
         Left is below right, and the pairs are sorted by left, then distance, then right.
         """
         now = self._now
-        if not now.segments:
-            return np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
-        whole = _core.Segment.merge(now.segments, self._context)
-        ids = np.sort(whole.ids(whole.live_rows()))
-        return self._pairs_of(now, whole.rows.take(whole.find(ids)), ids, radius)
+        with self._calling("pairing") as context:
+            return _core.pairs(
+                now.space.core, now.segments, self._pair_radius(now, radius), context
+            )
 
     def duplicate_groups(self, radius: float | None = None) -> list[Ints]:
         """The groups of two or more rows that `pairs` links, directly or through other rows.
 
         Each group's ids ascend, and the groups are in the order of their first ids.
         """
-        from ._engine.groups import linked_groups
-
         now = self._now
-
-        def batches() -> Iterator[tuple[Ints, Ints]]:
-            # A batch at a time, since n copies of one row make n^2 / 2 pairs but only one group.
-            for segment in now.segments:
-                live = segment.live_rows()
-                for rows in np.array_split(live, len(live) // (512 * self._threads) + 1):
-                    queries, ids = segment.rows.take(rows), segment.ids(rows)
-                    left, right, _ = self._pairs_of(now, queries, ids, radius)
-                    yield left, right
-
-        return linked_groups(batches())
-
-    def _pairs_of(
-        self, now: Snapshot, rows: _core.Rows, ids: Ints, radius: float | None
-    ) -> tuple[Ints, Ints, Floats]:
-        radius = arguments.real("radius", self._radius(radius))
-        request = Request.of(now.space, now.segments, rows, radius)
         with self._calling("pairing") as context:
-            offsets, right, distances = _core.search(request, context, ids)
-        return np.repeat(ids, np.diff(offsets)), right, distances
+            members = _core.groups(
+                now.space.core, now.segments, self._pair_radius(now, radius), context
+            )
+        lowest, ids = np.ascontiguousarray(members.reshape(-1, 2).T)
+        return np.split(ids, np.flatnonzero(np.diff(lowest)) + 1) if len(ids) else []
+
+    def _pair_radius(self, now: Snapshot, radius: float | None) -> float:
+        """An empty index has no pairs at any radius, so it needs none."""
+        return arguments.real("radius", self._radius(radius)) if now.segments else 0.0
 
     def _radius(self, radius: Any) -> Any:
         if radius is None and self.radius is None:

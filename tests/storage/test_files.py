@@ -85,7 +85,7 @@ def test_a_mapped_index_can_be_saved_over_its_own_file_through_a_link(tmp_path):
         (lambda whole: whole + b"\0", "damaged"),
         (lambda whole: whole.replace(b"hamming", b"hammink"), "checksum"),
         (lambda whole: pickle.dumps(whole), "not a robust_ann index"),
-        (lambda whole: whole[:8] + b"\2" + whole[9:], "version 2.*upgrade"),
+        (lambda whole: whole[:8] + b"\3" + whole[9:], "version 3.*upgrade"),
     ],
 )
 def test_a_damaged_file_says_how(damage, cause, mmap, tmp_path):
@@ -116,22 +116,38 @@ def arrays_of(whole):
     return arrays
 
 
-def file_of(arrays):
+def file_of(arrays, version=1):
     lengths = struct.pack(f"<{len(arrays)}Q", *map(len, arrays))
     body = lengths
     for array in arrays:
         body += bytes(-(32 + len(body)) % 64) + array
     checksum = zlib.crc32(lengths + b"".join(arrays))
-    return (
-        b"\x89RANN\r\n\x1a" + struct.pack("<IIQQ", 1, checksum, 32 + len(body), len(arrays)) + body
-    )
+    header = struct.pack("<IIQQ", version, checksum, 32 + len(body), len(arrays))
+    return b"\x89RANN\r\n\x1a" + header + body
 
 
 @every_case
 def test_the_format_is_as_documented(case):
     whole = case.index(case.rows(50), method="tables").__getstate__()
-    assert file_of(arrays_of(whole)) == whole
-    assert json.loads(arrays_of(whole)[0])["kind"] == "Index"
+    description, contents, *arrays = arrays_of(whole)
+    assert file_of(arrays_of(whole), version=2) == whole
+    assert json.loads(description)["kind"] == "Index"
+    names, counts = zip(*map(str.split, contents.decode().splitlines()), strict=True)
+    assert names == ("segment", "tables", "forced-tables") and sum(map(int, counts)) == len(arrays)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (b"labels", b"graph", 'section "graph" that this release does not know: upgrade'),
+        (b"labels 2", b"labels 3", "table of contents"),
+    ],
+)
+def test_an_unknown_or_miscounted_section_is_refused(old, new, cause):
+    arrays = arrays_of(ra.Index(["ab"], "hamming", 1, labels=["x"]).__getstate__())
+    arrays[1] = arrays[1].replace(old, new)
+    with pytest.raises(ra.IndexFileError, match=cause):
+        ra.Index.__new__(ra.Index).__setstate__(file_of(arrays, version=2))
 
 
 def use_if_it_loads(arrays, case):

@@ -38,6 +38,11 @@ def whole(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
     return int(value)
 
 
+def neighbours(k: Any, c: Any) -> tuple[int, float]:
+    """How many nearest rows are wanted, and by what factor they may be too far."""
+    return whole("k", k, 1, _core.MAX_ROWS), real("c", c, 1)
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

@@ -137,7 +137,7 @@ def _read_built(saved: Json, segment: _core.Segment) -> Built:
 def _refuse_other_keys(saved: Json, known: Json) -> None:
     """An unknown key could change what the known ones mean."""
     for key in sorted(saved.keys() - known.keys()):
-        raise ValueError(f"format 1 has no field {key!r}")
+        raise ValueError(f"this format has no field {key!r}")
 
 
 DESCRIPTION = Schema(_write_description, _read_description)

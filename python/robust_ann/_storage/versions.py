@@ -11,7 +11,8 @@ from .schema import Description
 
 #: The core writes the arrays, and so decides the version of a new file.
 WRITTEN = _core.FORMAT_VERSION
-_DESCRIPTIONS = {1: format1.DESCRIPTION}
+#: Format 2 changed only the arrays.
+_DESCRIPTIONS = {1: format1.DESCRIPTION, 2: format1.DESCRIPTION}
 
 
 def encode(description: Description) -> bytes:

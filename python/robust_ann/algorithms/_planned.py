@@ -105,7 +105,7 @@ class Planned(BaseIndex):
     depends on the rows alone, so an update shows nothing of any secret.
     """
 
-    _schemas: ClassVar[Mapping[int, Schema[Any]]] = {1: _format1.PLANNED}
+    _schemas: ClassVar[Mapping[int, Schema[Any]]] = {1: _format1.PLANNED, 2: _format1.PLANNED}
     #: How to need less memory, beyond what holds for every class.
     _ways_out: ClassVar[str] = ""
     _holds_votes: ClassVar[bool] = False

@@ -9,6 +9,7 @@ from typing import Any
 import click
 import numpy as np
 
+from .._inputs import arguments
 from .._metrics import METRICS
 from .._types import Floats, Ints
 from ..planning.layout import readable_bytes
@@ -71,12 +72,20 @@ def sample(
 
 @_query_command
 @click.option("-k", "--k", type=Count(), default=1, show_default=True, help="Rows for each query.")
-def nearest(path: str, queries: str, k: int, stream: Given, reading: Given) -> None:
+@click.option(
+    "-c",
+    "--c",
+    type=float,
+    default=1,
+    show_default=True,
+    help="Let each distance be up to this many times the true one, for speed. 1 is exact.",
+)
+def nearest(path: str, queries: str, k: int, c: float, stream: Given, reading: Given) -> None:
     """List the k nearest rows of each query, at any distance."""
     index = _able_to("nearest", open_index(path), path)
-    k = min(k, max(len(index), 1))
+    k, c = arguments.neighbours(min(k, max(len(index), 1)), c)
     with running(index, stream.get("threads"), bars=False):
-        _answer(index, queries, lambda rows: _hits(*index.nearest(rows, k)), stream, reading)
+        _answer(index, queries, lambda rows: _hits(*index.nearest(rows, k, c=c)), stream, reading)
 
 
 def _able_to(method: str, index: Any, path: str) -> Any:

@@ -59,8 +59,11 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     def transform(self, X: Any) -> Any:
         """A CSR graph of shape (rows of `X`, fitted rows), each row sorted by distance."""
         check_is_fitted(self, "index_")
+        rows = self._rows(X, METRICS[self.index_.metric], reset=False)
+        return self._graph(*self._neighbours(rows))
+
+    def _graph(self, offsets: Any, ids: Any, distances: Floats) -> Any:
         mode, metric = arguments.one_of("mode", self.mode, _MODES), METRICS[self.index_.metric]
-        offsets, ids, distances = self._neighbours(self._rows(X, metric, reset=False))
         if mode == "connectivity":
             distances = np.ones(len(ids))
         elif metric.counts_bits:
@@ -139,18 +142,25 @@ class KNeighborsTransformer(_GraphTransformer):
         super().fit(X)
         return self
 
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """The same as `fit(X).transform(X)`, but faster, since near rows are asked together."""
+        self.fit(X)
+        return self._graph(*_flat(*self.index_._knn_graph(self._fitted_k(), 1, itself=True)))
+
     def _k(self) -> int:
         return arguments.whole("n_neighbors", self.n_neighbors, 1) + (self.mode == "distance")
 
-    def _neighbours(self, rows: Any) -> tuple[Ints, Ints, Floats]:
+    def _fitted_k(self) -> int:
         k = self._k()
         if k > self.n_samples_fit_:
             raise ValueError(
                 f"n_neighbors={self.n_neighbors} in mode {self.mode!r} needs {k} fitted rows, "
                 f"but n_samples_fit = {self.n_samples_fit_}"
             )
-        ids, distances = self.index_.nearest(rows, k)
-        return k * np.arange(len(ids) + 1, dtype=np.int64), ids.ravel(), distances.ravel()
+        return k
+
+    def _neighbours(self, rows: Any) -> tuple[Ints, Ints, Floats]:
+        return _flat(*self.index_.nearest(rows, self._fitted_k()))
 
 
 class RadiusNeighborsTransformer(_GraphTransformer):
@@ -187,6 +197,11 @@ class RadiusNeighborsTransformer(_GraphTransformer):
     def _neighbours(self, rows: Any) -> tuple[Ints, Ints, Floats]:
         hits = self.index_.search(rows, self._planned_radius(METRICS[self.index_.metric]))
         return hits.offsets, hits.ids, hits.distances
+
+
+def _flat(ids: Ints, distances: Floats) -> tuple[Ints, Ints, Floats]:
+    offsets = ids.shape[1] * np.arange(len(ids) + 1, dtype=np.int64)
+    return offsets, ids.ravel(), distances.ravel()
 
 
 def _threads(n_jobs: Any) -> int | None:
