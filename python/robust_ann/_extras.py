@@ -9,8 +9,11 @@ _EXTRAS = {
     "distributed": ("dask", '"dask[array,distributed]"'),
     "h5py": ("hdf5", "h5py"),
     "matplotlib": ("plot", "matplotlib"),
+    "ml_dtypes": ("safetensors", "ml_dtypes"),
     "pyarrow": ("parquet", "pyarrow"),
+    "safetensors": ("safetensors", "safetensors"),
     "sklearn": ("sklearn", "scikit-learn"),
+    "zstandard": ("zstd", "zstandard"),
 }
 
 

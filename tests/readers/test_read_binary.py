@@ -10,11 +10,12 @@ import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.feather
 import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 
-from robust_ann.readers import ReadError, read, read_chunks
+from robust_ann.readers import ReadError, ReadWarning, read, read_chunks
 
 VECTORS = np.random.default_rng(0).normal(size=(25, 4)).astype(np.float32)
 CODES = np.random.default_rng(1).integers(0, 256, (25, 8), dtype=np.uint8)
@@ -37,6 +38,15 @@ def parquet(file, **columns):
     pq.write_table(pa.table(columns), file, row_group_size=10)
 
 
+def arrow_stream(file, table):
+    with pa.ipc.new_stream(file, table.schema) as writer:
+        writer.write_table(table, max_chunksize=10)
+
+
+def counted(rows):
+    return struct.pack("<II", *rows.shape) + rows.tobytes()
+
+
 def vecs(rows):
     return b"".join(struct.pack("<i", len(row)) + row.tobytes() for row in rows)
 
@@ -45,7 +55,13 @@ def parse(data, metric="euclidean", **options):
     return read(io.BytesIO(data), metric, **options)
 
 
+TABLE = pa.table({"id": IDS, "name": NAMES, "embedding": list(VECTORS)})
+TENSORS = pa.FixedShapeTensorArray.from_numpy_ndarray
 FILES = {
+    "a.fbin": counted(VECTORS),
+    "a.feather": written(lambda file: pa.feather.write_feather(TABLE, file, chunksize=10)),
+    "a.arrow": written(arrow_stream, TABLE),
+    "tensors.parquet": written(parquet, id=IDS, name=NAMES, v=TENSORS(VECTORS)),
     "a.npy": written(np.save, VECTORS),
     "fortran.npy": written(np.save, np.asfortranarray(VECTORS.astype(">f4"))),
     "a.fvecs": vecs(VECTORS),
@@ -68,7 +84,7 @@ def test_vectors_in_chunks(tmp_path, name, suffix):
     rows = np.concatenate([chunk.rows for chunk in chunks])
     assert rows.dtype == np.float32 and np.array_equal(rows, VECTORS)
     assert str(chunks[-1].error(-1, "why")) == f"{path}, record 25: why"
-    if not name.endswith(("npy", "fvecs")):
+    if not name.endswith(("npy", "fvecs", "fbin")):
         assert np.array_equal(np.concatenate([chunk.ids for chunk in chunks]), IDS)
         assert [label for chunk in chunks for label in chunk.labels] == NAMES
 
@@ -114,10 +130,144 @@ def test_pandas_index_is_no_coordinate():
     assert np.array_equal(parse(written(frame.to_parquet)).rows, VECTORS)
 
 
+@pytest.mark.parametrize("write", ["to_parquet", "to_feather"])
+def test_ids_that_pandas_keeps_as_a_range(write):
+    frame = pd.DataFrame(VECTORS, columns=list("abcd"), index=pd.RangeIndex(10, 60, 2, name="id"))
+    data = written(getattr(frame, write))
+    chunks = list(read_chunks(io.BytesIO(data), "cosine", chunk_rows=7))
+    assert [id for chunk in chunks for id in chunk.ids] == list(range(10, 60, 2))
+    assert np.array_equal(parse(data, columns="2-").rows, VECTORS[:, 1:])
+    by_year = written(getattr(frame.rename_axis("year"), write))
+    assert (parse(by_year).reading.dim, parse(by_year, id="year").ids[0]) == (4, 10)
+    cut = written(lambda file: pq.write_table(pa.table(frame).slice(5), file))
+    with pytest.warns(ReadWarning, match="25 values for 20 rows"):
+        assert parse(cut).ids is None
+
+
+@pytest.mark.parametrize("bits", [16, 32, 64])
+def test_the_sign_of_a_hash_is_one_bit(bits):
+    hashes, ids = (np.array(x, f"int{bits}") for x in ([-(2 ** (bits - 1)), 0], [5, -1]))
+    assert parse(written(parquet, hash=hashes), "hamming").rows.tolist() == [2 ** (bits - 1), 0]
+    with pytest.raises(ReadError, match="the id -1 "):
+        parse(written(parquet, hash=hashes, id=ids), "hamming")
+
+
+def test_bytes_in_bin_files():
+    assert np.array_equal(parse(counted(CODES), "hamming", format="u8bin").rows, CODES)
+    assert np.array_equal(parse(counted(CODES), format="i8bin").rows, CODES.view(np.int8))
+    with pytest.raises(ReadError, match="more data follows"):
+        parse(counted(VECTORS), format="u8bin")
+
+
+@pytest.mark.parametrize(
+    ("metric", "rows", "expected"),
+    [
+        ("cosine", list(VECTORS), VECTORS.tolist()),
+        ("hamming", list(CODES), CODES.tolist()),
+        ("jaccard", [np.array([1, 2]), np.array([3])], [{1, 2}, {3}]),
+    ],
+    ids=range(3),
+)
+def test_hdf5_rows_of_variable_length(metric, rows, expected):
+    file = io.BytesIO()
+    with h5py.File(file, "w") as root:
+        array = root.create_dataset("rows", (len(rows),), h5py.vlen_dtype(rows[0].dtype))
+        for at, row in enumerate(rows):
+            array[at] = row
+    found = parse(file.getvalue(), metric).rows
+    assert (found if metric == "jaccard" else found.tolist()) == expected
+
+
+@pytest.mark.parametrize("kind", ["external", "virtual"])
+def test_hdf5_that_points_to_another_file(tmp_path, kind):
+    path, other = tmp_path / "a.h5", tmp_path / "other.h5"
+    hdf5(other, rows=VECTORS)
+    with h5py.File(path, "w") as root:
+        root["test"] = VECTORS[:2]
+        if kind == "external":
+            root["train"] = h5py.ExternalLink("other.h5", "rows")
+        else:
+            layout = h5py.VirtualLayout(VECTORS.shape, VECTORS.dtype)
+            layout[:] = h5py.VirtualSource("other.h5", "rows", VECTORS.shape)
+            root.create_virtual_dataset("train", layout)
+    assert np.array_equal(read(path, "cosine").rows, VECTORS)
+    with pytest.raises(ReadError, match=r"'train' links.*by its path"):
+        parse(path.read_bytes())
+    for spoil in (lambda: hdf5(other, renamed=VECTORS), other.unlink):
+        spoil()
+        with pytest.raises(ReadError, match=r"'train' is a.* missing"):
+            read(path, "cosine")
+    assert len(read(path, "cosine", role="queries")) == 2
+
+
+def test_hdf5_names_within_the_file():
+    data = written(hdf5, all=VECTORS, test=VECTORS[:2], train=h5py.SoftLink("/all"))
+    assert parse(data).reading.data == ("train",)
+    assert len(parse(written(hdf5, rows=VECTORS, loop=h5py.SoftLink("/")))) == 25
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float16", "bfloat16"])
+def test_safetensors(tmp_path, dtype):
+    pytest.importorskip("ml_dtypes")
+    rows = VECTORS.astype(dtype)
+    data = pytest.importorskip("safetensors.numpy").save({"embeddings": rows, "ids": IDS})
+    (tmp_path / "a.safetensors").write_bytes(data)
+    chunks = list(read_chunks(tmp_path / "a.safetensors", "cosine", chunk_rows=7))
+    assert np.array_equal(np.concatenate([x.rows for x in chunks]), rows.astype(np.float32))
+    assert np.array_equal(parse(data).ids, IDS)
+    with pytest.raises(ReadError, match="damaged"):
+        parse(data[:-1])
+
+
+def test_zstd(tmp_path):
+    compress = pytest.importorskip("zstandard").compress
+    lines = [f'{{"v": [{n}.5, 1.5]}}\n'.encode() for n in range(6000)]
+    data = compress(b"".join(lines[:3000])) + compress(b"".join(lines[3000:]))
+    (tmp_path / "a.jsonl.zst").write_bytes(data)
+    assert np.array_equal(read(tmp_path / "a.jsonl.zst", "cosine").rows[:, 0], np.arange(0.5, 6000))
+    for damaged in (data[:-1], data + b"more"):
+        with pytest.raises(ReadError, match="damaged or cut short"):
+            parse(damaged)
+
+
+@pytest.mark.parametrize("suffix", ["npy", "parquet"])
+def test_a_folder_of_shards_in_natural_order(tmp_path, suffix):
+    for number, rows in zip((1, 2, 10), np.split(VECTORS, (5, 15)), strict=True):
+        data = written(np.save, rows) if suffix == "npy" else written(parquet, v=list(rows))
+        (tmp_path / f"part-{number}.{suffix}").write_bytes(data)
+    for name in ("_SUCCESS", f".part-1.{suffix}.crc", "info.json"):
+        (tmp_path / name).write_text("{}")
+    batch = read(tmp_path, "cosine")
+    assert np.array_equal(batch.rows, VECTORS)
+    assert (batch.reading.rows, batch.reading.left_out) == (25, ("info.json",))
+    assert batch.reading.shards[-1] == f"part-10.{suffix}"
+    assert str(batch.error(6, "why")) == f"{tmp_path / 'part-2'}.{suffix}, record 2: why"
+
+
+def test_folders_that_are_not_one_table(tmp_path):
+    with pytest.raises(ReadError, match="holds nothing"):
+        read(tmp_path, "cosine")
+    np.save(tmp_path / "train-0.npy", VECTORS)
+    np.save(tmp_path / "test-0.npy", VECTORS)
+    with pytest.warns(ReadWarning, match=r"'test-0\.npy', 'train-0\.npy' for shards of one table"):
+        read(tmp_path, "cosine")
+    (tmp_path / "test-0.npy").unlink()
+    np.save(tmp_path / "train-1.npy", VECTORS[:, :3])
+    with pytest.raises(ReadError, match=r"shards differ.*4 dimensions.*3 dimensions"):
+        read(tmp_path, "cosine")
+    (tmp_path / "a.parquet").write_bytes(FILES["lists.parquet"])
+    with pytest.raises(ReadError, match="npy and parquet files"):
+        read(tmp_path, "cosine")
+    assert len(read(tmp_path, "cosine", format="parquet")) == 25
+
+
 def test_role_and_dataset_choose_the_array():
     queries = parse(FILES["a.h5"], role="queries")
     assert (len(queries), queries.ids, queries.labels) == (2, None, None)
     assert len(parse(FILES["a.h5"], dataset="test")) == 2
+    assert str(parse(FILES["a.h5"]).reading).endswith(
+        "from 'train'; ids from 'ids'; labels from 'labels'; left out 'test'"
+    )
     sets = written(hdf5, train=[1, 2, 3], size_train=[2, 0, 1])
     assert parse(sets, "jaccard").rows == [{1, 2}, set(), {3}]
 
@@ -155,8 +305,10 @@ def test_nothing_is_unpickled(tmp_path):
         (b"\xff\xff\xff\x7f1234", {"format": "fvecs"}, "cut short"),
         (FILES["a.fvecs"], {}, "not text.*--input-format"),
         (gzip.compress(b"1.5,2\n" * 99)[:-9], {}, "cut short"),
+        (written(parquet, n=IDS[:5], v=TENSORS(VECTORS.reshape(5, 5, 4))), {}, "in 'v', "),
+        (written(parquet, year=[1999], embedding=[b"1234"]), {}, "in 'embedding', "),
     ],
-    ids=range(16),
+    ids=range(18),
 )
 def test_mistakes(data, options, cause):
     with pytest.raises(ReadError, match=cause):

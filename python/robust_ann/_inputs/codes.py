@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .bit_strings import resemble_bits
 from .shapes import check_equal_lengths, listed, numeric
 
 FORMS = (
@@ -108,6 +109,9 @@ def _hex_digits(row: int, code: Any) -> str:
 def _from_strings(codes: Any, known_bits: int | None) -> Packed:
     digits = [_hex_digits(row, code) for row, code in enumerate(codes)]
     check_equal_lengths([4 * len(code) for code in digits], "bits", known_bits)
+    if known_bits is None and resemble_bits(codes[:1000]):
+        message = "strings of 0s and 1s are read as hex, not as bits; if hex is meant, write 0x"
+        warnings.warn(f"{message}, or else {FORMS}", stacklevel=2)
     odd = "0" * (len(digits[0]) % 2)
     joined = np.frombuffer(bytes.fromhex(odd.join(digits) + odd), np.uint8)
     array = joined.reshape(len(digits), len(joined) // len(digits))

@@ -6,6 +6,7 @@ from .. import _core
 from ._audit import audit
 from ._compare import compare
 from ._demo import demo
+from ._inspect import inspect
 from ._program import Program
 from ._queries import dedupe, info, nearest, sample, search
 from ._updates import add, build, remove
@@ -16,7 +17,20 @@ __all__ = ["main"]
 @click.group(
     "robust-ann",
     cls=Program,
-    commands=[build, add, remove, search, sample, nearest, dedupe, info, compare, audit, demo],
+    commands=[
+        inspect,
+        build,
+        add,
+        remove,
+        search,
+        sample,
+        nearest,
+        dedupe,
+        info,
+        compare,
+        audit,
+        demo,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(_core.VERSION, prog_name="robust-ann")

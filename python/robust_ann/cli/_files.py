@@ -57,7 +57,8 @@ def add_batch(index: BaseIndex, batch: Batch) -> Any:
 
 def new_index(
     sources: Sequence[str], settings: Given, reading: Given, threads: int | None, seed: int | None
-) -> Index:
+) -> tuple[Index, list[str]]:
+    """The index, and a sentence on how each source was read."""
     index = Index(None, **settings, seed=seed)
     reader = Reader(index, reading)
     with running(index, threads, seed):
@@ -68,7 +69,7 @@ def new_index(
             if not len(index):
                 reader.remember(batch)
             add_batch(index, batch)
-    return index
+    return index, reader.accounts
 
 
 def index_or_data(source: str, settings: Given, reading: Given, threads: int | None) -> Any:
@@ -80,7 +81,7 @@ def index_or_data(source: str, settings: Given, reading: Given, threads: int | N
             raise click.UsageError(
                 f"{name_of(source)} is not an index file, so --metric and --radius are needed."
             )
-        return new_index([source], settings, reading, threads, None)
+        return new_index([source], settings, reading, threads, None)[0]
     index = open_index(source)
     for name, value in {**settings, **reading}.items():
         if name != "radius" and not (name in ("metric", "p") and value == getattr(index, name)):

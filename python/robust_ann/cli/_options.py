@@ -142,6 +142,9 @@ reading_flags = _bundle(
     header=click.option(
         "--header/--no-header", default=None, help="Whether the first row names the columns."
     ),
+    quotes=click.option(
+        "--quotes/--no-quotes", default=None, help="Whether double quotes enclose a cell."
+    ),
     skip=click.option("--skip", type=int, metavar="N", help="Lines to pass over at the top."),
     input_format=click.option(
         "--input-format",
@@ -156,7 +159,7 @@ reading_flags = _bundle(
         type=choice("hex", "decimal", "bits", "bytes"),
         help="How hashes are written.",
     ),
-    dataset=click.option("--dataset", help="The array to read from .npz or HDF5."),
+    dataset=click.option("--dataset", help="The array to read from .npz, HDF5 or safetensors."),
     shingle_size=click.option(
         "--shingle-size", type=int, metavar="N", help="Characters in a text's shingle (4)."
     ),

@@ -24,11 +24,16 @@ _BOTH_SPELLINGS = re.compile(r"\b[a-z_]+=\S* \((--[a-z][^)]*)\)")
 _KEYWORD = re.compile(r'\b(method|radius|memory|p|c)=(?:"(\w+)"|(\d[\d.]*))?(?=[\s,;.]|$)')
 
 
-def tell(message: object) -> None:
-    """Writes one line to standard error, with the library's keywords spelled as flags."""
+def spelled_as_flags(message: object) -> str:
+    """One line, with the library's keywords spelled as flags."""
     text = _BOTH_SPELLINGS.sub(r"\1", str(message))
     text = _KEYWORD.sub(lambda found: f"--{found[1]} {found[2] or found[3] or ''}".strip(), text)
-    click.echo(f"robust-ann: {printable(' '.join(map(str.strip, text.splitlines())))}", err=True)
+    return printable(" ".join(map(str.strip, text.splitlines())))
+
+
+def tell(message: object) -> None:
+    """Writes one line to standard error."""
+    click.echo(f"robust-ann: {spelled_as_flags(message)}", err=True)
 
 
 def warn(message: object, *_where: Any, **_more: Any) -> None:
@@ -85,6 +90,13 @@ def _ending_plainly(traceback: bool = False) -> Iterator[None]:
         if traceback:
             raise
         tell(_cause(error))
+        status = 1
+    except (click.exceptions.Exit, click.Abort):
+        raise
+    except Exception as error:
+        if traceback:
+            raise
+        tell(f"{type(error).__name__}: {error} (`robust-ann --traceback COMMAND` shows where)")
         status = 1
     _finish_output()
     raise click.exceptions.Exit(status)

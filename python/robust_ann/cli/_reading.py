@@ -12,11 +12,12 @@ import numpy as np
 
 from .._base import BaseIndex
 from .._metrics import METRICS, RowKind, names_for
-from ..readers import Batch, ReadError, read_chunks
+from ..readers import Batch, ReadError, Reading, read_chunks
 from ..readers._batch import join
 from ..readers._errors import listing
 from ..readers._source import name_of
 from ._options import Given
+from ._output import printable
 from ._program import warn
 from ._progress import progress
 
@@ -28,6 +29,10 @@ _SETS_JUDGED = 100
 def notes_of(index: BaseIndex) -> Given:
     """How the index's rows were read. Empty for an index made in Python."""
     return dict(index._notes.get(_NOTE, {}))
+
+
+def account(source: str, reading: Reading) -> str:
+    return printable(f"Read {name_of(source)}: {reading}.")
 
 
 @contextmanager
@@ -70,6 +75,8 @@ class Reader:
 
     def __init__(self, index: BaseIndex, flags: Given) -> None:
         self._index = index
+        #: A sentence on each file that was read whole.
+        self.accounts: list[str] = []
         self._metric = METRICS[index.metric]
         self._options = options = dict(flags)
         options["format"] = options.pop("input_format", None)
@@ -124,7 +131,11 @@ class Reader:
             for chunk in self.chunks(source, "data"):
                 chunks.append(chunk)
                 advance(len(chunk))
-        return join(chunks) if chunks else None
+        if not chunks:
+            return None
+        batch = join(chunks)
+        self.accounts.append(account(source, batch.reading))
+        return batch
 
     def remember(self, batch: Batch) -> None:
         """Notes in the index how `batch`, its first rows, was read."""

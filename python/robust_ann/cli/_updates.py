@@ -41,14 +41,16 @@ def build(
 ) -> None:
     """Make an index file from hashes, vectors or texts.
 
-    Each of FILES is a path, or - for standard input. An index that is already at INDEX is replaced.
+    Each of FILES is a file, a folder of shards, or - for standard input. An index that is already
+    at INDEX is replaced.
     """
     _check_destination(output, force)
     for file in filter(is_index_file, files):
         raise ValueError(f"{file} is an index file, not data")
-    index = new_index(files, settings, reading, threads, seed)
+    index, accounts = new_index(files, settings, reading, threads, seed)
     with write_lock(output):
         index.save(output)
+    click.echo("\n".join(accounts))
     click.echo(f"Wrote {counted(len(index), 'row')} to {output}.")
     click.echo(f"{index.plan}\n{index.certificate}")
 
@@ -75,7 +77,8 @@ def _check_destination(path: str, force: bool) -> None:
 def add(path: str, files: Sequence[str], reading: Given, threads: int | None) -> None:
     """Add rows to an index file.
 
-    Each of FILES is a path, or - for standard input. If any row is refused, none is added.
+    Each of FILES is a file, a folder of shards, or - for standard input. If any row is refused,
+    none is added.
     """
     # Read before locking, so that a slow pipe holds up no other writer.
     before = open_index(path)
@@ -92,6 +95,7 @@ def add(path: str, files: Sequence[str], reading: Given, threads: int | None) ->
     span = ""
     if (np.diff(ids) == 1).all():
         span = f" with id {ids[0]}" if len(ids) == 1 else f" with ids {ids[0]} to {ids[-1]}"
+    click.echo("\n".join(reader.accounts))
     click.echo(f"Added {counted(len(ids), 'row')}{span}. {_holding(path, index)}")
 
 
@@ -169,5 +173,5 @@ def _id_batches(source: str) -> list[Batch]:
         place = str(doubt).partition(": took ")[0]
         raise ValueError(f"{place}: expected one id a line, or a column named id") from None
     except ReadError as error:
-        cause = error.cause.replace("the hash", "the id")
+        cause = error.cause.removeprefix("in 'id', ").replace("the hash", "the id")
         raise ReadError(error.file, error.line, cause, error.unit) from None

@@ -3,6 +3,7 @@
 from ._batch import Batch
 from ._errors import ReadError, ReadWarning
 from ._read import read, read_chunks
+from ._reading import Reading
 from ._request import FORMATS, ReadOptions
 from ._text import shingles
 
@@ -12,6 +13,7 @@ __all__ = [
     "ReadError",
     "ReadOptions",
     "ReadWarning",
+    "Reading",
     "read",
     "read_chunks",
     "shingles",

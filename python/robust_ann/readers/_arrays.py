@@ -49,7 +49,7 @@ def to_batch(array: NDArray[Any], done: int, request: Request) -> Batch:
         cause = (
             f"expected rows of real numbers, found {array.dtype} rows of shape {array.shape[1:]}"
         )
-        raise request.error(None, cause)
+        raise request.bad_data(None, cause)
     try:
         rows = _rows(array, request)
     except Fault:
@@ -57,18 +57,25 @@ def to_batch(array: NDArray[Any], done: int, request: Request) -> Batch:
             try:
                 _rows(array[at : at + 1], request)
             except Fault as fault:
-                raise request.error(done + at + 1, fault) from None
+                raise request.bad_data(done + at + 1, fault) from None
         raise
     lines = np.arange(done + 1, done + len(array) + 1, dtype=np.int64)
     return Batch(rows, None, None, lines, request.file, request.unit)
 
 
+def _plain(cell: Any, request: Request) -> Any:
+    """Return a string, or one of HDF5's variable-length rows, as a table's cell."""
+    if isinstance(cell, np.ndarray):
+        is_packed = request.wants_codes and cell.dtype == np.uint8 and request.hash_format != "bits"
+        return cell.tobytes() if is_packed else cell.tolist()
+    return cell.decode("utf-8", "surrogateescape") if isinstance(cell, bytes) else cell
+
+
 def array_batches(chunks: Chunks, dtype: np.dtype[Any], request: Request) -> Iterator[Batch]:
-    """Yield a batch for each chunk of an array of numbers, hex strings or texts."""
+    """Yield a batch for each chunk of an array of numbers, hex strings, texts or lists."""
     if dtype.kind in "SUO":
         cells = (cell for chunk in chunks for cell in chunk.tolist())
-        texts = (c.decode("utf-8", "surrogateescape") if isinstance(c, bytes) else c for c in cells)
-        records = ((number, [text]) for number, text in enumerate(texts, 1))
+        records = ((number, [_plain(cell, request)]) for number, cell in enumerate(cells, 1))
         bare = replace(request, id=None, label=False if request.label is False else None)
         yield from batches(None, records, bare)
         return

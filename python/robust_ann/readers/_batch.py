@@ -1,13 +1,15 @@
 """What a reader returns."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._errors import ReadError
+from ._reading import Reading
 
 Rows = NDArray[Any] | list[set[Any]]
 
@@ -26,17 +28,23 @@ class Batch:
     unit: str = "line"
     columns: tuple[str, ...] | None = None
     """The name of each coordinate, if named. As `columns=`, it reads another file in this order."""
+    reading: Reading = Reading()  # noqa: RUF009
+    """How the file was understood."""
+    #: Where rows come from several files: the first row and the name of each run.
+    _runs: tuple[tuple[int, str], ...] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def error(self, row: int, cause: str) -> ReadError:
         """Return an error that blames `rows[row]` by its place in the file."""
-        return ReadError(self.file, int(self.lines[row]), cause, self.unit)
+        line = int(self.lines[row])
+        files = [self.file, *(file for first, file in self._runs if first <= row % len(self))]
+        return ReadError(files[-1], line, cause, self.unit)
 
 
 def join(batches: Sequence[Batch]) -> Batch:
-    """Put the chunks of one file together."""
+    """Put the chunks of one file or folder together."""
     first = batches[0]
     if len(batches) == 1:
         return first
@@ -44,12 +52,16 @@ def join(batches: Sequence[Batch]) -> Batch:
     ids = [batch.ids for batch in batches if batch.ids is not None]
     labels = [label for batch in batches for label in batch.labels or ()]
     is_list = isinstance(first.rows, list)
+    starts = np.cumsum([0, *map(len, batches)]).tolist()
+    files = [batch.file for batch in batches]
     return Batch(
         rows=[row for part in parts for row in part] if is_list else np.concatenate(parts),
         ids=np.concatenate(ids) if ids else None,
         labels=labels or None,
         lines=np.concatenate([batch.lines for batch in batches]),
-        file=first.file,
+        file=first.file if files[-1] == first.file else os.path.commonpath(files),
         unit=first.unit,
         columns=first.columns,
+        reading=replace(first.reading, rows=starts[-1]),
+        _runs=tuple(zip(starts[:-1], files, strict=True)),
     )

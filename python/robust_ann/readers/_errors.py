@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+DELIMITER_WORDS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
+
 
 class ReadError(ValueError):
     """A file cannot be read as asked. Prints as one line: file, line and cause.

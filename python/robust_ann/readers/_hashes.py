@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._inputs.bit_strings import resemble_bits
 from ._errors import Fault, option, show
 from ._numbers import is_missing
+from ._request import Request
 
 _HEX = re.compile(r"[0-9a-fA-F]+")
 _HEX_DIGITS = frozenset("0123456789abcdefABCDEF")
@@ -47,11 +49,23 @@ def as_codes(numbers: NDArray[Any], hash_format: str | None) -> NDArray[Any]:
     return numbers.astype(np.bool_)
 
 
+def _doubt_width(sample: Sequence[Any], request: Request) -> None:
+    values = [int(text) for cell in sample if re.fullmatch(r"-?\d{1,20}", text := str(cell))]
+    if len(values) > 1 and -(2**31) <= min(values) < -(2**15) and max(values) < 2**31:
+        cause = (
+            "read the hashes as 64-bit integers, though they fit 32 bits, so a sign counts as "
+            "33 bits; if they are 32-bit hashes, write them without signs or in hex"
+        )
+        request.warn_once("width", None, cause)
+
+
 class Hashes:
     """Parses a column of hashes, which have one length: the commonest in `sample`."""
 
-    def __init__(self, sample: Sequence[Any], hash_format: str | None) -> None:
-        texts = [digits_of(cell) for cell in sample if isinstance(cell, str) and cell.strip()]
+    def __init__(self, sample: Sequence[Any], request: Request) -> None:
+        hash_format = request.hash_format
+        self._prefix = "0b" if hash_format == "bits" else ""
+        texts = [self._digits(cell) for cell in sample if isinstance(cell, str) and cell.strip()]
         raw = [cell for cell in sample if isinstance(cell, bytes)]
         lengths = Counter(map(len, texts or raw))
         self._length = lengths.most_common(1)[0][0] if lengths else 0
@@ -70,6 +84,19 @@ class Hashes:
             )
         )
         self._has_usual_length = self._length in (8, 16) and lengths[self._length] > len(texts) / 2
+        if self._format in ("hex", "decimal"):
+            request.found["content"] = f"{self._format} hashes"
+        if self._format == "decimal":
+            _doubt_width(sample, request)
+        elif hash_format is None and not self._may_be_decimal and resemble_bits(sample):
+            cause = (
+                f"read the 0s and 1s as hex digits, of 4 bits each, not as bits; settle it with "
+                f"{option('hash_format', 'hex')} or {option('hash_format', 'bits')}"
+            )
+            request.warn_once("bits", None, cause)
+
+    def _digits(self, cell: str) -> str:
+        return digits_of(cell).removeprefix(self._prefix)
 
     def parse(self, cell: Any) -> bytes | int:
         if is_missing(cell):
@@ -82,7 +109,7 @@ class Hashes:
             return cell
         if not isinstance(cell, str):
             raise Fault(f"the hash {show(cell)} is not text, as the others are")
-        text = digits_of(cell)
+        text = self._digits(cell)
         if self._may_be_decimal and not (self._has_usual_length and len(text) == self._length):
             raise Fault(
                 f"{show(text)} may be a decimal integer, or hex that lost leading zeros; give "

@@ -16,6 +16,9 @@ LABELS = ("label", "name", "filename", "file_name", "file", "path", "title", "wo
 CATEGORIES = ("labels", "class", "target", "category", "cluster", "date", "timestamp")
 HASH = re.compile(r".*(hash|pdq|fingerprint).*|codes?|hex|digest|bits")
 VECTOR = re.compile(r".*(vector|embedding).*|emb|vec|features|values")
+# These say that a column is the data. "embedding_model" or "hash_size" only speak of it.
+SURELY_VECTOR = re.compile(r"(?!(has|is)[_ ])(.*(vector|embedding)s?|(.*[_ .-])?(emb|vec)s?)")
+SURELY_HASH = re.compile(r"(?!(has|is)[_ ]).*(hash|hashes|pdq|fingerprint)")
 TEXT = re.compile(r"text|content|body|sentence|document|doc|message|tokens|set|items|shingles")
 
 

@@ -18,7 +18,16 @@ _NUMBER_LIKE = re.compile(
     r"(?:[eE][-+\u2212]?\d+)?\s?[-)%€]?|[-+]?(?:inf|infinity|nan)",
     re.IGNORECASE,
 )
-_MISSING = re.compile(r"|[-?]|n/?a|nan|null|none|error|failed|#[a-z/0]+[!?]?", re.IGNORECASE)
+_MISSING = re.compile(
+    r"|[-?]|n/?a|nan|null|none|error|failed|#(n/?[avdb]|[a-z/0]+[!?])", re.IGNORECASE
+)
+# How NumPy and PyTorch print: "np.float32(0.5)", "array([0.5, 1.5], dtype=float32)".
+_TYPED_SCALAR = re.compile(r"""\b(?:np|numpy)\.\w+\(('[^']*'|"[^"]*"|[^()]*)\)""")
+_TYPED_ARRAY = re.compile(r"\s*(?:array|tensor)\((\[.*\])(?:,\s*\w+=[^\[\]]*)?\)\s*", re.DOTALL)
+_BATCH_OF_ONE = re.compile(r"\s*\[\s*(\[[^\[\]]*\])\s*\]\s*")
+_PLAIN = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_JOINED = re.compile(rf"{_PLAIN} *([,;|]) *{_PLAIN}(?: *\1 *{_PLAIN})*")
+_FRACTION = re.compile(r"(?<![\d.])\d+\.\d+(?![\d.])")
 _BRACKETED = re.compile(r"\s*[\[({]\s*[-+.\d][^\])},\s]*[,\s][^\])}]*[\])}]\s*")
 _COULD_BE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = {
@@ -37,11 +46,44 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, int | float | Decimal) and not isinstance(cell, bool)
 
 
+def untyped(text: str) -> str:
+    """Drop the names of types from a printed list, and the outer brackets of a batch of one."""
+    if "(" in text:
+        text = _TYPED_SCALAR.sub(r"\1", text)
+        text = array[1] if (array := _TYPED_ARRAY.fullmatch(text)) else text
+    return row[1] if (row := _BATCH_OF_ONE.fullmatch(text)) else text
+
+
+def is_joined(cell: Any) -> bool:
+    """Whether `cell` is numbers with commas, semicolons or bars between, and no brackets."""
+    return isinstance(cell, str) and bool(_JOINED.fullmatch(cell)) and not is_number(cell)
+
+
+def has_fraction(cell: Any) -> bool:
+    return bool(re.search(r"\d\.\d", str(cell)))
+
+
+def resembles_vector(cell: Any) -> bool:
+    """Whether `cell` holds a vector in any spelling, be it one that cannot be read."""
+    if isinstance(cell, dict):
+        lists = (value for value in cell.values() if isinstance(value, list) and len(value) > 7)
+        inner = (value for value in cell.values() if isinstance(value, dict))
+        return any(type(x[0]) is float for x in lists) or any(map(resembles_vector, inner))
+    if not isinstance(cell, str):
+        return False
+    fractions = _FRACTION.findall(start := cell[:400])
+    is_bracketed = re.match(r"\s*[\w.]*[\[({]", start)
+    share = sum(map(len, fractions)) / max(len(start), 1)
+    return (
+        len(fractions) > 1 and share > 0.2 if is_bracketed else len(fractions) > 3 and share > 0.6
+    )
+
+
 def is_list(cell: Any) -> bool:
     """Whether `cell` is a list, or numbers printed in brackets or with spaces between."""
     if not isinstance(cell, str):
         return isinstance(cell, list | np.ndarray)
-    if _BRACKETED.fullmatch(cell):
+    if _BRACKETED.fullmatch(untyped(cell)):
         return True
     is_spaced = " " in cell and ("." in cell or cell.count(" ") > 1) and not is_number(cell)
     return is_spaced and "," not in cell and all(map(is_number, cell.split()))
@@ -51,10 +93,15 @@ def items(cell: Any) -> Any:
     """Return the members of a list cell."""
     if isinstance(cell, list | np.ndarray):
         return cell
-    if not isinstance(cell, str) or is_missing(cell):
-        raise Fault(f"expected a list of numbers, found {show(cell)}")
-    inside = cell.strip()[1:-1] if _BRACKETED.fullmatch(cell) else cell
-    return inside.split(",") if "," in inside else inside.split()
+    if isinstance(cell, str) and not is_missing(cell):
+        text = untyped(cell).strip()
+        if re.fullmatch(r"[\[({][^\[\](){}]*[\])}]", text):
+            text = text[1:-1].strip()
+        elif not (is_list(text) or is_joined(text) or is_number(text.split(",")[0])):
+            text = ""
+        if text:
+            return text.split(next((mark for mark in ",;|" if mark in text), None))
+    raise Fault(f"expected a list of numbers, found {show(cell)}")
 
 
 def parse_id(cell: Any) -> int:
@@ -127,6 +174,8 @@ class Numbers:
     def _number(self, cell: Any) -> float:
         if cell is None or (isinstance(cell, str) and not cell.strip()):
             raise Fault("a number is missing")
+        if isinstance(cell, str) and "..." in cell:
+            raise Fault("'...' is not a number: the vector was printed short; export it in full")
         try:
             value = float(self._respell(cell) if isinstance(cell, str) else cell)
         except (ValueError, TypeError, OverflowError):

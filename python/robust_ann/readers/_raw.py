@@ -1,7 +1,9 @@
-""".npy, .fvecs, .bvecs and .ivecs: one array, read front to back."""
+""".npy, .fvecs, .fbin and their relatives: one array, read front to back."""
 
 import math
+import struct
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import count
 from tokenize import TokenError
 from typing import IO, Any
@@ -12,8 +14,10 @@ from numpy.lib import format as npy_format
 from ._arrays import Chunks, array_batches, is_one_row
 from ._batch import Batch
 from ._request import Request
+from ._source import Opened
 
 VECS_TYPES = {"fvecs": "<f4", "bvecs": "u1", "ivecs": "<i4"}
+BIN_TYPES = {"fbin": "<f4", "u8bin": "u1", "i8bin": "i1"}
 
 
 def _read_up_to(stream: IO[bytes], size: int) -> bytearray:
@@ -24,22 +28,15 @@ def _read_up_to(stream: IO[bytes], size: int) -> bytearray:
     return data
 
 
-class NpyArray:
-    """An array in .npy format. Only its header is parsed, so nothing is ever unpickled."""
+@dataclass
+class RawArray:
+    """An array whose items follow one another in a stream."""
 
-    def __init__(self, stream: IO[bytes], request: Request) -> None:
-        self._stream, self._request = stream, request
-        try:
-            is_first_version = npy_format.read_magic(stream) == (1, 0)
-            self.shape, self._is_fortran, self.dtype = (
-                npy_format.read_array_header_1_0(stream)
-                if is_first_version
-                else npy_format.read_array_header_2_0(stream)
-            )
-        except (ValueError, SyntaxError, TokenError) as error:
-            raise request.error(None, f"not a .npy array, or a damaged one ({error})") from None
-        if min(self.shape, default=0) < 0:
-            raise request.error(None, f"the array's shape, {self.shape}, is damaged")
+    _stream: IO[bytes]
+    _request: Request
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    is_fortran: bool = False
 
     def chunks(self, rows: int) -> Chunks:
         if self.dtype.hasobject:
@@ -49,7 +46,7 @@ class NpyArray:
                 "save it as numbers or strings",
             )
         total, *rest = self.shape
-        if self._is_fortran:  # Rows are not contiguous, so there is no reading part of it.
+        if self.is_fortran:  # Rows are not contiguous, so there is no reading part of it.
             whole = self._take(math.prod(self.shape)).reshape(self.shape, order="F")
             yield from (np.ascontiguousarray(whole[at : at + rows]) for at in range(0, total, rows))
             return
@@ -57,7 +54,9 @@ class NpyArray:
             size = min(rows, total - at)
             yield self._take(size * math.prod(rest)).reshape(size, *rest)
         if total and self._stream.read(1):
-            raise self._request.error(None, "more data follows the array; save one array a file")
+            raise self._request.error(
+                None, f"more data follows the array of shape {self.shape}; save one array a file"
+            )
 
     def _take(self, items: int) -> Any:
         data = _read_up_to(self._stream, items * self.dtype.itemsize)
@@ -66,8 +65,24 @@ class NpyArray:
         return np.frombuffer(data, self.dtype)
 
 
+def npy_array(stream: IO[bytes], request: Request) -> RawArray:
+    """Only the header is parsed, so nothing is ever unpickled."""
+    try:
+        is_first_version = npy_format.read_magic(stream) == (1, 0)
+        shape, is_fortran, dtype = (
+            npy_format.read_array_header_1_0(stream)
+            if is_first_version
+            else npy_format.read_array_header_2_0(stream)
+        )
+    except (ValueError, SyntaxError, TokenError) as error:
+        raise request.error(None, f"not a .npy array, or a damaged one ({error})") from None
+    if min(shape, default=0) < 0:
+        raise request.error(None, f"the array's shape, {shape}, is damaged")
+    return RawArray(stream, request, shape, dtype, is_fortran)
+
+
 def stored_batches(array: Any, request: Request) -> Iterator[Batch]:
-    """Yield the batches of anything with the `shape`, `dtype` and `chunks` of an `NpyArray`."""
+    """Yield the batches of anything with the `shape`, `dtype` and `chunks` of a `RawArray`."""
     if not array.shape:
         raise request.error(None, "the array is a single value, not rows")
     if is_one_row(array.shape, array.dtype, request):
@@ -77,8 +92,23 @@ def stored_batches(array: Any, request: Request) -> Iterator[Batch]:
     yield from array_batches(chunks, array.dtype, request)
 
 
-def read_vecs(stream: IO[bytes], format: str, request: Request) -> Iterator[Batch]:
+def read_npy(opened: Opened, request: Request) -> Iterator[Batch]:
+    return stored_batches(npy_array(opened.stream, request), request)
+
+
+def read_bin(opened: Opened, request: Request) -> Iterator[Batch]:
+    """Read the format of big-ann-benchmarks and DiskANN: a count, a dimension, and the numbers."""
+    head = _read_up_to(opened.stream, 8)
+    if len(head) < 8:
+        raise request.error(None, "the file is cut short: it lacks the count and the dimension")
+    dtype = np.dtype(BIN_TYPES[request.found["format"]])
+    array = RawArray(opened.stream, request, struct.unpack("<II", head), dtype)
+    return stored_batches(array, request)
+
+
+def read_vecs(opened: Opened, request: Request) -> Iterator[Batch]:
     """Read records that are each a 32-bit length and that many numbers."""
+    stream, format = opened.stream, request.found["format"]
     dtype = np.dtype(VECS_TYPES[format])
 
     def chunks() -> Chunks:

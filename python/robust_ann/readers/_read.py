@@ -3,35 +3,54 @@
 from __future__ import annotations
 
 import lzma
+import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from ._archives import read_hdf5, read_npz
+from ._archives import read_npz
+from ._arrow import read_feather, read_parquet
 from ._batch import Batch, join
 from ._decode import numbered_lines
 from ._delimited import read_delimited
 from ._errors import option
+from ._folders import read_folder
+from ._hdf5 import read_hdf5
 from ._jsonl import looks_like_json, read_jsonl
-from ._parquet import read_parquet
-from ._raw import VECS_TYPES, NpyArray, read_vecs, stored_batches
+from ._raw import BIN_TYPES, VECS_TYPES, read_bin, read_npy, read_vecs
+from ._reading import Reading
 from ._records import batches
 from ._request import ReadOptions, Request
+from ._safetensors import read_safetensors
 from ._source import Opened, Source, name_of
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-_RANDOM_ACCESS_READERS = {"npz": read_npz, "hdf5": read_hdf5, "parquet": read_parquet}
+_OF_TABLES = ("columns", "id", "label")
+_OF_ARCHIVES = ("dataset", "id", "label")
+#: Each binary format's reader, and which of the options that pick a part of a file it takes.
+_BINARY: dict[str, tuple[Callable[[Opened, Request], Iterator[Batch]], tuple[str, ...]]] = {
+    "parquet": (read_parquet, _OF_TABLES),
+    "feather": (read_feather, _OF_TABLES),
+    "npz": (read_npz, _OF_ARCHIVES),
+    "hdf5": (read_hdf5, _OF_ARCHIVES),
+    "safetensors": (read_safetensors, _OF_ARCHIVES),
+    "npy": (read_npy, ()),
+    **dict.fromkeys(VECS_TYPES, (read_vecs, ())),
+    **dict.fromkeys(BIN_TYPES, (read_bin, ())),
+}
 
 
 def read(source: Source, metric: str, **options: Unpack[ReadOptions]) -> Batch:
     """Read a whole file as the rows of an index with this `metric`.
 
-    `source` is a path, an open file, or "-" for standard input. `ReadOptions` lists the options.
+    `source` is the path of a file or of a folder of shards, an open file, or "-" for standard
+    input. `ReadOptions` lists the options, and the batch's `reading` shows what was chosen.
     Raises `ReadError` if the file cannot be opened, is damaged or ambiguous, or holds no rows.
     """
     chunks = list(read_chunks(source, metric, **options))
@@ -56,37 +75,45 @@ def read_chunks(
 
 def _chunks(source: Source, request: Request) -> Iterator[Batch]:
     try:
+        if isinstance(source, str | os.PathLike) and source != "-" and os.path.isdir(source):
+            yield from read_folder(request, _chunks)
+            return
         with ExitStack() as stack:
-            yield from _dispatch(Opened(source, request, stack), request)
+            for batch in _dispatch(Opened(source, request, stack), request):
+                yield replace(batch, reading=_reading_of(batch, request))
     except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise request.error(None, f"the file is damaged or cut short ({error})") from error
     except OSError as error:
         raise request.error(None, f"cannot be read: {error.strerror or error}") from error
 
 
-def _refuse(request: Request, format: str, *keywords: str) -> None:
-    """Raise for an option that would otherwise be ignored, leaving the user with other data."""
-    for keyword in keywords:
-        value = getattr(request, keyword)
-        if request.column_list if keyword == "columns" else value not in (None, False):
-            raise request.error(None, f"{option(keyword)} does not apply to {format} files")
+def _reading_of(batch: Batch, request: Request) -> Reading:
+    rows = batch.rows
+    if isinstance(rows, list):
+        content, dim = "sets", None
+    elif request.wants_vectors:
+        content, dim = "vectors", rows.shape[1]
+    elif rows.dtype == bool:
+        content, dim = "unpacked hashes", rows.shape[1]
+    else:
+        content, dim = "packed hashes", 8 * rows[:1].nbytes
+    return Reading(**{"content": content, **request.found}, rows=len(batch), dim=dim)
 
 
 def _dispatch(opened: Opened, request: Request) -> Iterator[Batch]:
-    format = opened.format()
-    if format not in ("npz", "hdf5"):
-        _refuse(request, format or "text", "dataset")
-    if format not in ("npy", *VECS_TYPES, *_RANDOM_ACCESS_READERS):
+    format = request.found["format"] = opened.format()
+    reader, applicable = _BINARY.get(format or "", (None, _OF_TABLES))
+    # An option that was ignored would leave the user with other data than was asked for.
+    for keyword in ("dataset", *_OF_TABLES):
+        value = getattr(request, keyword)
+        is_given = request.column_list if keyword == "columns" else value not in (None, False)
+        if is_given and keyword not in applicable:
+            cause = f"{option(keyword)} does not apply to {format or 'text'} files"
+            raise request.error(None, cause)
+    if reader is None:
         return _read_text(opened, format, request)
     request.unit = "record"
-    if format != "parquet":
-        _refuse(request, format, "columns")
-    if format in _RANDOM_ACCESS_READERS:
-        return _RANDOM_ACCESS_READERS[format](opened.seekable(), request)
-    _refuse(request, format, "id", "label")
-    if format == "npy":
-        return stored_batches(NpyArray(opened.stream, request), request)
-    return read_vecs(opened.stream, format, request)
+    return reader(opened, request)
 
 
 def _read_text(opened: Opened, format: str | None, request: Request) -> Iterator[Batch]:
@@ -97,9 +124,11 @@ def _read_text(opened: Opened, format: str | None, request: Request) -> Iterator
     lines = chain([first], lines)
     guessing = request.format is None and format in (None, "text")
     if format == "jsonl" or (guessing and looks_like_json(first[1])):
+        request.found["format"] = "jsonl"
         return read_jsonl(lines, request)
     is_table = request.named_columns or request.delimiter or request.header is not None
     if request.wants_sets and format in (None, "text") and not (guessing and is_table):
+        request.found["format"] = "text"
         return batches(None, ((line, [text]) for line, text in lines if text.strip()), request)
     if request.format == "tsv":
         request.delimiter = request.delimiter or "\t"

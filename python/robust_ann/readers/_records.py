@@ -2,6 +2,7 @@
 
 import ast
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, islice
@@ -15,7 +16,7 @@ from ._columns import Layout, choose_layout
 from ._decode import clean_text
 from ._errors import Fault, show
 from ._hashes import Hashes, as_codes
-from ._numbers import Numbers, items, parse_id
+from ._numbers import Numbers, items, parse_id, untyped
 from ._request import SAMPLE_ROWS, Request
 from ._text import shingles
 
@@ -23,6 +24,9 @@ Record = tuple[int, Sequence[Any]]
 """A line number and the cells there. All records of a table have as many cells."""
 
 _Parser = tuple[Callable[[int, Sequence[Any]], Any], Callable[[list[Any]], Rows]]
+
+_MEMBER = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+|\.\.\.)"""
+_SPACED_MEMBERS = re.compile(rf"\[\s*{_MEMBER}(?:\s+{_MEMBER})+\s*\]")
 
 
 def parse_label(cell: Any, line: int, request: Request) -> str:
@@ -63,17 +67,28 @@ def _vector_parser(layout: Layout, sample: Sequence[Record], request: Request) -
     return parse, np.array
 
 
+def _printed_set(text: str) -> Any:
+    """Return the list in a cell that pandas wrote from a list, set or array; or else the text."""
+    if not text.startswith(("[", "{", "set()", "array([")):
+        return text
+    printed = untyped(text)
+    # NumPy prints no commas, and Python would join the strings into one.
+    if _SPACED_MEMBERS.fullmatch(printed):
+        printed = f"[{', '.join(re.findall(_MEMBER, printed))}]"
+    with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+        if isinstance(members := ast.literal_eval(printed), list | set):
+            return list(members)
+    return text
+
+
 def _set_parser(at: int, request: Request, cells_are_text: bool) -> _Parser:
     def parse(line: int, cells: Sequence[Any]) -> set[Any]:
         cell = cells[at]
         if isinstance(cell, str):
             cell = clean_text(cell, line, request)
-            if cells_are_text and cell.startswith(("[", "{")):
-                # pandas writes a column of lists or sets as Python prints them.
-                with suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
-                    if isinstance(printed := ast.literal_eval(cell), list | set):
-                        cell = list(printed)
+            cell = _printed_set(cell) if cells_are_text else cell
         if isinstance(cell, str):
+            request.found["content"] = f"{request.shingle_size}-character shingles"
             return shingles(cell, request.shingle_size)
         if not isinstance(cell, list):
             raise Fault(f"expected text or a list, found {show(cell)}")
@@ -94,7 +109,7 @@ def _parser(layout: Layout, sample: Sequence[Record], request: Request) -> _Pars
         return _set_parser(at, request, cells_are_text=request.delimiter is not None)
     if request.wants_vectors or layout.holds_lists or len(layout.data) > 1:
         return _vector_parser(layout, sample, request)
-    hashes = Hashes([cells[at] for _, cells in sample], request.hash_format)
+    hashes = Hashes([cells[at] for _, cells in sample], request)
     return lambda line, cells: hashes.parse(cells[at]), hashes.stack
 
 
@@ -121,6 +136,9 @@ def batches(
         for line, cells in islice(records, request.chunk_rows):
             try:
                 rows.append(parse(line, cells))
+            except Fault as fault:
+                raise request.bad_data(line, fault) from None
+            try:
                 if layout.id is not None:
                     ids.append(parse_id(cells[layout.id]))
                 if layout.label is not None:

@@ -2,18 +2,17 @@
 
 import codecs
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Literal, TypedDict
+from typing import Any, Literal, TypedDict
 
 from .._metrics import METRICS, NAMES
-from ._errors import ReadError, ReadWarning, option
+from ._errors import ReadError, ReadWarning, option, show
 
+TEXT_FORMATS = ("csv", "tsv", "text", "jsonl")
 FORMATS = (
-    "csv",
-    "tsv",
-    "text",
-    "jsonl",
+    *TEXT_FORMATS,
     "npy",
     "npz",
     "parquet",
@@ -21,6 +20,11 @@ FORMATS = (
     "fvecs",
     "bvecs",
     "ivecs",
+    "fbin",
+    "u8bin",
+    "i8bin",
+    "feather",
+    "safetensors",
 )
 # Layouts are judged on this many rows whatever the chunk size, so chunking changes no result.
 SAMPLE_ROWS = 200
@@ -36,11 +40,12 @@ class ReadOptions(TypedDict, total=False):
     delimiter: one character, or "tab", "space", "comma" or "semicolon".
     decimal: "." or ",".
     header: whether the first row of the table names the columns.
+    quotes: whether double quotes enclose a cell, or are part of its text.
     skip: lines to pass over at the top of a text file.
     columns: the columns that hold the data, by name, by position from 1, or as "first-last".
-    id, label: the column (or the array, in .npz and HDF5) of ids or labels; False for none.
+    id, label: the column (or the named array) of ids or labels; False for none.
     hash_format: how hashes are written: "hex", "decimal", "bits" or "bytes".
-    dataset: the array to read from an .npz or HDF5 file.
+    dataset: the array to read from an .npz, HDF5 or safetensors file.
     role: "data" or "queries": which array to prefer when `dataset` is not given.
     shingle_size: characters in a shingle; 4 by default.
     """
@@ -50,6 +55,7 @@ class ReadOptions(TypedDict, total=False):
     delimiter: str | None
     decimal: str | None
     header: bool | None
+    quotes: bool | None
     skip: int | None
     columns: str | int | Sequence[str | int] | None
     id: str | int | Literal[False] | None
@@ -62,7 +68,7 @@ class ReadOptions(TypedDict, total=False):
 
 @dataclass
 class Request:
-    """Checked options, with the file's name for messages."""
+    """Checked options, the file's name for messages, and what has been found out about it."""
 
     file: str
     metric: str
@@ -72,6 +78,7 @@ class Request:
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    quotes: bool | None = None
     skip: int = 0
     columns: str | int | Sequence[str | int] = ()
     id: str | int | Literal[False] | None = None
@@ -81,6 +88,8 @@ class Request:
     role: str = "data"
     shingle_size: int = 4
     unit: str = "line"
+    #: Fields of the `Reading`. Whichever step makes a choice notes it here.
+    found: dict[str, Any] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -89,6 +98,7 @@ class Request:
             ("format", (None, *FORMATS)),
             ("decimal", (None, ".", ",")),
             ("header", (None, True, False)),
+            ("quotes", (None, True, False)),
             ("hash_format", (None, "hex", "decimal", "bits", "bytes")),
             ("role", ("data", "queries")),
         ):
@@ -135,7 +145,25 @@ class Request:
     def error(self, line: int | None, cause: object) -> ReadError:
         return ReadError(self.file, line, str(cause), self.unit)
 
-    def warn_once(self, topic: str, line: int, cause: str) -> None:
+    def bad_data(self, line: int | None, cause: object) -> ReadError:
+        """Return an error that also names the column or array, if the data is just one."""
+        data = self.found.get("data", ())
+        if len(data) == 1:
+            cause = f"in {'column ' * isinstance(data[0], int)}{show(data[0])}, {cause}"
+        return self.error(line, cause)
+
+    @contextmanager
+    def blaming_library(self, format: str) -> Iterator[None]:
+        """Libraries report a damaged file with exceptions of any class."""
+        try:
+            yield
+        except (ReadError, Warning, ImportError, MemoryError):
+            raise
+        except Exception as error:
+            cause = f"not {format} that can be read, or damaged ({error})"
+            raise self.error(None, cause) from error
+
+    def warn_once(self, topic: str, line: int | None, cause: str) -> None:
         if topic not in self._warned:
             self._warned.add(topic)
             warnings.warn(str(self.error(line, cause)), ReadWarning, stacklevel=2)

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from ._errors import option
 from ._request import FORMATS, Request
+from ._zstd import ZstdReader
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
@@ -23,12 +24,21 @@ _COMPRESSIONS: dict[bytes, Any] = {
     rb"\x1f\x8b\x08": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": ZstdReader,
 }
-_MAGIC = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PAR1\x15": "parquet", b"\x89HDF": "hdf5"}
+_MAGIC = {
+    rb"\x93NUMPY": "npy",
+    rb"PK\x03\x04": "npz",
+    rb"PAR1\x15": "parquet",
+    rb"\x89HDF": "hdf5",
+    rb"ARROW1\0\0|\xff{4}...\0": "feather",
+    rb'....\0{4}\{"': "safetensors",
+}
+# These start with a size, which may look like any mark.
+_UNMARKED = ("fvecs", "bvecs", "ivecs", "fbin", "u8bin", "i8bin")
 _FOREIGN = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
     (b"\xd0\xcf\x11\xe0",): "an Office document; save it as CSV",
-    (b"\x28\xb5\x2f\xfd",): "compressed with zstd; unpack it first",
     (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff"): "a PDF or an image, not its hash, vector or text",
 }
 _SUFFIXES = {name: name for name in FORMATS} | {
@@ -38,7 +48,13 @@ _SUFFIXES = {name: name for name in FORMATS} | {
     "ndjson": "jsonl",
     "h5": "hdf5",
     "pq": "parquet",
+    "arrow": "feather",
 }
+
+
+def format_by_suffix(name: str) -> str | None:
+    bare = re.sub(r"\.(gz|bz2|xz|zstd?)$", "", name.lower())
+    return _SUFFIXES.get(PurePath(bare).suffix[1:])
 
 
 class _Replay(io.RawIOBase):
@@ -50,7 +66,7 @@ class _Replay(io.RawIOBase):
         self.head = b""
         while len(self.head) < _HEAD_BYTES and (more := self._next(_HEAD_BYTES)):
             self.head += more
-        self._pending = self.head
+        self._pending = memoryview(self.head)
 
     def _next(self, size: int) -> bytes:
         data: bytes | str = self._read(size)
@@ -63,7 +79,7 @@ class _Replay(io.RawIOBase):
         return True
 
     def readinto(self, buffer: Any) -> int:
-        data = self._pending or self._next(len(buffer))
+        data = self._pending or memoryview(self._next(len(buffer)))
         size = min(len(data), len(buffer))
         buffer[:size], self._pending = data[:size], data[size:]
         return size
@@ -84,40 +100,53 @@ class Opened:
 
     def __init__(self, source: Source, request: Request, stack: ExitStack) -> None:
         self._request, self._stack = request, stack
-        self._file: IO[bytes] | None = None
+        #: Set if the bytes are those of a file on disk, just as it is.
+        self.path: str | None = None
         stream: Any = source
         if source == "-":
             stream = getattr(sys.stdin, "buffer", sys.stdin)
         elif isinstance(source, str | os.PathLike):
-            stream = self._file = stack.enter_context(open(source, "rb"))  # noqa: SIM115
+            stream = stack.enter_context(open(source, "rb"))  # noqa: SIM115
+            self.path = os.fspath(source) if os.path.isfile(source) else None
         replay = _Replay(stream)
         for magic, unpack in _COMPRESSIONS.items():
             if re.match(magic, replay.head):
                 replay = _Replay(stack.enter_context(unpack(io.BufferedReader(replay))))
-                self._file = None
+                self.path = None
         if replay.was_text:
             request.encoding = None
         self.head = replay.head
         self.stream = io.BufferedReader(replay, 1 << 16)
 
+    def as_file(self) -> str:
+        """Return a path to the bytes, which are copied to a temporary file if need be."""
+        if self.path is not None:
+            return self.path
+        # A folder, since Windows lets no library open a temporary file that is still held.
+        folder = self._stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        with open(os.path.join(folder, "data"), "wb") as copy:
+            shutil.copyfileobj(self.stream, copy)
+        return copy.name
+
     def seekable(self) -> IO[bytes]:
-        """Return the bytes with random access, through a temporary file if need be."""
-        if self._file is None or not self._file.seekable():
-            self._file = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-            shutil.copyfileobj(self.stream, self._file)
-        self._file.seek(0)
-        return self._file
+        """Return the bytes with random access."""
+        if self.path is not None:
+            return self._stack.enter_context(open(self.path, "rb"))
+        # This one has no name, so not even a killed process leaves it behind.
+        copy = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(self.stream, copy)
+        copy.seek(0)
+        return copy
 
     def format(self) -> str | None:
         """Return the format asked for, marked in the bytes or named by the suffix, if any."""
         if self._request.format:
             return self._request.format
-        name = re.sub(r"\.(gz|bz2|xz)$", "", self._request.file.lower())
-        by_suffix = _SUFFIXES.get(PurePath(name).suffix[1:])
-        if by_suffix and by_suffix.endswith("vecs"):
-            return by_suffix  # These start with a dimension, which may look like any mark.
+        by_suffix = format_by_suffix(self._request.file)
+        if by_suffix in _UNMARKED:
+            return by_suffix
         for magic, marked in _MAGIC.items():
-            if self.head.startswith(magic):
+            if re.match(magic, self.head, re.DOTALL):
                 return marked
         for magics, what in _FOREIGN.items():
             if self.head.startswith(magics):
