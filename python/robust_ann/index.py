@@ -196,7 +196,7 @@ class Index(BaseIndex, kind="Index"):
         now = self._now
         rows, segments = now.space.read(queries, self._context)[0], now.segments
         if allow is not None:
-            allowed = arguments.ids(allow, "allow", least=-1)
+            allowed = arguments.allowed(allow, self)
             segments = tuple(segment.only(allowed) for segment in segments)
         return now.space, segments, rows
 

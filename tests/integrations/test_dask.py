@@ -12,6 +12,7 @@ import robust_ann as ra
 from robust_ann.integrations import _cluster, _combining, _shard
 from robust_ann.integrations.dask import ShardedIndex
 
+dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 
 BITS, VECTORS, COSINE = CASES[:3]
@@ -50,6 +51,33 @@ def test_answers_equal_one_index_and_brute_force(client, case):
         *sharded.query(iter(queries)), whole.search(queries), strict=True
     ):
         assert (id, far) in (list(zip(ball, distances, strict=True)) or [(-1, np.inf)])
+
+
+def test_frames_series_and_the_folder_of_a_save(client, tmp_path):
+    dd, pd = pytest.importorskip("dask.dataframe"), pytest.importorskip("pandas")
+    rows = np.random.default_rng(0).normal(size=(40, 2))
+    hashes = np.random.default_rng(1).integers(2**62, size=40)
+    columns = {"x": rows[:, 0], "y": rows[:, 1], "hash": hashes, "id": np.arange(40)[::-1]}
+    frame = pd.DataFrame({**columns, "hex": [f"{x:016x}" for x in hashes]})
+    lazy = dd.from_pandas(frame, npartitions=3)
+    with dask.config.set({"dataframe.convert-string": False}):
+        lists = dd.from_pandas(pd.DataFrame({"v": list(rows)}), npartitions=3)
+    for data, metric, plain in [
+        (lazy[["x", "y"]], "euclidean", rows),
+        (lists, "euclidean", rows),
+        (lazy["hash"], "hamming", hashes),
+        (lazy[["hash"]], "hamming", hashes),
+        (lazy["hex"], "hamming", hashes),
+    ]:
+        options = {"metric": metric, "radius": 1}
+        sharded = ShardedIndex(data, client, 2, ids=lazy["id"], labels=lazy[["hex"]], **options)
+        whole = ra.Index(plain, ids=frame["id"], **options)
+        assert_same_answers(sharded, whole, plain[:5])
+        assert sharded.labels([39]) == [frame["hex"][0]]
+    with pytest.raises(ValueError, match="holds no saved index"):
+        ShardedIndex(tmp_path, client)
+    sharded.save(tmp_path)
+    assert_same_answers(ShardedIndex(tmp_path, client), whole, plain[:5])
 
 
 @pytest.mark.parametrize("rows", [[], ["00ff", "01ff"]])

@@ -66,6 +66,32 @@ def test_graphs_equal_scikit_learns(rows, radius, metric, mode):
     np.testing.assert_allclose(ours.data, theirs.data, atol=1e-5)
 
 
+@every_setting
+@pytest.mark.parametrize("queries", [None, slice(200, 230)], ids=["fitted", "new"])
+def test_the_neighbour_methods_equal_scikit_learns(rows, radius, metric, queries):
+    options = {"algorithm": "brute", "leaf_size": 40, "metric_params": None, **metric}
+    X = queries and rows[queries]
+    ours = KNeighborsTransformer(**options).fit(rows[:200])
+    theirs = neighbors.KNeighborsTransformer(**options).fit(rows[:200])
+    distances, ids = ours.kneighbors(X, 3)
+    np.testing.assert_allclose(distances, theirs.kneighbors(X, 3)[0], atol=1e-5)
+    np.testing.assert_array_equal(ours.kneighbors(X, return_distance=False)[:, :3], ids)
+    graph = ours.kneighbors_graph(X, 3, mode="distance")
+    assert (graph.indices.tolist(), graph.data.tolist()) == (list(ids.flat), list(distances.flat))
+
+    ours = RadiusNeighborsTransformer(radius=radius / 2, **options).fit(rows[:200])
+    theirs = neighbors.RadiusNeighborsTransformer(radius=radius / 2, **options).fit(rows[:200])
+    found, expected = (x.radius_neighbors(X, radius, sort_results=True) for x in (ours, theirs))
+    assert list(map(set, found[1])) == list(map(set, expected[1])) and found[1].dtype == object
+    np.testing.assert_allclose(np.concatenate(found[0]), np.concatenate(expected[0]), atol=1e-5)
+    found, expected = (x.radius_neighbors_graph(X, radius) for x in (ours, theirs))
+    assert found.nnz and (found != expected).nnz == 0
+
+
+def test_metric_params_may_give_p():
+    assert KNeighborsTransformer(metric_params={"p": 3}).fit(VECTORS).index_.p == 3
+
+
 def test_every_hamming_share_is_an_inclusive_radius():
     rows = np.tri(101, 100, -1, dtype=bool)  # Row i has i ones.
     transformer = RadiusNeighborsTransformer(metric="hamming").fit(rows)
@@ -100,6 +126,8 @@ def test_isomap_takes_the_graph():
         (KNeighborsTransformer(mode="weights"), "mode must be one of"),
         (KNeighborsTransformer(n_neighbors=0), "n_neighbors"),
         (KNeighborsTransformer(n_neighbors=600), "needs 601 fitted rows"),
+        (KNeighborsTransformer(algorithm="hnsw"), "algorithm must be one of"),
+        (KNeighborsTransformer(metric_params={"w": [1]}), "metric_params holds 'w'"),
         (KNeighborsTransformer(n_jobs=0), "n_jobs"),
         (RadiusNeighborsTransformer(radius=-1), "radius"),
         (RadiusNeighborsTransformer(index_params={"ids": [1]}), "must not hold 'ids'"),

@@ -143,6 +143,8 @@ BITS = "01" * 32
     ("metric", "text", "cause", "likely", "settled", "other"),
     [
         ("cosine", "country,2022,2023,2024" + WIDE, "a header, not data", (3, 3), "header", False),
+        ("cosine", "country,1990,2000,2015" + WIDE, "a header, not", (3, 3), "header", False),
+        ("cosine", "100,200,300\n3.5,1.5,2", "data, not a header", (2, 3), "header", True),
         ("cosine", "Chad,1,2,3" + WIDE, "data, not a header", (4, 3), "header", True),
         ("cosine", "name,7,2\na,3,4", "a header, not data", (1, 2), "header", False),
         ("jaccard", STRAY, "lines 2 to 4 for 3 rows", (4, None), "quotes", True),
@@ -155,7 +157,7 @@ BITS = "01" * 32
         ("hamming", BITS, "hex digits.*not as bits", (1, 256), "hash_format", "bits"),
         ("hamming", "0b" + BITS, "hex digits.*not as bits", (1, 264), "hash_format", "bits"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_two_readings_are_named_with_the_option(metric, text, cause, likely, settled, other):
     with pytest.warns(ReadWarning, match=f"{cause}.*{settled}="):
@@ -188,6 +190,11 @@ def test_word_vectors(count_line, end):
     assert batch.labels == [word.replace("\xa0", " ") for word in words]
 
 
+def test_two_columns_of_words_are_no_phrase():
+    header = " ".join(["name", "kind", *(f"x{at}" for at in range(8))])
+    assert parse(header + "\nrun verb" + " 0.5" * 8).labels == ["run"]
+
+
 def test_the_count_line_of_word_vectors():
     nodes = "2 3\n17 0.5 1.5 0.25\n4 2.5 3.5 -1\n"
     assert (parse(nodes).labels, parse(nodes).rows.tolist()) == (["17", "4"], VECTORS)
@@ -208,6 +215,15 @@ def test_a_comment_needs_no_space(remark, row):
     assert parse(text, "hamming").lines.tolist() == [3, 5]
 
 
+def test_a_damaged_row_is_no_comment():
+    with pytest.raises(ReadError, match="line 3: this row has 3 cells"):
+        parse(f"a,{A}\nb,{A}\n#c,d,{B}", "hamming")
+
+
+def test_a_geometry_beside_coordinates_is_no_vector():
+    assert parse("x,y,geometry\n0.5,1.5,POINT (0.5 1.5)").reading.data == ("x", "y")
+
+
 def test_a_spreadsheet_error_is_no_comment():
     for error in ("#N/A", "#VALUE!", "#NAME?"):
         with pytest.raises(ReadError, match="line 2: the hash is missing"):
@@ -226,6 +242,12 @@ def test_a_spreadsheet_error_is_no_comment():
 )
 def test_printed_sets(cell, members):
     assert parse(f'items\n"{cell}"', "jaccard", format="csv").rows == [members]
+
+
+def test_bits_as_sets():
+    assert parse("[false, false, true, true]", "jaccard").rows == [{2, 3}]
+    with pytest.warns(ReadWarning, match="items 0 and 1, not as bits"):
+        assert parse("[0, 0, 1, 1]", "jaccard").rows == [{0, 1}]
 
 
 @pytest.mark.parametrize("numbers", [2, 2000])

@@ -4,7 +4,8 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from .. import _core
 from .._types import Floats, Ints
+from . import frames
 
 LARGEST_ID = 2**63 - 1
 _DEFAULT_MEMORY = 2 * 10**9
@@ -77,7 +79,7 @@ def radii(radius: Any, queries: int) -> Floats:
 def ids(values: Any, name: str = "ids", least: int = 0) -> Ints:
     """A flat copy of one id or of any collection of them."""
     if hasattr(values, "__array__"):
-        array = np.asarray(values)
+        array = np.asarray(frames.column(values))
         if array.ndim > 1:
             raise ValueError(f"{name} must be flat, not of shape {array.shape}")
         array = array.reshape(-1)
@@ -98,12 +100,26 @@ def ids(values: Any, name: str = "ids", least: int = 0) -> Ints:
     return np.array([int(value) for value in values], np.int64)
 
 
+def allowed(values: Any, index: Sized) -> Ints:
+    """The ids of `allow`. Ids do not repeat, so a run of 0s and 1s may be meant as a mask."""
+    found = ids(values, "allow", least=-1)
+    is_binary = len(found) > 1 and found[:64].max() <= 1 and ((found == 0) | (found == 1)).all()
+    if is_binary and len(found) == len(index) and len(set(found.tolist())) < len(found):
+        warnings.warn(
+            "allow is read as the ids 0 and 1, not as a mask; for a mask, give the ids that it "
+            "picks, as in index.ids()[mask == 1]",
+            stacklevel=2,
+        )
+    return found
+
+
 def labels(values: Any, rows: int) -> list[str | None]:
+    values = frames.column(values.as_py() if hasattr(values, "as_py") else values)
     if not isinstance(values, Iterable) or isinstance(values, bytes | set | frozenset | dict):
         raise TypeError(f"labels must be a list of strings, not a {type(values).__name__}")
-    listed = [values] if isinstance(values, str) else list(values)
-    # pandas marks a missing label with NaN.
-    listed = [None if isinstance(x, float) and math.isnan(x) else x for x in listed]
+    if len(getattr(values, "columns", ())) > 1:
+        raise TypeError("labels must be one column, not a frame of several")
+    listed = [values] if isinstance(values, str) else frames.cells(values)
     if len(listed) != rows:
         raise ValueError(f"there are {len(listed)} labels for {rows} rows")
     for row, label in enumerate(listed):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .bit_strings import resemble_bits
+from .bit_rows import resemble_bits
 from .shapes import check_equal_lengths, listed, numeric
 
 FORMS = (

@@ -1,5 +1,6 @@
 """Reading sets. The core checks their items."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from .. import _core
+from .bit_rows import is_zeros_and_ones
 from .shapes import is_sparse, listed
 
-_ITEM = (int, np.integer, str, bytes)
+_ITEM = (int, np.integer, np.bool_, str, bytes)
+_ROWS_JUDGED = 100
 
 
 def each_set(data: Any) -> Iterable[Any]:
@@ -28,9 +31,11 @@ def each_set(data: Any) -> Iterable[Any]:
         if array.ndim == 2 and array.shape[1] > 2 and array.size and np.isin(array, (0, 1)).all():
             raise ValueError(
                 "a matrix of 0s and 1s is ambiguous: give it as bool or sparse to mark each "
-                "set's items, or as lists to mean sets of the items 0 and 1"
+                "set's items, or as Python sets to mean the items 0 and 1"
             )
-        data = array.tolist()
+        # Rows of bytes keep their type, by which `_doubt` knows them.
+        are_bytes = array.dtype == np.uint8 and array.ndim in (1, 2) and array.size
+        data = list(np.atleast_2d(array)) if are_bytes else array.tolist()
     data = listed(data)
     first = next(iter(data), None)
     if isinstance(first, str) and not isinstance(data, set | frozenset):
@@ -39,14 +44,41 @@ def each_set(data: Any) -> Iterable[Any]:
             "give one set of strings as a set"
         )
     if isinstance(first, _ITEM) or (first is None and isinstance(data, set | frozenset)):
-        return [data]
+        data = [data]
+    if isinstance(data, list | tuple):
+        _doubt(data[:_ROWS_JUDGED])
     return (_plain(number, row) for number, row in enumerate(data))
+
+
+def _doubt(rows: Iterable[Any]) -> None:
+    """Warns of rows that are likelier bits than sets: a set has no reason to repeat its items."""
+    arrays = [np.asarray(row) if hasattr(row, "__array__") else row for row in rows]
+    packed = [row for row in arrays if getattr(row, "dtype", None) == np.uint8]
+    if arrays and all(map(is_zeros_and_ones, arrays)):
+        warnings.warn(
+            "rows of 0s and 1s are read as sets of the items 0 and 1, not as bits: give bits as "
+            "bool, or those items as Python sets",
+            stacklevel=2,
+        )
+    elif any(len(np.unique(row)) < row.size for row in packed):
+        warnings.warn(
+            "uint8 rows are read as sets of byte values, not as packed bits: for bits give "
+            "np.unpackbits(rows, axis=-1).astype(bool), and for byte values give Python sets",
+            stacklevel=2,
+        )
 
 
 def _plain(number: int, row: Any) -> Any:
     if hasattr(row, "__len__") and len(row) > _core.MAX_SET_SIZE:
         raise ValueError(f"row {number} is too big: a set holds at most {_core.MAX_SET_SIZE} items")
-    return row.tolist() if isinstance(row, np.ndarray) else row
+    if isinstance(row, set | frozenset):
+        return row
+    if hasattr(row, "__array__"):
+        row = np.asarray(row).tolist()
+    # A row of bits means the same here as in a matrix.
+    if isinstance(row, list | tuple) and row and all(isinstance(x, bool | np.bool_) for x in row):
+        return np.flatnonzero(row).tolist()
+    return row
 
 
 def _sparse_rows(data: Any) -> Iterator[list[int]]:

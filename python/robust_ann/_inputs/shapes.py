@@ -53,6 +53,8 @@ def numeric(data: Any) -> NDArray[Any]:
     first = array[0] if array.dtype == object and array.ndim == 1 and array.size else None
     if isinstance(first, np.ndarray | list | tuple):
         return numeric(list(array))  # such as a DataFrame's column of embeddings
+    if array.dtype.kind == "V" and np.can_cast(array.dtype, np.float32):
+        array = array.astype(np.float32)  # bfloat16, and the other types of ml_dtypes
     if array.ndim > 2:
         raise ValueError(f"rows must have two axes, (rows, dimensions), not shape {array.shape}")
     if array.ndim == 2 and array.size:

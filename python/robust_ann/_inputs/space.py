@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._metrics import METRICS, MINKOWSKI, NAMES, Metric
-from . import arguments, codes, sets, vectors
+from . import arguments, codes, frames, sets, vectors
 from .shapes import check_size
 
 
@@ -50,6 +50,7 @@ class Space:
         """A copy of `data` as rows, and this space with its shape settled by them."""
         if data is None:
             raise TypeError("rows must be given, not None")
+        data = frames.rows(data, self.metric)
         if self.metric.takes_sets:
             return _core.Rows.from_sets(sets.each_set(data)), self
         if self.metric.takes_codes:

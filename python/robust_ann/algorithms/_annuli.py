@@ -173,10 +173,16 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         """`plan_annuli` has the proof. A race reads at most racers + 4 times what its fastest
         racer would read alone, since it may list another's pool."""
         testers, racers = self._options["testers"], self._options["racers"]
-        if scheme is None or not scheme.timed_queries:
-            narrowed = scheme is not None and scheme.narrowed
-            cause = "the tables are narrowed" if narrowed else f"{testers:,} testers are too few"
-            return f"Time bound not proved: {cause}."
+        if scheme is None:
+            return "Time bound not proved: there are no tables yet."
+        if not scheme.timed_queries:
+            causes = ["the tables are narrowed"] * scheme.narrowed
+            if scheme.risk > schemes.MOST_TIMED_RISK:
+                causes.append(f"delta / max_queries is above {schemes.MOST_TIMED_RISK}")
+            fewest = schemes.fewest_testers(len(scheme.levels), self._settings.delta)
+            if not causes or (testers < fewest and not scheme.narrowed):
+                causes.append(f"{testers:,} testers are too few")
+            return f"Time bound not proved: {', and '.join(causes)}."
         entries = (racers + 4) * max(level.limit or 0 for level in scheme.levels)
         settings = self._settings
         late = min(0.75**racers + settings.delta + scheme.timed_queries * self._now.ledger.risk, 1)

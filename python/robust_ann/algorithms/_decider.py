@@ -64,7 +64,8 @@ class Deciding(Planned):
         dim = now.space.dim or 1
         model = decider_model(now.space.metric, dim, self.radius or 0.0, record.row_versions)
         notes = (_BUDGET_NOTE, UNTIMED_NOTE, *self._conditions(now))
-        return vote_certificate(record.votes, model, settings.max_queries, settings.delta, notes)
+        proved = vote_certificate(record.votes, model, settings.max_queries, settings.delta, notes)
+        return self._above_digest_collisions(now, proved)
 
     def _configure(self, **options: Any) -> dict[str, Any]:
         return {"copies": optional_count("copies", options["copies"])}

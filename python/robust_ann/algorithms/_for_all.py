@@ -74,6 +74,8 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
         if not now.space.metric.counts_bits:
             notes.append("The rows must not depend on the secret or on earlier answers.")
             notes += self._conditions(now)
+        else:
+            notes += self._while_empty(now)
         if self._options["sampled"]:
             notes.append("The answers of search are right on every possible query.")
             return Certificate(
@@ -85,7 +87,11 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
             )
         if record.failure == 0 and now.space.metric.counts_bits:
             return Certificate(
-                kind="deterministic", delta=0.0, max_queries=math.inf, proof="pigeonhole"
+                kind="deterministic",
+                delta=0.0,
+                max_queries=math.inf,
+                proof="pigeonhole",
+                notes=tuple(notes),
             )
         delta = record.failure * (1 + 1e-12)
         return Certificate(

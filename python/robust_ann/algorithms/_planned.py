@@ -19,6 +19,7 @@ from .._inputs.space import Space
 from .._storage.schema import Schema
 from .._types import Floats, Ints
 from ..planning.certificate import MINHASH_NOTE, SEED_NOTE, Certificate, rounded_up
+from ..planning.collisions import LEAST_MINHASH_MISS
 from ..results import Plan
 from . import _format1
 from ._lookups import Found
@@ -93,6 +94,10 @@ def checked_c(space: Space, radius: float | None, c: Any) -> float:
     return factor
 
 
+def _least_miss(now: Snapshot) -> float:
+    return LEAST_MINHASH_MISS if now.space.metric.family == "minhash" else 0.0
+
+
 def optional_count(name: str, value: Any, most: int = 2**32 - 1) -> int | None:
     return None if value is None else arguments.whole(name, value, 1, most)
 
@@ -160,7 +165,7 @@ class Planned(BaseIndex):
         if scheme is None:
             empty = "There are no rows, and so no tables yet."
             return Plan(method="tables", tables=0, width=0, miss=0.0, bytes=0, _summary=empty)
-        miss = max(level.miss for level in scheme.levels)
+        miss = max(_least_miss(now), *(level.miss for level in scheme.levels))
         sentences = [self._structure(scheme, len(now.segments))]
         if miss:
             sentences.append(
@@ -168,6 +173,10 @@ class Planned(BaseIndex):
             )
         if scheme.narrowed:
             sentences.append("The plan was narrowed to fit memory, so no time bound is claimed.")
+        elif scheme.may_exceed_a_scan and not scheme.timed_queries:
+            sentences.append(
+                "A query may read more entries than there are rows, so no time bound is claimed."
+            )
         return Plan(
             method="tables",
             tables=sum(sum(segment.table_counts) for segment in now.segments),
@@ -179,8 +188,20 @@ class Planned(BaseIndex):
 
     def _conditions(self, now: Snapshot) -> tuple[str, ...]:
         minhash = [MINHASH_NOTE] * (now.space.metric.family == "minhash")
-        empty = ["There are no rows yet, and adding some can change this."] * (not now.segments)
-        return (*minhash, *[SEED_NOTE] * now.seeded, *empty)
+        return (*minhash, *[SEED_NOTE] * now.seeded, *self._while_empty(now))
+
+    def _while_empty(self, now: Snapshot) -> tuple[str, ...]:
+        return () if now.segments else ("There are no rows yet, and adding some can change this.",)
+
+    def _above_digest_collisions(self, now: Snapshot, proved: Certificate) -> Certificate:
+        """No number of MinHash tables helps if two items share their digest."""
+        risk = _least_miss(now) * sum(map(len, now.segments))
+        if not risk or proved.delta >= risk * proved.max_queries:
+            return proved
+        queries = min(proved.max_queries, max(math.floor(self._settings.delta / risk), 1))
+        note = f"MinHash is not taken to miss a row with a chance below {LEAST_MINHASH_MISS:g}."
+        delta = max(proved.delta, risk * queries)
+        return replace(proved, delta=delta, max_queries=queries, notes=(*proved.notes, note))
 
     def _union_bound(self, now: Snapshot, kind: str, proof: str, *notes: str) -> Certificate:
         """Each query adds the highest risk. It covers fewer than were asked for if it must."""
@@ -188,13 +209,14 @@ class Planned(BaseIndex):
         queries = settings.max_queries
         if queries * risk > settings.delta:
             queries = max(math.floor(settings.delta / risk), 1)
-        return Certificate(
+        proved = Certificate(
             kind=kind,
             delta=min(queries * risk, 1.0),
             max_queries=queries,
             proof=proof,
             notes=(*notes, *self._conditions(now)),
         )
+        return self._above_digest_collisions(now, proved)
 
     def _ask(self, queries: Any) -> Outcome:
         now = self._now

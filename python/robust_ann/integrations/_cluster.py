@@ -17,7 +17,7 @@ import numpy as np
 from .. import _core
 from .._engine.keys import Keys
 from .._extras import require
-from .._inputs import arguments
+from .._inputs import arguments, frames
 from .._inputs.space import Space
 from .._metrics import Metric
 from ..index import Index
@@ -64,7 +64,14 @@ def gather(client: Any, futures: Sequence[Any], worker_timeout: float) -> list[A
 
 
 def shard_files(data: Any) -> list[str] | None:
-    """The paths, if `data` names files. No hex code has a dot or a slash, or names a file."""
+    """The paths, if `data` names files or their folder.
+
+    No hex code has a dot or a slash, or names a file."""
+    if isinstance(data, str | os.PathLike) and os.path.isdir(data):
+        names = sorted(name for name in os.listdir(data) if name.endswith(".rann"))
+        if not names:
+            raise ValueError(f"the folder {os.fsdecode(data)} holds no saved index (*.rann)")
+        data = [os.path.join(data, name) for name in names]
     items = [data] if isinstance(data, str | os.PathLike) else data
     if not isinstance(items, list | tuple) or not items:
         return None
@@ -134,10 +141,10 @@ def _is_lazy(data: Any) -> bool:
 
 
 def _sized(client: Any, array: Any) -> Any:
+    if hasattr(array, "to_dask_array"):
+        array = array.to_dask_array()
     if not hasattr(array, "compute_chunk_sizes"):
-        raise TypeError(
-            f"a Dask {type(array).__name__} is not an array; a DataFrame has to_dask_array()"
-        )
+        raise TypeError(f"a Dask {type(array).__name__} is no array, DataFrame or Series")
     if not np.isnan(array.shape).any():
         return array
     with dask.config.set(scheduler=client):
@@ -145,6 +152,11 @@ def _sized(client: Any, array: Any) -> Any:
 
 
 def _lazy_rows(client: Any, array: Any, metric: Metric) -> Any:
+    if hasattr(array, "to_dask_array") and array.ndim == 2 and len(array.columns) == 1:
+        dtype = array.dtypes.iloc[0]
+        are_hashes = metric.takes_codes and dtype.kind in "iu" and dtype.itemsize == 8
+        if are_hashes or dtype.kind not in "biuf":  # Each cell is a row.
+            array = frames.column(array)
     array = _sized(client, array)
     kind, flat = array.dtype.kind, array.ndim == 1
     if flat and metric.takes_codes and kind in "iu" and array.dtype.itemsize == 8:
@@ -161,7 +173,7 @@ def _column(client: Any, name: str, values: Any, rows: int) -> Any:
     if values is None:
         return None
     if _is_lazy(values):
-        values = _sized(client, values)
+        values = _sized(client, frames.column(values))
     else:
         values = arguments.ids(values) if name == "ids" else arguments.labels(values, rows)
     if len(values) != rows:

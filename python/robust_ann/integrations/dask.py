@@ -29,8 +29,8 @@ class ShardedIndex:
     Every answer covers all shards, or the call raises.
 
     Args:
-        data: Rows in any form that `Index` takes, a Dask array, or a list of the paths of saved
-            indexes, which every worker must be able to read.
+        data: Rows in any form that `Index` takes, a Dask array, DataFrame or Series, or the paths
+            or the folder of saved indexes, which every worker must be able to read.
         client: A `distributed.Client`; by default the current one.
         shards: How many runs of rows to cut; by default one for each worker thread.
         worker_timeout: Seconds for which a call waits while the cluster has no worker at all.
@@ -235,7 +235,7 @@ class ShardedIndex:
     def _request(self, queries: Any, allow: Any) -> dict[str, Any]:
         return {
             "queries": _cluster.plain_rows(self._space, queries),
-            "allow": None if allow is None else arguments.ids(allow, "allow", least=-1),
+            "allow": None if allow is None else np.unique(arguments.allowed(allow, self)),
         }
 
     def _ball_request(self, queries: Any, radius: Any, allow: Any) -> dict[str, Any]:

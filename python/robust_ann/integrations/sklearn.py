@@ -26,6 +26,7 @@ __all__ = ["KNeighborsTransformer", "RadiusNeighborsTransformer"]
 
 _METRICS = METRICS | {name: x for x in METRICS.values() for name in x.sklearn_aliases}
 _MODES = ("distance", "connectivity")
+_ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
 
 
 class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
@@ -36,11 +37,21 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
     p: float
     n_jobs: int | None
     index_params: dict[str, Any] | None
+    # Pickles of the first release lack these three.
+    algorithm: str = "auto"
+    leaf_size: int = 30
+    metric_params: dict[str, Any] | None = None
 
     def fit(self, X: Any, y: Any = None) -> "_GraphTransformer":
         """Indexes the rows of `X`. `y` is ignored."""
         arguments.one_of("mode", self.mode, _MODES)
         metric = _METRICS[arguments.one_of("metric", self.metric, _METRICS)]
+        arguments.one_of("algorithm", self.algorithm, _ALGORITHMS)
+        arguments.whole("leaf_size", self.leaf_size, 1)
+        params = {name: x for name, x in (self.metric_params or {}).items() if x is not None}
+        p = params.pop("p", self.p) if metric.takes_p else None
+        for name in sorted(params):
+            raise ValueError(f"metric_params holds {name!r}, which {self.metric!r} does not take")
         options = dict(self.index_params or {})
         for name in sorted(options.keys() & {"metric", "radius", "p", "ids", "threads"}):
             raise ValueError(f"index_params must not hold {name!r}: the transformer sets it")
@@ -49,7 +60,7 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
             rows,
             metric.name,
             self._planned_radius(metric),
-            p=self.p if metric.takes_p else None,
+            p=p,
             threads=_threads(self.n_jobs),
             **options,
         )
@@ -58,16 +69,21 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
 
     def transform(self, X: Any) -> Any:
         """A CSR graph of shape (rows of `X`, fitted rows), each row sorted by distance."""
-        check_is_fitted(self, "index_")
-        rows = self._rows(X, METRICS[self.index_.metric], reset=False)
-        return self._graph(*self._neighbours(rows))
+        return self._graph(self.mode, *self._neighbours(self._queries(X)))
 
-    def _graph(self, offsets: Any, ids: Any, distances: Floats) -> Any:
-        mode, metric = arguments.one_of("mode", self.mode, _MODES), METRICS[self.index_.metric]
-        if mode == "connectivity":
+    def _queries(self, X: Any) -> Any:
+        check_is_fitted(self, "index_")
+        return self._rows(X, METRICS[self.index_.metric], reset=False)
+
+    def _in_sklearn_units(self, distances: Floats) -> Floats:
+        counts_bits = METRICS[self.index_.metric].counts_bits
+        return distances / self.n_features_in_ if counts_bits else distances
+
+    def _graph(self, mode: str, offsets: Any, ids: Any, distances: Floats) -> Any:
+        if arguments.one_of("mode", mode, _MODES) == "connectivity":
             distances = np.ones(len(ids))
-        elif metric.counts_bits:
-            distances = distances / self.n_features_in_
+        else:
+            distances = self._in_sklearn_units(distances)
         # Some of scikit-learn's estimators take only 32-bit indices.
         if max(len(ids), self.n_samples_fit_) < 2**31:
             offsets, ids = offsets.astype(np.int32), ids.astype(np.int32)
@@ -112,6 +128,8 @@ class KNeighborsTransformer(_GraphTransformer):
         metric: One of `Index`'s, or "l1", "l2" or "cityblock", in scikit-learn's units: Hamming
             distance is the share of columns that differ.
         p: Minkowski's exponent.
+        metric_params: May hold `p`, which then overrides the argument.
+        algorithm, leaf_size: Accepted for scikit-learn's sake. `Index` plans its own search.
         n_jobs: Threads. `None` and -1 mean all, -2 all but one.
         index_params: Further keywords for `Index`, such as `memory`.
 
@@ -124,15 +142,21 @@ class KNeighborsTransformer(_GraphTransformer):
         *,
         mode: str = "distance",
         n_neighbors: int = 5,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
         metric: str = MINKOWSKI.name,
         p: float = 2,
+        metric_params: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         index_params: dict[str, Any] | None = None,
     ) -> None:
         self.mode = mode
         self.n_neighbors = n_neighbors
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
         self.metric = metric
         self.p = p
+        self.metric_params = metric_params
         self.n_jobs = n_jobs
         self.index_params = index_params
 
@@ -145,7 +169,33 @@ class KNeighborsTransformer(_GraphTransformer):
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """The same as `fit(X).transform(X)`, but faster, since near rows are asked together."""
         self.fit(X)
-        return self._graph(*_flat(*self.index_._knn_graph(self._fitted_k(), 1, itself=True)))
+        nearest = self.index_._knn_graph(self._fitted_k(), 1, itself=True)
+        return self._graph(self.mode, *_flat(*nearest))
+
+    def kneighbors(
+        self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
+    ) -> Any:
+        """Distances and row numbers. Without `X`, those of each fitted row's nearest others."""
+        ids, distances = self._nearest(X, n_neighbors)
+        return (self._in_sklearn_units(distances), ids) if return_distance else ids
+
+    def kneighbors_graph(
+        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> Any:
+        """`kneighbors` as a CSR graph."""
+        return self._graph(mode, *_flat(*self._nearest(X, n_neighbors)))
+
+    def _nearest(self, X: Any, n_neighbors: int | None) -> tuple[Ints, Floats]:
+        check_is_fitted(self, "index_")
+        k = arguments.whole(
+            "n_neighbors", self.n_neighbors if n_neighbors is None else n_neighbors, 1
+        )
+        if (needed := k + (X is None)) > self.n_samples_fit_:
+            raise ValueError(
+                f"n_neighbors={k} needs {needed} fitted rows, "
+                f"but n_samples_fit = {self.n_samples_fit_}"
+            )
+        return self.index_.knn_graph(k) if X is None else self.index_.nearest(self._queries(X), k)
 
     def _k(self) -> int:
         return arguments.whole("n_neighbors", self.n_neighbors, 1) + (self.mode == "distance")
@@ -174,20 +224,65 @@ class RadiusNeighborsTransformer(_GraphTransformer):
         *,
         mode: str = "distance",
         radius: float = 1.0,
+        algorithm: str = "auto",
+        leaf_size: int = 30,
         metric: str = MINKOWSKI.name,
         p: float = 2,
+        metric_params: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         index_params: dict[str, Any] | None = None,
     ) -> None:
         self.mode = mode
         self.radius = radius
+        self.algorithm = algorithm
+        self.leaf_size = leaf_size
         self.metric = metric
         self.p = p
+        self.metric_params = metric_params
         self.n_jobs = n_jobs
         self.index_params = index_params
 
-    def _planned_radius(self, metric: Metric) -> float:
-        radius = arguments.real("radius", self.radius)
+    def radius_neighbors(
+        self,
+        X: Any = None,
+        radius: float | None = None,
+        return_distance: bool = True,
+        sort_results: bool = False,
+    ) -> Any:
+        """Distances and row numbers, as arrays of arrays. They are always sorted by distance.
+
+        Without `X`, those of the other rows around each fitted row.
+        """
+        offsets, ids, distances = self._within(X, radius)
+        found = _ragged(offsets, ids)
+        if return_distance:
+            return _ragged(offsets, self._in_sklearn_units(distances)), found
+        return found
+
+    def radius_neighbors_graph(
+        self,
+        X: Any = None,
+        radius: float | None = None,
+        mode: str = "connectivity",
+        sort_results: bool = False,
+    ) -> Any:
+        """`radius_neighbors` as a CSR graph."""
+        return self._graph(mode, *self._within(X, radius))
+
+    def _within(self, X: Any, radius: float | None) -> tuple[Ints, Ints, Floats]:
+        check_is_fitted(self, "index_")
+        reach = self._planned_radius(METRICS[self.index_.metric], radius)
+        if X is not None:
+            hits = self.index_.search(self._queries(X), reach)
+            return hits.offsets, hits.ids, hits.distances
+        left, right, apart = self.index_.pairs(reach)
+        rows, ids, distances = np.append(left, right), np.append(right, left), np.tile(apart, 2)
+        order = np.lexsort((ids, distances, rows))
+        offsets = np.searchsorted(rows[order], np.arange(self.n_samples_fit_ + 1))
+        return offsets.astype(np.int64), ids[order], distances[order]
+
+    def _planned_radius(self, metric: Metric, radius: float | None = None) -> float:
+        radius = arguments.real("radius", self.radius if radius is None else radius)
         if not metric.counts_bits:
             return radius
         # Compare the shares themselves: 0.29 * 100 rounds to less than 29.
@@ -202,6 +297,10 @@ class RadiusNeighborsTransformer(_GraphTransformer):
 def _flat(ids: Ints, distances: Floats) -> tuple[Ints, Ints, Floats]:
     offsets = ids.shape[1] * np.arange(len(ids) + 1, dtype=np.int64)
     return offsets, ids.ravel(), distances.ravel()
+
+
+def _ragged(offsets: Ints, values: Any) -> Any:
+    return np.fromiter(np.split(values, offsets[1:-1]), object, len(offsets) - 1)
 
 
 def _threads(n_jobs: Any) -> int | None:

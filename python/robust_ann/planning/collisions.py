@@ -18,6 +18,8 @@ DISTANCE_ROUNDING = 1e-10
 _FORMULA_ERROR = 1e-9
 #: No bound is put lower, so that underflow cannot turn one into a claim of certainty.
 SMALLEST_MISS = 1e-280
+#: Items are hashed to 128 bits first, so MinHash cannot pass for random at much smaller chances.
+LEAST_MINHASH_MISS = 1e-32
 _CELL_RATIOS = (1.5, 2.0, 3.0, 4.0, 6.0, 9.0, 14.0)
 #: Below p = 2 the tails are heavy, so wider cells under longer keys can need fewer tables.
 _WIDE_CELL_RATIOS = (22.0, 35.0, 60.0)

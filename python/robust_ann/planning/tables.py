@@ -21,8 +21,6 @@ _MOST_FLIPS = 4
 _MOST_PROBES = 1 << 15
 #: Beyond this radius the exact miss of multi-index hashing is slow to work out.
 _LARGEST_BLOCK_RADIUS = 2048
-#: Items are hashed to 128 bits first, so MinHash cannot pass for random at much smaller chances.
-_LEAST_MINHASH_MISS = 1e-32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +51,7 @@ def cheapest_lookup(
     profile: Profile, scan: Scan, radius: float, miss: float, memory: int, worth: float
 ) -> Lookup | None:
     """The best tables that fit `memory`, miss no more than `miss`, and cost less than `worth`."""
-    if profile.metric.family == "minhash" and miss < _LEAST_MINHASH_MISS:
+    if profile.metric.family == "minhash" and miss < collisions.LEAST_MINHASH_MISS:
         return None
     best, best_score = None, math.inf
     rounds = _rounds(profile, radius)

@@ -10,7 +10,7 @@ from ._decode import Lines
 from ._errors import option, show
 from ._hashes import is_hex, resembles_hash
 from ._header import find_header
-from ._numbers import is_missing, is_number
+from ._numbers import is_joined, is_list, is_missing, is_number
 from ._records import batches
 from ._request import SAMPLE_ROWS, Request
 from ._split import (
@@ -42,24 +42,28 @@ def _commented_names(
 
 def _without_remarks(rows: Iterable[Row], width: int, request: Request) -> Iterator[Row]:
     """Drop comments with no space after their "#". A label or a header may start so too."""
+
+    def is_data(cell: str) -> bool:
+        if request.wants_vectors:
+            return is_value(cell)
+        return resembles_hash(cell) or is_hex(cell) or is_list(cell) or is_joined(cell)
+
     in_data = False
     for line, cells in rows:
         if request.wants_sets or not cells[0].startswith("#") or is_missing(cells[0]):
             in_data = in_data or any(map(is_value, cells))
             yield line, cells
         elif width > 1:
-            has_data = any(is_value(cell) or resembles_hash(cell) for cell in cells[1:])
-            fits = len(cells) == width or (len(cells) > width and not any(cells[width:]))
+            rest = cells[1:]
+            fits = len(cells) >= width and not any(cells[width:])
             is_header = not in_data and (fits or len(cells) == width - 1 > 1)
-            if is_header or (fits and (has_data or not all(map(_is_prose, cells[1:])))):
+            is_row = fits and any(is_data(cell) or is_missing(cell) for cell in rest)
+            is_damaged = any(map(resembles_hash, rest)) or (rest and all(map(is_data, rest)))
+            if is_header or is_row or is_damaged:
                 yield line, cells
-            elif fits or has_data:
+            elif fits or any(map(is_data, rest)):
                 cause = "took this line for a comment, not a damaged row; write '# ' if it is one"
                 request.warn_once("comment", line, cause)
-
-
-def _is_prose(cell: str) -> bool:
-    return not (is_missing(cell) or is_hex(cell))
 
 
 def _counted(rows: Iterable[Row], count: int, request: Request) -> Iterator[Row]:

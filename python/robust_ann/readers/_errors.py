@@ -52,3 +52,10 @@ def show(value: object) -> str:
 def listing(names: Sequence[str]) -> str:
     """Join names, leaving out the middle of a long list."""
     return ", ".join(names if len(names) <= 8 else [*names[:6], "...", names[-1]])
+
+
+def spell_places(places: Sequence[str | int]) -> str:
+    """List columns, each given by its name or its position."""
+    if all(isinstance(place, int) for place in places):
+        return f"column{'s' * (len(places) > 1)} {listing([str(place) for place in places])}"
+    return listing([f"column {x}" if isinstance(x, int) else show(x) for x in places])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._inputs.bit_strings import resemble_bits
+from .._inputs.bit_rows import resemble_bits
 from ._errors import Fault, option, show
 from ._numbers import is_missing
 from ._request import Request

@@ -28,8 +28,9 @@ def _data_test(rows: Sequence[Row], request: Request) -> Callable[[Sequence[str]
         if has_hashes:
             dates_aside = [cell for cell in cells if not re.match(r"\d+[-/.]\d+[-/.]\d", cell)]
             return any(map(resembles_hash, dates_aside)) or all(map(is_value, cells))
-        may_be_hex = request.wants_codes
-        return any(is_value(x) or (may_be_hex and is_hex(x) and len(x) > 1) for x in cells)
+        if request.wants_codes and any(is_hex(cell) and len(cell) > 1 for cell in cells):
+            return True
+        return any(is_value(cell, joined=not request.wants_sets) for cell in cells)
 
     return is_data
 
@@ -73,11 +74,10 @@ def _judge_numbers(cells: Sequence[str], below: Sequence[Sequence[str]]) -> tupl
             return True, False
         return is_whole, is_whole or is_ordered
     are_years = is_whole and is_ordered and low >= 1800 and high <= 2200
-    if is_even and is_whole and (is_apart or (are_years and only_whole)):
+    if (are_years and (is_apart or only_whole)) or (is_apart and only_ordered):
         return True, True
-    return False, (are_years and len(values) > 2) or (
-        len(rows) > 2 and is_even and len(values) > 2 and (only_whole or only_ordered)
-    )
+    is_unlike = is_apart or (len(rows) > 2 and (only_whole or only_ordered))
+    return False, len(values) > 2 and (are_years or (is_even and is_unlike))
 
 
 def _has_numbers_as_names(rows: Sequence[Row], request: Request) -> bool:

@@ -27,6 +27,7 @@ _TYPED_ARRAY = re.compile(r"\s*(?:array|tensor)\((\[.*\])(?:,\s*\w+=[^\[\]]*)?\)
 _BATCH_OF_ONE = re.compile(r"\s*\[\s*(\[[^\[\]]*\])\s*\]\s*")
 _PLAIN = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _JOINED = re.compile(rf"{_PLAIN} *([,;|]) *{_PLAIN}(?: *\1 *{_PLAIN})*")
+_GEOMETRY = re.compile("(MULTI)?(POINT|LINESTRING|POLYGON)")
 _FRACTION = re.compile(r"(?<![\d.])\d+\.\d+(?![\d.])")
 _BRACKETED = re.compile(r"\s*[\[({]\s*[-+.\d][^\])},\s]*[,\s][^\])}]*[\])}]\s*")
 _COULD_BE_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
@@ -69,7 +70,7 @@ def resembles_vector(cell: Any) -> bool:
         lists = (value for value in cell.values() if isinstance(value, list) and len(value) > 7)
         inner = (value for value in cell.values() if isinstance(value, dict))
         return any(type(x[0]) is float for x in lists) or any(map(resembles_vector, inner))
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or _GEOMETRY.match(cell):
         return False
     fractions = _FRACTION.findall(start := cell[:400])
     is_bracketed = re.match(r"\s*[\w.]*[\[({]", start)

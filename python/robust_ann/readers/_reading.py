@@ -1,9 +1,8 @@
 """How a file was understood, as a value that can be shown."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ._errors import DELIMITER_WORDS, listing, show
+from ._errors import DELIMITER_WORDS, spell_places
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,19 +44,13 @@ class Reading:
         content = self.content
         if self.dim is not None:
             content += f" of {_counted(self.dim, 'dimension' if content == 'vectors' else 'bit')}"
-        parts = [f"{content} from {_places(self.data)}" if self.data else content]
+        parts = [f"{content} from {spell_places(self.data)}" if self.data else content]
         for role, place in (("ids", self.id), ("labels", self.label)):
             if place is not None:
-                parts.append(f"{role} from {_places([place])}")
-        rest = f"; left out {_places(self.left_out)}" if self.left_out else ""
+                parts.append(f"{role} from {spell_places([place])}")
+        rest = f"; left out {spell_places(self.left_out)}" if self.left_out else ""
         return f"{_counted(self.rows, 'row')} ({', '.join(form)}): {'; '.join(parts)}{rest}"
 
 
 def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def _places(places: Sequence[str | int]) -> str:
-    if all(isinstance(place, int) for place in places):
-        return f"column{'s' * (len(places) > 1)} {listing([str(place) for place in places])}"
-    return listing([f"column {x}" if isinstance(x, int) else show(x) for x in places])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._inputs.bit_rows import is_zeros_and_ones
 from ._batch import Batch, Rows
 from ._columns import Layout, choose_layout
 from ._decode import clean_text
@@ -92,6 +93,8 @@ def _set_parser(at: int, request: Request, cells_are_text: bool) -> _Parser:
             return shingles(cell, request.shingle_size)
         if not isinstance(cell, list):
             raise Fault(f"expected text or a list, found {show(cell)}")
+        if cell and all(type(member) is bool for member in cell):
+            return set(np.flatnonzero(cell).tolist())
         for member in cell:
             if type(member) not in (int, str):
                 raise Fault(f"a set holds integers or strings, not {show(member)}")
@@ -106,7 +109,12 @@ def _set_parser(at: int, request: Request, cells_are_text: bool) -> _Parser:
 def _parser(layout: Layout, sample: Sequence[Record], request: Request) -> _Parser:
     at = layout.data[0]
     if request.wants_sets:
-        return _set_parser(at, request, cells_are_text=request.delimiter is not None)
+        cells_are_text = request.delimiter is not None
+        firsts = (cells[at] for _, cells in sample)
+        if all(is_zeros_and_ones(_printed_set(x) if cells_are_text else x) for x in firsts):
+            cause = "read the 0s and 1s as the items 0 and 1, not as bits; write bits as booleans"
+            request.warn_once("bits", sample[0][0], cause)
+        return _set_parser(at, request, cells_are_text)
     if request.wants_vectors or layout.holds_lists or len(layout.data) > 1:
         return _vector_parser(layout, sample, request)
     hashes = Hashes([cells[at] for _, cells in sample], request)

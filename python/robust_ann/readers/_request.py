@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict
 
 from .._metrics import METRICS, NAMES
-from ._errors import ReadError, ReadWarning, option, show
+from ._errors import ReadError, ReadWarning, option, spell_places
 
 TEXT_FORMATS = ("csv", "tsv", "text", "jsonl")
 FORMATS = (
@@ -149,7 +149,7 @@ class Request:
         """Return an error that also names the column or array, if the data is just one."""
         data = self.found.get("data", ())
         if len(data) == 1:
-            cause = f"in {'column ' * isinstance(data[0], int)}{show(data[0])}, {cause}"
+            cause = f"in {spell_places(data)}, {cause}"
         return self.error(line, cause)
 
     @contextmanager

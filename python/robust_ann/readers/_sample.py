@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import _names
-from ._errors import Fault, listing, option, show
+from ._errors import Fault, listing, option, show, spell_places
 from ._numbers import is_missing
 
 
@@ -58,11 +58,11 @@ class Column:
 
 
 def titles(columns: Sequence[Column]) -> str:
-    return listing([column.title for column in columns])
+    return spell_places([column.place for column in columns])
 
 
 def only(found: Sequence[Column], what: str) -> list[Column]:
     if len(found) > 1:
-        choose = f"choose with {option('columns')}"
-        raise Fault(f"columns {titles(found)} could each hold the {what}; {choose}")
+        names = listing([column.title for column in found])
+        raise Fault(f"columns {names} could each hold the {what}; choose with {option('columns')}")
     return list(found)

@@ -36,11 +36,11 @@ def declared_shape(head: Sequence[tuple[int, str]], request: Request) -> tuple[i
 
 def undeclared_dim(head: Sequence[tuple[int, str]]) -> int:
     """Return the dimension if most lines are a word and so many numbers, or else 0."""
-    lines = [line for _, line in head if line.strip()]
-    worded = (line for line in lines if not is_number(line.split(" ")[0]) and line[0] != " ")
-    dims = Counter(_trailing_numbers(line) for line in worded if line[0] not in "#/")
+    rows = [line.split() for _, line in head if line.strip() and line[0] not in "#/"]
+    worded = (row for row in rows if not is_number(row[0]) and all(map(is_number, row[1:])))
+    dims = Counter(len(row) - 1 for row in worded)
     dim, times = dims.most_common(1)[0] if dims else (0, 0)
-    return dim if dim > 1 and 2 * times >= sum(line[0] not in "#/" for line in lines) else 0
+    return dim if dim > 1 and 2 * times > len(rows) else 0
 
 
 def odd_word_vector(line: str, dim: int, request: Request) -> list[str] | None:

@@ -36,6 +36,8 @@ _ROW_VERSIONS = 2**36
 TESTERS = 8
 RACERS = 3
 MOST_LEVELS = 16
+#: A tester's own miss must fit between 1/5 and gamma = 1/4: see `plan_annuli`.
+MOST_TIMED_RISK = 0.05
 #: With too few testers for a proof: enough that the noise rarely overturns a unanimous vote.
 _FEW_VOTES = 16
 
@@ -72,6 +74,14 @@ class Scheme:
     @property
     def narrowed(self) -> bool:
         return any(level.narrowed for level in self.levels)
+
+    @property
+    def may_exceed_a_scan(self) -> bool:
+        """Whether on the worst data one look-up expects more far entries than there are rows."""
+        return any(
+            level.far_entries * (self.sample or level.tables) / level.tables > self.segment_rows
+            for level in self.levels
+        )
 
     def bytes(self, dim: int) -> int:
         """Once every segment is full."""
@@ -202,6 +212,15 @@ def plan_relaxed(problem: Problem, levels: int | None) -> Scheme:
     return replace(scheme, risk=scheme.risk * levels)
 
 
+def _testers_model(levels: int) -> VoteModel:
+    return VoteModel(gamma=0.25, tau=0.375, outcomes=levels + 1)
+
+
+def fewest_testers(levels: int, delta: float) -> int:
+    """For a time bound on even one query."""
+    return accountant.copies_needed("transcript", 1, delta / levels, _testers_model(levels), 1) or 0
+
+
 def plan_annuli(problem: Problem, levels: int | None, testers: int, racers: int) -> Scheme:
     """Each level has the racers, and then the testers.
 
@@ -216,10 +235,9 @@ def plan_annuli(problem: Problem, levels: int | None, testers: int, racers: int)
     """
     levels = levels or best_levels(problem)
     scheme = _samplers(problem, levels, racers + testers, racers)
-    model = VoteModel(gamma=0.25, tau=0.375, outcomes=levels + 1)
-    delta = problem.delta / levels
-    hopeless = testers < (accountant.copies_needed("transcript", 1, delta, model, 1) or 0)
-    if not (hopeless or scheme.narrowed or scheme.risk > 0.05):
+    model, delta = _testers_model(levels), problem.delta / levels
+    hopeless = testers < fewest_testers(levels, problem.delta)
+    if not (hopeless or scheme.narrowed or scheme.risk > MOST_TIMED_RISK):
         sizes = accountant.plan_vote(problem.queries, delta, model, copies=testers)
         if sizes.proved_queries:
             pools = [_near_entries(problem, x, levels) + x.far_entries for x in scheme.levels]
