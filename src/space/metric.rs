@@ -83,6 +83,7 @@ impl Metric {
         let per_byte = match self {
             Self::Hamming | Self::Euclidean | Self::Cosine | Self::Manhattan => 0.1,
             Self::Jaccard => 0.6,
+            Self::Minkowski(p) if vectors::halves(p).is_some() => 1.0,
             Self::Minkowski(_) => 10.0,
         };
         10.0 + per_byte * row_bytes

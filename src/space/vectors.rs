@@ -95,7 +95,15 @@ fn float_distance(formula: Formula, a: Row, b: Row) -> f64 {
 fn measure<A: Float, B: Float>(formula: Formula, a: &[A], b: &[B]) -> f64 {
     match formula {
         Formula::Manhattan => absolute_sum(level(), a, b),
-        Formula::Minkowski(p) => scaled_norm(a, b, |x| libm::pow(x, p), |x| libm::pow(x, 1.0 / p)),
+        Formula::Minkowski(p) => {
+            let root = |x| libm::pow(x, 1.0 / p);
+            match halves(p) {
+                Some(3) => scaled_norm(a, b, |x| x * x.sqrt(), root),
+                Some(6) => scaled_norm(a, b, |x| x * x * x, root),
+                Some(n) => scaled_norm(a, b, |x| power_of_halves(x, n), root),
+                None => scaled_norm(a, b, |x| libm::pow(x, p), root),
+            }
+        }
         Formula::Cosine => {
             let mut sums = cosine_sums(level(), a, b);
             if !(SAFE_SQUARES.contains(&sums[1]) && SAFE_SQUARES.contains(&sums[2])) {
@@ -113,6 +121,20 @@ fn measure<A: Float, B: Float>(formula: Formula, a: &[A], b: &[B]) -> f64 {
 
 fn largest(values: impl Iterator<Item = f64>) -> f64 {
     values.fold(0.0, |most, value| most.max(value.abs()))
+}
+
+/// 2p, if that is a small whole number. Such a power needs only products and a square root, which
+/// are many times faster than `pow` and round alike on every CPU.
+pub(super) fn halves(p: f64) -> Option<u32> {
+    let halves = (2.0 * p) as u32;
+    (f64::from(halves) == 2.0 * p && halves <= 32).then_some(halves)
+}
+
+/// x^(halves / 2), for `halves` from 2 up. Not `powi`, whose rounding depends on the platform.
+#[inline]
+fn power_of_halves(x: f64, halves: u32) -> f64 {
+    let first = if halves % 2 == 1 { x * x.sqrt() } else { x };
+    (1..halves / 2).fold(first, |power, _| power * x)
 }
 
 fn rescaled<T: Float>(values: &[T]) -> Vec<f64> {

@@ -105,7 +105,7 @@ def test_ctrl_c_stops_long_calls_and_leaves_the_index_whole(threads):
             yield ra._core.CallContext(threads, report)
         base.with_progress_bar = interrupting
         rows = rng.normal(size=(30_000, 64))
-        index = ra.Index(rows, "minkowski", 1, p=1.5, threads=threads, memory=0)
+        index = ra.Index(rows, "minkowski", 1, p=1.3, threads=threads, memory=0)
         threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
         with pytest.raises(KeyboardInterrupt):
             index.count(np.tile(rows, (10, 1)))
@@ -182,7 +182,7 @@ def test_loading_and_removing_give_memory_back(tmp_path):
 
 def test_progress_shows_a_bar_on_long_calls_only(capsys):
     rows = np.random.default_rng(0).normal(size=(1500, 64))
-    ra.Index(rows, "minkowski", 1, p=1.5, memory=0).count(rows[:200])
+    ra.Index(rows, "minkowski", 1, p=1.3, memory=0).count(rows[:200])
     assert capsys.readouterr().err == ""
-    ra.Index(rows, "minkowski", 1, p=1.5, memory=0, progress=True).count(rows[:400])
+    ra.Index(rows, "minkowski", 1, p=1.3, memory=0, progress=True).count(rows[:400])
     assert "counting: 100%" in capsys.readouterr().err
