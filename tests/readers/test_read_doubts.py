@@ -122,6 +122,8 @@ def test_a_column_that_only_speaks_of_vectors_is_passed_over(name):
         ("a\t0.5,1.5,0.25\nb\t2.5,3.5,-1", ["a", "b"]),
         ("name\tv\na\t0.5, 1.5, 0.25\nb\t2.5, 3.5, -1", ["a", "b"]),
         ("item 1,0.5,1.5,0.25\nitem 2,2.5,3.5,-1", ["item 1", "item 2"]),
+        ("item 7\t0.5\t1.5\t0.25\nitem 7\t2.5\t3.5\t-1", ["item 7", "item 7"]),
+        ("a 0.5\t1.5\t0.25\nb 2.5\t3.5\t-1", ["a", "b"]),
         ("name,x,y,z\na|1,0.5,1.5,0.25\nb|2,2.5,3.5,-1", ["a|1", "b|2"]),
         ("name 0.5 1.5 0.25\nid 2.5 3.5 -1", ["name", "id"]),
         ("name,2022,2023,2024\na,0.5,1.5,0.25\nb,2.5,3.5,-1", ["a", "b"]),

@@ -75,7 +75,7 @@ def _hash_columns(columns: Sequence[Column], request: Request) -> list[Column]:
         [c for c in rest if c.mostly(is_hex) and any(map(has_letters, c.cells))], "hashes"
     ):
         return found
-    numeric = [column for column in rest if column.mostly(is_number)]
+    numeric = [column for column in rest if column.is_numeric]
     if len(numeric) == 1 and not numeric[0].mostly(resembles_hash):
         return []  # One column of short numbers is a count or a score.
     if request.hash_format != "bytes" and any(c.mostly(resembles_hash) for c in numeric):
@@ -122,7 +122,7 @@ def _label_column(columns: Sequence[Column], has_text: bool) -> int | None:
 def _holds_lists(column: Column, request: Request) -> bool:
     if request.wants_vectors:
         is_bool = column.mostly(lambda cell: isinstance(cell, bool))
-        return not (column.mostly(is_number) or is_bool)
+        return not (column.is_numeric or is_bool)
     return column.mostly(is_list) or (request.wants_codes and column.mostly(is_joined))
 
 
@@ -162,7 +162,7 @@ def choose_layout(
     taken = {column.at for column in data}
     free = [column for column in free if column.at not in taken]
     if request.id is None:
-        id_at = next((c.at for c in free if c.key == "id" and c.mostly(is_number)), None)
+        id_at = next((c.at for c in free if c.key == "id" and c.is_numeric), None)
     if request.label is None:
         has_text = request.wants_sets and not holds_lists
         label_at = _label_column([column for column in free if column.at != id_at], has_text)

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from . import _names
 from ._errors import Fault, listing, option, show, spell_places
-from ._numbers import is_missing
+from ._numbers import is_missing, is_number
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ class Column:
         failed = [cell for cell in self.cells if not test(cell)]
         passed = len(self.cells) - len(failed)
         return passed > 0 and passed >= sum(not is_missing(cell) for cell in failed)
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        return self.mostly(is_number)
 
     def integers(self) -> list[int] | None:
         """Return the cells if all are whole numbers, also as `numpy.savetxt` spells them."""

@@ -142,6 +142,15 @@ def _outer_or_inner(outer: str, inner: str, rows: Sequence[list[str]], request: 
     return taken
 
 
+def _outranks_spaces(delimiter: str, rows: Sequence[list[str]]) -> bool:
+    """Whether these rows, all of one width, have a plain header or else tabs between words."""
+    if not any(" " in cell or is_value(cell) for cell in rows[0]):
+        return True
+    texts = [cell for cells in rows for cell in cells if cell and not is_value(cell)]
+    are_words = all(any(map(str.isalpha, text)) and not has_fraction(text) for text in texts)
+    return delimiter == "\t" and are_words
+
+
 def find_delimiter(head: Sequence[tuple[int, str]], request: Request) -> str:
     """Return the delimiter that explains most of `head` as a table of values."""
 
@@ -154,6 +163,7 @@ def find_delimiter(head: Sequence[tuple[int, str]], request: Request) -> str:
         regular = [cells for _, cells in rows if len(cells) == width]
         return width, regular, width > 1 and 2 * len(regular) >= len(rows)
 
+    @cache
     def merit(delimiter: str, joined: bool = False) -> tuple[float, ...]:
         width, regular, is_table = table(delimiter)
         if request.wants_sets:
@@ -169,9 +179,14 @@ def find_delimiter(head: Sequence[tuple[int, str]], request: Request) -> str:
     candidates = ["\t", ";", ",", "|", NO_DELIMITER, *([] if request.wants_sets else " ")]
     present = [mark for mark in candidates if any(mark in line for _, line in head)]
     best = max(present or [NO_DELIMITER], key=merit)
+    # Splitting at spaces also finds the numbers within cells of text, as in "item 1".
+    if best == " ":
+        rows = sum(bool(line.strip()) and not is_comment(line) for _, line in head)
+        fitting = (x for x in present if merit(x)[0] and table(x)[2] and len(table(x)[1]) == rows)
+        best = next((x for x in fitting if _outranks_spaces(x, table(x)[1])), best)
     # In "a<TAB>0.5,1.5" the commas explain some numbers, but the tab and a list explain all.
     outer = max(present or [NO_DELIMITER], key=lambda mark: merit(mark, joined=True))
-    if merit(outer, joined=True)[0] > merit(best, joined=True)[0]:
+    if outer != best and merit(outer, joined=True)[0] > merit(best, joined=True)[0]:
         if not merit(best)[0]:
             best = outer
         elif all(outer in "".join(cells) for cells in table(best)[1]):

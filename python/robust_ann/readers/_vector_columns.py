@@ -53,7 +53,7 @@ def _refuse_hidden_ids(found: Sequence[Column]) -> None:
 
 def coordinates(columns: Sequence[Column]) -> list[Column]:
     columns = list(filter(_may_be_coordinate, columns))
-    numeric = {column.at for column in columns if column.mostly(is_number)}
+    numeric = {column.at for column in columns if column.is_numeric}
     if not numeric:
         return []
     first, last = min(numeric), max(numeric)
@@ -90,7 +90,7 @@ def _is_encoded(cell: Any) -> bool:
 def _claims_the_vectors(column: Column) -> bool:
     """Whether its name says so. It is then the data even if reading it must end in an error."""
     if _names.SURELY_VECTOR.fullmatch(column.key):
-        return not column.mostly(is_number)
+        return not column.is_numeric
     return bool(_names.VECTOR.fullmatch(column.key)) and column.mostly(_is_encoded)
 
 
@@ -98,7 +98,7 @@ def _doubt_row_numbers(columns: Sequence[Column], request: Request) -> None:
     odd = [
         column
         for column in columns
-        if column.is_row_number and column.key != "id" and column.mostly(is_number)
+        if column.is_row_number and column.key != "id" and column.is_numeric
         if column.integers() is None and not any(map(is_missing, column.cells))
     ]
     if odd:
@@ -110,15 +110,16 @@ def _doubt_row_numbers(columns: Sequence[Column], request: Request) -> None:
 
 
 def vector_columns(columns: Sequence[Column], request: Request) -> list[Column]:
-    lists = [column for column in columns if column.mostly(is_list)]
-    joined = [column for column in columns if column.mostly(is_joined)]
+    others = [column for column in columns if not column.is_numeric]
+    lists = [column for column in others if column.mostly(is_list)]
+    joined = [column for column in others if column.mostly(is_joined)]
     named = [column for column in lists + joined if _names.VECTOR.fullmatch(column.key)]
     if named := named or list(filter(_claims_the_vectors, columns)):
         return only(named, "vectors")
-    numbers = [c for c in columns if _may_be_coordinate(c) and c.mostly(is_number)]
+    numbers = [c for c in columns if _may_be_coordinate(c) and c.is_numeric]
     # "3,17,20" beside columns of numbers is likelier a list of tags than the vector.
     likely = [c for c in joined if len(numbers) < 2 or c.mostly(has_fraction)]
-    found = only(lists or likely or [c for c in columns if c.mostly(resembles_vector)], "vectors")
+    found = only(lists or likely or [c for c in others if c.mostly(resembles_vector)], "vectors")
     taken, rivals = found, numbers if len(numbers) > 1 and (lists or likely) else []
     if not found:
         taken, rivals = coordinates(columns), joined
