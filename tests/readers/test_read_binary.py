@@ -317,7 +317,7 @@ def test_mistakes(data, options, cause):
 
 @pytest.mark.parametrize(
     ("name", "old", "new"),
-    [("a.npz", b"-\0\0\0\x08", b"-\0\0\0\x07"), ("wide.parquet", b"name", b"na\xffe")],
+    [("a.npz", b"\0\0\x08\0", b"\0\0\x07\0"), ("wide.parquet", b"name", b"na\xffe")],
 )
 def test_damage_that_the_libraries_report_in_their_own_way(name, old, new):
     with pytest.raises(ReadError, match="damaged"):
