@@ -11,6 +11,7 @@ pub mod base;
 pub mod family;
 #[allow(unsafe_code)]
 pub mod kernel;
+pub mod lists;
 #[cfg(feature = "python")]
 mod python;
 pub mod screen;

@@ -9,7 +9,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-from oracle import CASES, ROUTES
+from oracle import CASES, ROUTES, sparse_vectors, with_lists
 
 import robust_ann as ra
 
@@ -18,7 +18,7 @@ def data_sets():
     """(name, options, rows, queries), with the same bits on every CPU."""
     for case in CASES:
         rows, queries = case.rows(2100), case.rows(20, seed=1)
-        if case.metric not in ("hamming", "jaccard"):
+        if case.metric not in ("hamming", "jaccard", "tanimoto"):
             # NumPy's own last bits may differ between CPUs.
             rows, queries = rows.round(6), queries.round(6)
         yield str(case), case.options, rows, queries
@@ -36,12 +36,20 @@ def data_sets():
         rows = np.where(changed, rng.integers(256, size=centres.shape), centres).astype(dtype)
         yield name, {"metric": metric, "radius": radius}, rows[20:], rows[:20]
 
+    rows, queries = (
+        sparse_vectors(1000, 300, 0, signed=True),
+        sparse_vectors(20, 300, 1, signed=True),
+    )
+    yield "sparse", {"metric": "cosine", "radius": 0.1}, rows, queries.toarray()
+
 
 def indexes():
     """(name, index, queries)"""
     for name, options, rows, queries in data_sets():
         for route in ("plain", "screen", "tables"):
             yield f"{name}-{route}", ra.Index(rows, **options, **ROUTES[route]), queries
+        if name == "jaccard":
+            yield "jaccard-lists", with_lists(ra.Index(rows, **options)), queries
 
 
 def saving(named, folder):

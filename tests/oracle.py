@@ -1,9 +1,11 @@
 """Brute force in SciPy and plain Python, and small data sets for every metric."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import robust_ann as ra
@@ -34,6 +36,9 @@ class Case:
             return (shared.random((40, 100)) < 0.5)[cluster] ^ (
                 rng.random((count, 100)) < 0.12 * noise
             )
+        if self.metric == "tanimoto":
+            centres = shared.random((40, 100)) < shared.uniform(0.1, 0.5, (40, 1))
+            return centres[cluster] ^ (rng.random((count, 100)) < 0.08 * noise)
         if self.metric == "jaccard":
             pool = [*range(-20, 300), *(f"word {i}" for i in range(300)), 2**64 - 1, b"raw"]
             cores = [shared.choice(len(pool), shared.integers(8, 40)) for _ in range(40)]
@@ -52,6 +57,9 @@ class Case:
             return np.array([[len(a ^ b) / max(len(a | b), 1) for b in rows] for a in queries])
         if self.metric == "hamming":
             return cdist(queries, rows, "cityblock")
+        if self.metric == "tanimoto":
+            either = np.maximum((np.asarray(queries)[:, None] | rows).sum(axis=2), 1)
+            return cdist(queries, rows, "cityblock") / either
         name = {"manhattan": "cityblock"}.get(self.metric, self.metric)
         return cdist(queries, rows, name, **({"p": self.p} if self.p else {}))
 
@@ -63,6 +71,7 @@ CASES = [
     Case("manhattan", 4.0),
     Case("minkowski", 1.5, p=1.5),
     Case("jaccard", 0.3),
+    Case("tanimoto", 0.2),
 ]
 ROUTES = {
     "plain": {"method": "scan", "memory": 0},
@@ -73,6 +82,29 @@ ROUTES = {
 METHODS = ["tables", "scan"]
 every_case = pytest.mark.parametrize("case", CASES, ids=str)
 every_method = pytest.mark.parametrize("method", METHODS)
+
+
+def sparse_vectors(count, dim, seed, signed=False):
+    """A CSR array of rows in 40 clusters, the same for every seed. Its bits suit any CPU."""
+    shared, rng = np.random.default_rng(99), np.random.default_rng(seed)
+    size, cluster = min(dim // 5, 12), rng.integers(40, size=count)
+    columns = shared.integers(dim, size=(40, size))[cluster]
+    columns = np.where(
+        rng.random(columns.shape) < 0.1, rng.integers(dim, size=columns.shape), columns
+    )
+    values = shared.random((40, size))[cluster] + 0.2 * rng.random(columns.shape) - 0.4 * signed
+    places = np.repeat(np.arange(count), size), columns.ravel()
+    return sparse.csr_array((values.ravel(), places), shape=(count, dim))
+
+
+def with_lists(index, scan_cost=1e12):
+    """A copy with lists for its radius, which the planner gives only to far more rows."""
+    index, core = copy.copy(index), ra._core
+    segments = (core.with_lists(x, index.radius, index._context) for x in index._now.segments)
+    index._now = index._now._replace(
+        segments=tuple(segment.with_costs(scan_cost, 0, 0, 0) for segment in segments)
+    )
+    return index
 
 
 def pick(rows, numbers):

@@ -26,6 +26,7 @@ fn exercise(segment: &Segment, context: &CallContext) {
     let metric = match segment.rows {
         Rows::Bits(..) => Metric::Hamming,
         Rows::Sets(_) => Metric::Jaccard,
+        Rows::Sparse(..) => Metric::Cosine,
         _ => Metric::Euclidean,
     };
     let queries = &segment.rows.slice(0..segment.len().min(2));

@@ -131,7 +131,7 @@ class BaseIndex:
         """
         with self._writing:
             now = self._now
-            batch, space = now.space.read(rows, self._context)
+            batch, space = now.space.read(rows, self._context, allow_sparse=self._allows_sparse())
             new_ids, next_id = _new_ids(now, ids, len(batch))
             texts = None if labels is None else arguments.labels(labels, len(batch))
             now = Snapshot(space, now.segments, now.ledger, next_id, now.seeded)
@@ -211,6 +211,10 @@ class BaseIndex:
             notes=self._notes,
         )
         return versions.encode(description)
+
+    def _allows_sparse(self) -> bool:
+        """Whether vectors may be stored sparse, which rules out hash tables."""
+        return False
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Any]:
         """The segments and ledger once `batch`, which has rows and nothing built, is taken in."""

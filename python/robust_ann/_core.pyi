@@ -15,6 +15,7 @@ SIMD_SLOWDOWN: float
 VERSION: str
 MAX_ROWS: int
 MAX_DIMENSIONS: int
+MAX_COLUMNS: int
 MAX_SET_SIZE: int
 MAX_SLOT_BITS: int
 FORMAT_VERSION: int
@@ -22,6 +23,8 @@ BLOCK_ROWS: int
 TILE_ROWS: int
 BOX_AXES: int
 ORDER_AXES: int
+WHOLE_LISTS: float
+PREFIX_GAIN: float
 
 class CallContext:
     def __init__(self, threads: int, progress: Callable[[float], None] | None = None) -> None: ...
@@ -45,9 +48,13 @@ class Rows:
     def dim(self) -> int | None: ...
     @property
     def bytes(self) -> int: ...
+    @property
+    def mean_size(self) -> float:
+        """Of the items of sets, the values of sparse vectors or the ones of codes; else 0."""
     def take(self, numbers: _Ints) -> Rows: ...
     def export(self) -> Any:
-        """Packed bytes padded to whole words, a float matrix, or a list of frozensets."""
+        """Packed bytes padded to whole words, a float matrix, a list of frozensets, or for sparse
+        vectors the (indptr, indices, data) of a CSR matrix."""
 
 class _Layout(Protocol):
     """What the core reads of a `planning.layout.Layout`."""
@@ -93,6 +100,11 @@ class Segment:
     def built_bytes(self) -> int: ...
     @property
     def table_counts(self) -> list[int]: ...
+    @property
+    def list_radius(self) -> float | None:
+        """The radius that the inverted index serves: `WHOLE_LISTS` for any, `None` without one."""
+    @property
+    def list_bytes(self) -> int: ...
     def live_rows(self) -> _Ints: ...
     def find(self, ids: _Ints) -> _Ints:
         """The live row of each id, or -1."""
@@ -128,6 +140,37 @@ class Loaded:
     version: int
     description: bytes
     segments: list[Segment]
+
+def sets_from_csr(
+    starts: NDArray[np.uint64], columns: NDArray[Any], call: CallContext
+) -> Rows | None:
+    """`None` unless each row's columns, which are int32 or int64, ascend from 0 to below 2^62."""
+
+def vectors_from_csr(
+    dim: int,
+    starts: NDArray[np.uint64],
+    columns: NDArray[np.uint32],
+    values: _Floats,
+    metric: Metric,
+    call: CallContext,
+) -> Rows: ...
+def sets_from_texts(
+    texts: Sequence[str], size: int, words: bool, first_row: int, call: CallContext
+) -> Rows:
+    """The shingles of texts that are in NFC. `first_row` numbers them in an error."""
+
+def join_sets(parts: list[Rows]) -> Rows:
+    """Empties `parts`, so that each can be freed once it is copied."""
+
+def list_bytes(rows: Rows, radius: float) -> int | None:
+    """What an inverted index would take; `None` if it cannot number its entries."""
+
+def with_lists(segment: Segment, radius: float, call: CallContext) -> Segment: ...
+def prefix_work(
+    rows: Rows, queries: Rows, radius: float, call: CallContext
+) -> list[tuple[float, float]] | None:
+    """Each query's nanoseconds on lists of `rows`: a fixed part, and one that grows with the rows.
+    `None` at a radius that the prefix filter cannot serve."""
 
 def bit_screen_bytes(rows: int, words: int) -> int: ...
 def vector_screen_bytes(rows: int, dim: int, axes: int, depths: list[int], fine: bool) -> int: ...

@@ -23,7 +23,7 @@ class Formula(Enum):
     L_P = auto()
     #: 1 - the cosine of the angle.
     ANGLE = auto()
-    #: 1 - shared items / all items.
+    #: 1 - shared items / all items, where the items of a code are its ones.
     OVERLAP = auto()
 
 
@@ -44,6 +44,8 @@ class Metric:
     largest: float = math.inf
     #: The p of an l_p metric, unless the caller gives it.
     power: float | None = None
+    #: Whether an `Index` can store its vectors sparse.
+    keeps_sparse: bool = False
     #: Other names that scikit-learn has for it.
     sklearn_aliases: tuple[str, ...] = ()
 
@@ -109,6 +111,7 @@ COSINE = Metric(
     family="signs",
     screen=Screen.PCA,
     largest=2.0,
+    keeps_sparse=True,
 )
 MANHATTAN = _l_p("manhattan", 1.0, "l1", "cityblock")
 MINKOWSKI = _l_p("minkowski", None)
@@ -120,8 +123,16 @@ JACCARD = Metric(
     screen=Screen.BIT_PLANES,
     largest=1.0,
 )
+TANIMOTO = Metric(
+    name="tanimoto",
+    rows=RowKind.CODES,
+    formula=Formula.OVERLAP,
+    family="minhash",
+    screen=Screen.BIT_PLANES,
+    largest=1.0,
+)
 
-METRICS = {x.name: x for x in (HAMMING, EUCLIDEAN, COSINE, MANHATTAN, MINKOWSKI, JACCARD)}
+METRICS = {x.name: x for x in (HAMMING, EUCLIDEAN, COSINE, MANHATTAN, MINKOWSKI, JACCARD, TANIMOTO)}
 NAMES = tuple(METRICS)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from . import _core
 from ._base import BaseIndex
+from ._engine import listing
 from ._engine.building import METHODS
 from ._engine.ledger import Ledger
 from ._engine.merging import Merger
@@ -31,8 +32,9 @@ class Index(BaseIndex, kind="Index"):
 
     Args:
         data: The first rows, or `None` to start empty.
-        metric: "hamming", "euclidean", "cosine", "manhattan", "minkowski" or "jaccard".
-        radius: Inclusive, in plain units; cosine and Jaccard distance are 1 - similarity.
+        metric: "hamming", "euclidean", "cosine", "manhattan", "minkowski", "jaccard" or
+            "tanimoto".
+        radius: Inclusive, in plain units; cosine, Jaccard and Tanimoto are 1 - similarity.
             It may be left out if only `nearest` is asked for, or if each call gives its own.
         p: Minkowski's exponent, at least 1.
         ids: An int64 id for each row; 0, 1, 2, ... by default.
@@ -136,6 +138,7 @@ class Index(BaseIndex, kind="Index"):
         The shape is (queries, k). Where rows run out, the rest is -1 and `inf`.
         """
         k, c = arguments.neighbours(k, c)
+        self._complete_lists()
         request = Request.of(*self._asked(queries, allow), np.inf)
         with self._calling("searching") as context:
             ids, distances = _core.nearest(request, k, c, context)
@@ -150,10 +153,29 @@ class Index(BaseIndex, kind="Index"):
 
     def _knn_graph(self, k: int, c: float, *, itself: bool) -> tuple[Ints, Floats]:
         """With `itself`, what `nearest` would answer for the stored rows."""
-        (k, c), now = arguments.neighbours(k, c), self._now
+        k, c = arguments.neighbours(k, c)
+        self._complete_lists()
+        now = self._now
         with self._calling("finding neighbours") as context:
             ids, distances = _core.knn_graph(now.space.core, now.segments, k, c, itself, context)
         return ids.reshape(-1, k), distances.reshape(-1, k)
+
+    def _complete_lists(self) -> None:
+        """The nearest sets need whole lists, which an index with a radius builds on first use.
+
+        No answer changes. A query never waits for a writer: it scans, and a later one builds.
+        """
+        now = self._now
+        if not now.space.metric.takes_sets or not any(map(listing.lacks_whole_lists, now.segments)):
+            return
+        if self._writing.acquire(blocking=False):
+            try:
+                now = self._now
+                with self._calling("building the inverted index") as context:
+                    segments = listing.completed(now.segments, self._settings, context)
+                self._now = now._replace(segments=segments)
+            finally:
+                self._writing.release()
 
     def pairs(self, radius: float | None = None) -> tuple[Ints, Ints, Floats]:
         """Every two rows within the radius of each other: left ids, right ids and distances.
@@ -199,6 +221,9 @@ class Index(BaseIndex, kind="Index"):
             allowed = arguments.allowed(allow, self)
             segments = tuple(segment.only(allowed) for segment in segments)
         return now.space, segments, rows
+
+    def _allows_sparse(self) -> bool:
+        return self._method != "tables"
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Ledger]:
         return self._merger().added(now, batch)

@@ -133,6 +133,10 @@ impl Family {
         ((1 << 28) / work).clamp(1, 128)
     }
 
+    pub fn is_minhash(&self) -> bool {
+        matches!(self.symbols, Symbols::MinHash { .. })
+    }
+
     pub fn bytes(&self) -> usize {
         self.symbols.bytes() + self.weights.bytes()
     }
@@ -144,11 +148,11 @@ impl Family {
         self.symbols.write(out)
     }
 
-    pub fn read(from: &mut BlobReader, like: &Rows) -> Result<Self> {
+    pub fn read(from: &mut BlobReader, like: &Rows, minhash: bool) -> Result<Self> {
         let [tables, width, slot_bits, flips] = from.counts()?;
         let shape = Shape { tables, width, slot_bits, flips };
         let weights = from.shaped(&[tables, width + 1])?;
-        let symbols = Symbols::read(from, tables * width, like)?;
+        let symbols = Symbols::read(from, tables * width, like, minhash)?;
         let flip_masks = shape.flip_masks(true);
         intact(flip_masks.is_some(), "table shape")?;
         Ok(Self { shape, symbols, weights, flip_masks: flip_masks.unwrap_or_default() })

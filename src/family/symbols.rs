@@ -11,8 +11,8 @@ use siphasher::sip128::SipHasher13;
 
 use super::Shape;
 use crate::base::{Array, BlobReader, BlobWriter, Result, Rng, intact, require};
-use crate::kernel::{dot_products, level, lower_minima};
-use crate::space::{Frame, Rows, sets};
+use crate::kernel::{dot_products, level, lower_minima, ones};
+use crate::space::{Frame, Row, Rows, sets};
 
 pub enum Kind {
     /// Bits sampled with replacement.
@@ -125,7 +125,7 @@ impl Symbols {
             (Self::Projections { frame, .. }, _) => {
                 rows.is_vectors() && rows.dim() == Some(frame.dim())
             }
-            (Self::MinHash { .. }, Rows::Sets(_)) => true,
+            (Self::MinHash { .. }, Rows::Sets(_) | Rows::Bits(..)) => true,
             _ => false,
         }
     }
@@ -137,8 +137,11 @@ impl Symbols {
             Self::Projections { frame, .. } => Prepared::Placed(frame.place_all(each)),
             Self::MinHash { key, .. } => {
                 let hasher = SipHasher13::new_with_keys(key[0], key[1]);
-                let digest = |item| hasher.hash(cast_slice(item)).as_u64().into();
-                let digests = each.map(|set| sets::items(set.words()).map(digest).collect());
+                let digest = |item: &[u64]| hasher.hash(cast_slice(item)).as_u64().into();
+                let digests = each.map(|row| match row {
+                    Row::Bits(code) => ones(code).map(|bit| digest(&[bit as u64])).collect(),
+                    _ => sets::items(row.words()).map(digest).collect(),
+                });
                 Prepared::Digests(digests.collect())
             }
         }
@@ -216,10 +219,11 @@ impl Symbols {
         Ok(())
     }
 
-    pub fn read(from: &mut BlobReader, count: usize, like: &Rows) -> Result<Self> {
+    /// The kind of rows tells the kind of functions, except that codes may have `minhash`.
+    pub fn read(from: &mut BlobReader, count: usize, like: &Rows, minhash: bool) -> Result<Self> {
         let symbols = match like {
-            Rows::Bits(..) => Self::Bits(from.shaped(&[count])?),
-            Rows::Sets(_) => {
+            Rows::Bits(..) if !minhash => Self::Bits(from.shaped(&[count])?),
+            Rows::Bits(..) | Rows::Sets(_) | Rows::Sparse(..) => {
                 Self::MinHash { key: from.shaped(&[2])?, salts: from.shaped(&[count])? }
             }
             Rows::Byte(dim, _) | Rows::Single(dim, _) | Rows::Double(dim, _) => {

@@ -41,6 +41,35 @@ fn fold(lanes: &[f64; LANES]) -> f64 {
     (quarters[0] + quarters[2]) + (quarters[1] + quarters[3])
 }
 
+/// Adds terms, given by ascending coordinate, in the order of `sum`. Leaving out the terms that are
+/// zero changes no bit but the sign of a zero total.
+pub struct SparseSum {
+    lanes: [f64; LANES],
+    tail: f64,
+    tail_start: usize,
+}
+
+impl SparseSum {
+    #[inline]
+    pub fn new(dim: usize) -> Self {
+        Self { lanes: [0.0; LANES], tail: 0.0, tail_start: dim - dim % LANES }
+    }
+
+    #[inline]
+    pub fn add(&mut self, coordinate: u32, term: f64) {
+        if (coordinate as usize) < self.tail_start {
+            self.lanes[coordinate as usize % LANES] += term;
+        } else {
+            self.tail += term;
+        }
+    }
+
+    #[inline]
+    pub fn total(&self) -> f64 {
+        fold(&self.lanes) + self.tail
+    }
+}
+
 kernel! {
     pub fn squared_sum<A: Float, B: Float>(a: &[A], b: &[B]) -> f64 {
         sum(a, b, |x, y| (x - y) * (x - y))

@@ -82,6 +82,7 @@ mod floats;
 mod hashes;
 #[cfg(target_arch = "aarch64")]
 mod neon;
+mod overlap;
 mod planes;
 mod quantized;
 mod simd;
@@ -94,10 +95,12 @@ pub use bytes::{absolute_byte_sum, squared_byte_sum};
 pub use cascade::{Cascade, Pass, TileQueries};
 pub use codes::{hamming, near_codes};
 pub use floats::{
-    Float, absolute_sum, box_gaps, cosine_sums, dot_products, nearest_integer, squared_sum,
+    Float, SparseSum, absolute_sum, box_gaps, cosine_sums, dot_products, nearest_integer,
+    squared_sum,
 };
 pub use hashes::{lower_minima, mix};
-pub use planes::{BLOCK_ROWS, Plane, PlaneList, count_at_least, transpose};
+pub use overlap::{shared_bits, shared_words};
+pub use planes::{BLOCK_ROWS, Plane, PlaneList, ROUND, count_at_least, ones, transpose};
 pub use quantized::{
     Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, TILE_ROWS, Tile, TileBounds, half_sums, wide_dot,
 };

@@ -20,11 +20,24 @@ use super::simd::Simd;
 
 pub const BLOCK_ROWS: usize = 512;
 /// Planes that one round of the adder takes.
-const ROUND: usize = 16;
+pub const ROUND: usize = 16;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Plane(pub [u64; BLOCK_ROWS / 64]);
+
+/// The places of a code's ones within its words, ascending.
+pub fn ones(code: &[u64]) -> impl Iterator<Item = usize> {
+    let (mut words, mut rest) = (0, 0u64);
+    std::iter::from_fn(move || {
+        while rest == 0 {
+            (rest, words) = (*code.get(words)?, words + 1);
+        }
+        let place = (words - 1) * 64 + rest.trailing_zeros() as usize;
+        rest &= rest - 1;
+        Some(place)
+    })
+}
 
 /// The planes of a query's ones, as byte offsets into a block.
 pub struct PlaneList {
@@ -36,18 +49,17 @@ pub struct PlaneList {
 impl PlaneList {
     /// A block for this code has a plane for each bit and then one of zeros, used as padding.
     pub fn new(code: &[u64]) -> Self {
-        let bits = code.len() * 64;
-        assert!(bits <= 1 << 16);
-        let offset = |plane: usize| (plane * size_of::<Plane>()) as u32;
-        let ones = code.iter().map(|word| word.count_ones() as usize).sum::<usize>();
+        let count = code.iter().map(|word| word.count_ones() as usize).sum();
+        Self::in_order(code.len() * 64, count, ones(code))
+    }
+
+    /// The first `ones` of `planes`, of a block that has `bits` and then one of zeros.
+    pub fn in_order(bits: usize, ones: usize, planes: impl Iterator<Item = usize>) -> Self {
+        assert!(bits <= 1 << 16 && ones <= bits);
+        let offset = |plane: usize| (plane.min(bits) * size_of::<Plane>()) as u32;
         let mut rounds = vec![[offset(bits); ROUND]; ones.div_ceil(ROUND)];
-        let mut slots = rounds.as_flattened_mut().iter_mut();
-        for (i, mut word) in code.iter().copied().enumerate() {
-            for slot in slots.by_ref().take(word.count_ones() as usize) {
-                *slot = offset(i * 64 + word.trailing_zeros() as usize);
-                word &= word - 1;
-            }
-        }
+        let slots = &mut rounds.as_flattened_mut()[..ones];
+        planes.enumerate().take(ones).for_each(|(i, plane)| slots[i] = offset(plane));
         Self { rounds, ones, bits }
     }
 
@@ -61,7 +73,7 @@ impl PlaneList {
 #[inline(always)]
 fn overflows<S: Simd, const HIGH: usize>(
     block: &[Plane],
-    list: &PlaneList,
+    (list, first): (&PlaneList, usize),
     need: usize,
     found: &mut Plane,
 ) -> bool {
@@ -77,7 +89,7 @@ fn overflows<S: Simd, const HIGH: usize>(
             *counter = start_bit(4 + bit);
         }
         let mut overflow = S::zeroed();
-        for round in &list.rounds {
+        for round in &list.rounds[..first.div_ceil(ROUND)] {
             // Adds two registers into bit `$bit` of the counters, and gives the carry to the next bit.
             macro_rules! carry {
                 ($bit:literal, $a:expr, $b:expr) => {{
@@ -117,9 +129,11 @@ fn overflows<S: Simd, const HIGH: usize>(
 }
 
 kernel! {
-    /// Whether any row of the block has at least `need` of the listed bits; if so, `found` has them.
-    pub fn count_at_least(block: &[Plane], list: &PlaneList, need: usize, found: &mut Plane) -> bool {
-        match list.ones {
+    /// Whether any row of the block has at least `need` of the `first` listed bits, which are all
+    /// of them or whole rounds; if so, `found` has those rows.
+    pub fn count_at_least(block: &[Plane], list: &PlaneList, first: usize, need: usize, found: &mut Plane) -> bool {
+        let list = (list, first);
+        match first {
             _ if need == 0 => {
                 found.0.fill(u64::MAX);
                 true

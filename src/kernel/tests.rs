@@ -93,10 +93,26 @@ fn plane_counts_match_a_count_of_bits() {
             let counts: Vec<_> = (0..BLOCK_ROWS).map(shared).collect();
             for need in [0, 1, list.ones() / 2, list.ones() / 2 + 3, list.ones(), list.ones() + 1] {
                 let mut found = Plane::zeroed();
-                let any = count_at_least(level, &block, &list, need, &mut found);
+                let any = count_at_least(level, &block, &list, list.ones(), need, &mut found);
                 assert_eq!(any, counts.iter().any(|&count| count >= need));
                 assert!((0..BLOCK_ROWS).all(|row| bit(&found.0, row) == (counts[row] >= need)));
             }
+        }
+    });
+}
+
+#[test]
+fn shared_words_are_exact_unless_they_are_too_few() {
+    on_every_level(|level, rng| {
+        for _ in 0..500 {
+            let (len, shares): (u64, [f64; 2]) = (rng.random_range(0..120), rng.random());
+            let [a, b]: [Vec<_>; 2] = shares.map(|share| {
+                (0..len).filter(|_| rng.random_bool(share)).map(|x| x << 57).collect()
+            });
+            let shared = a.iter().filter(|word| b.contains(word)).count();
+            assert_eq!(shared_words(level, &a, &b, 0), shared);
+            assert_eq!(shared_words(level, &a, &b, shared), shared);
+            assert!(shared_words(level, &a, &b, shared + 1) <= shared);
         }
     });
 }

@@ -3,8 +3,10 @@
 mod context;
 mod files;
 mod joins;
+mod lists;
 mod lookups;
 mod queries;
+mod ragged;
 mod rows;
 mod segment;
 mod sizes;
@@ -52,6 +54,8 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<segment::PySegment>()?;
     queries::register(module)?;
     joins::register(module)?;
+    lists::register(module)?;
+    ragged::register(module)?;
     lookups::register(module)?;
     sizes::register(module)?;
     files::register(module)

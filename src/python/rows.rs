@@ -153,6 +153,12 @@ impl PyRows {
         self.0.bytes()
     }
 
+    #[getter]
+    fn mean_size(&self) -> f64 {
+        let total: usize = (0..self.0.len()).map(|row| self.0.row(row).size()).sum();
+        total as f64 / self.0.len().max(1) as f64
+    }
+
     fn take(&self, numbers: PyReadonlyArray1<i64>) -> PyResult<Self> {
         Ok(Self(self.0.take(&row_numbers(&numbers, self.0.len())?)?))
     }
@@ -180,6 +186,7 @@ impl PyRows {
             Rows::Byte(dim, values) => matrix::<f32>(py, values, *dim),
             Rows::Single(dim, values) => matrix::<f32>(py, values, *dim),
             Rows::Double(dim, values) => matrix::<f64>(py, values, *dim),
+            Rows::Sparse(..) => super::ragged::to_csr(py, &self.0),
             Rows::Sets(all) => {
                 let set = |i| sets::items(all.get(i)).map(item).collect::<PyResult<Vec<_>>>();
                 let frozen = (0..all.count()).map(|i| PyFrozenSet::new(py, set(i)?));

@@ -113,6 +113,16 @@ impl PySegment {
         self.0.tables.iter().map(Tables::count).collect()
     }
 
+    #[getter]
+    fn list_radius(&self) -> Option<f64> {
+        self.0.lists.as_ref().map(|lists| lists.radius())
+    }
+
+    #[getter]
+    fn list_bytes(&self) -> usize {
+        self.0.lists.as_ref().map_or(0, |lists| lists.bytes())
+    }
+
     fn live_rows<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray1<i64>> {
         PyArray1::from_iter(py, self.0.live_rows().map(|row| row as i64))
     }

@@ -11,6 +11,7 @@ use super::route::{self, Route, Task};
 use super::union_find::UnionFind;
 use super::{Answer, BATCH, Hit, check_segments};
 use crate::base::{Allowance, Buffer, CallContext, Result, try_vec};
+use crate::lists::Lists;
 use crate::screen::Screen;
 use crate::space::Metric;
 use crate::store::Segment;
@@ -47,7 +48,9 @@ impl<'a> Join<'a> {
         for &segment in segments.iter().rev() {
             let route = route::choose(metric, segment, Task::Balls(BATCH));
             let looks_up = matches!(route, Route::Tables(lookup) if radius <= lookup.tables.radius);
-            let order = segment.screen.as_ref().filter(|_| !looks_up).map(Screen::order);
+            // Where a segment has both, they are in the same order.
+            let listed = segment.lists.as_ref().map(Lists::order);
+            let order = segment.screen.as_ref().map(Screen::order).or(listed).filter(|_| !looks_up);
             let (part, offset) = (Distinct::new(segment, order, context)?, join.classes());
             let mut numbers = Buffer::zeroed(segment.len())?;
             (offset as i64..)

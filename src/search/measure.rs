@@ -1,9 +1,9 @@
 //! Finding one segment's hits on the chosen route. Each route offers every row within the radius
 //! exactly once, and the rows offered are measured exactly.
 
-use super::Hit;
 use super::collector::Collector;
 use super::route::{self, Lookup, Route, Task};
+use super::{Hit, listed};
 use crate::base::{CallContext, Result};
 use crate::kernel::{level, near_codes, prefetch};
 use crate::screen::{Nearest, Screen, Target};
@@ -76,8 +76,9 @@ impl Target for Measurer<'_, '_> {
             self.unchecked_bytes = 0;
             self.context.check()?;
         }
-        let distance = self.metric.distance(stored, self.queries.row(query));
-        if distance <= self.collector.radii[number] {
+        let radius = self.collector.radii[number];
+        let distance = self.metric.distance_up_to(stored, self.queries.row(query), radius);
+        if distance <= radius {
             self.collector.keep(number, Hit { distance, id: segment.ids[row] })?;
         }
         Ok(())
@@ -109,7 +110,7 @@ pub(super) fn search(
     let Lookup { tables, limit, setup } =
         match route::choose(metric, segment, Task::Balls(queries.len())) {
             Route::LiveRows => return all.measure_live(),
-            Route::Scan => return all.scan(),
+            Route::Scan => return all.without_tables(&numbers),
             Route::Tables(lookup) => lookup,
         };
     let (covered, mut scanned): (Vec<_>, Vec<_>) =
@@ -123,7 +124,7 @@ pub(super) fn search(
     }
     scanned.extend(crowded);
     scanned.sort_unstable();
-    all.on_some(&scanned, |some| some.scan())
+    all.without_tables(&scanned)
 }
 
 impl Measurer<'_, '_> {
@@ -143,11 +144,19 @@ impl Measurer<'_, '_> {
         }
     }
 
+    /// Answers the queries `numbers` from the inverted index where that pays, and else by a scan.
+    fn without_tables(&mut self, numbers: &[usize]) -> Result<()> {
+        let Self { metric, segment, queries, context, .. } = *self;
+        let Some(lists) = &segment.lists else { return self.on_some(numbers, |some| some.scan()) };
+        let left = listed::search(metric, (segment, lists), queries, numbers, self, context)?;
+        self.on_some(&left, |some| some.scan())
+    }
+
     fn scan(&mut self) -> Result<()> {
         let (segment, queries, context) = (self.segment, self.queries, self.context);
         match (&segment.screen, &segment.rows) {
             (Some(screen), _) => screen.scan(self.metric, queries, self, context),
-            (None, Rows::Bits(_, codes)) => self.scan_codes(codes),
+            (None, Rows::Bits(_, codes)) if self.metric.counts_bits() => self.scan_codes(codes),
             (None, _) => self.measure_live(),
         }
     }
@@ -224,23 +233,23 @@ impl Measurer<'_, '_> {
                 if let Some((screen, fine)) = &fine {
                     screen.sift(self.metric, fine.get(i), radius, &mut rows);
                 }
-                self.offer_all(query, &rows)?;
+                offer_all(self, query, &rows)?;
             }
         }
         Ok(())
     }
+}
 
-    fn offer_all(&mut self, query: usize, rows: &[usize]) -> Result<()> {
-        const AHEAD: usize = 8;
-        rows.iter().take(AHEAD).for_each(|&row| self.prefetch_row(row));
-        for (i, &row) in rows.iter().enumerate() {
-            if let Some(&ahead) = rows.get(i + AHEAD) {
-                self.prefetch_row(ahead);
-            }
-            self.offer(query, row)?;
+pub(super) fn offer_all(target: &mut impl Target, query: usize, rows: &[usize]) -> Result<()> {
+    const AHEAD: usize = 8;
+    rows.iter().take(AHEAD).for_each(|&row| target.prefetch_row(row));
+    for (i, &row) in rows.iter().enumerate() {
+        if let Some(&ahead) = rows.get(i + AHEAD) {
+            target.prefetch_row(ahead);
         }
-        Ok(())
+        target.offer(query, row)?;
     }
+    Ok(())
 }
 
 /// `seen` is scratch space: a bit for each of `len` rows, left all zero.

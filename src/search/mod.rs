@@ -9,6 +9,8 @@ mod collector;
 mod distinct;
 mod graph;
 mod join;
+mod listed;
+mod max_score;
 mod measure;
 pub mod paper;
 mod pool;

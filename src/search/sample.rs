@@ -5,6 +5,7 @@ use rand::RngExt;
 use super::route::{self, Lookup, Route, Task, row_cost, scan_cost};
 use super::{BATCH, Goal, Hit, Pool, Request};
 use crate::base::{Allowance, CallContext, Key, Result, Rng, rng_stream, try_vec};
+use crate::lists::{Lists, Work};
 use crate::space::Metric;
 use crate::store::Segment;
 
@@ -54,7 +55,12 @@ pub fn sample(
 /// Tries that keep failing mean a small ball, whereas the planner's estimate is for a usual one.
 fn empty_scan_cost(metric: Metric, segment: &Segment) -> f64 {
     let screening = segment.screen.as_ref().map(|screen| screen.bytes() as f64 * SCREEN_BYTE_COST);
-    scan_cost(metric, segment).min(screening.unwrap_or(f64::INFINITY))
+    let probing =
+        |lists: &Lists| Work::of_probing(segment.rows.row_bytes() / 8, lists.radius()).fixed;
+    screening
+        .into_iter()
+        .chain(segment.lists.iter().map(probing))
+        .fold(scan_cost(metric, segment), f64::min)
 }
 
 /// Fills the start of `draws`, and returns how many it filled.

@@ -6,9 +6,9 @@
 #![deny(clippy::wildcard_enum_match_arm)]
 
 use super::vectors::{self, Formula};
-use super::{Row, RowKind, Rows, sets};
+use super::{Row, RowKind, Rows, sets, sparse};
 use crate::base::{Error, Result, require};
-use crate::kernel::{hamming, level};
+use crate::kernel::{hamming, level, shared_bits};
 
 /// Bounds the rounding in a computed distance: relative for l_p, absolute for cosine and Jaccard.
 ///
@@ -24,6 +24,8 @@ pub enum Metric {
     Manhattan,
     Minkowski(f64),
     Jaccard,
+    /// Jaccard on the ones of codes.
+    Tanimoto,
 }
 
 impl Metric {
@@ -32,6 +34,7 @@ impl Metric {
             ("hamming", _) => Self::Hamming,
             ("cosine", _) => Self::Cosine,
             ("jaccard", _) => Self::Jaccard,
+            ("tanimoto", _) => Self::Tanimoto,
             ("euclidean", _) | ("minkowski", Some(2.0)) => Self::Euclidean,
             ("manhattan", _) | ("minkowski", Some(1.0)) => Self::Manhattan,
             ("minkowski", Some(p)) if p > 1.0 => Self::Minkowski(p),
@@ -39,13 +42,12 @@ impl Metric {
         })
     }
 
-    pub fn row_kind(self) -> RowKind {
+    fn row_kinds(self) -> &'static [RowKind] {
         match self {
-            Self::Hamming => RowKind::Codes,
-            Self::Jaccard => RowKind::Sets,
-            Self::Euclidean | Self::Cosine | Self::Manhattan | Self::Minkowski(_) => {
-                RowKind::Vectors
-            }
+            Self::Hamming | Self::Tanimoto => &[RowKind::Codes],
+            Self::Jaccard => &[RowKind::Sets],
+            Self::Cosine => &[RowKind::Vectors, RowKind::Sparse],
+            Self::Euclidean | Self::Manhattan | Self::Minkowski(_) => &[RowKind::Vectors],
         }
     }
 
@@ -55,14 +57,28 @@ impl Metric {
             Self::Cosine => true,
             Self::Hamming
             | Self::Jaccard
+            | Self::Tanimoto
             | Self::Euclidean
             | Self::Manhattan
             | Self::Minkowski(_) => false,
         }
     }
 
+    /// Whether a distance is the number of bits that differ.
+    pub fn counts_bits(self) -> bool {
+        match self {
+            Self::Hamming => true,
+            Self::Jaccard
+            | Self::Tanimoto
+            | Self::Euclidean
+            | Self::Cosine
+            | Self::Manhattan
+            | Self::Minkowski(_) => false,
+        }
+    }
+
     pub fn check(self, rows: &Rows) -> Result<()> {
-        require(rows.kind() == self.row_kind(), "the rows are not of the metric's kind")
+        require(self.row_kinds().contains(&rows.kind()), "the rows are not of the metric's kind")
     }
 
     /// The distance, the same on every route and CPU. The rows must be of the metric's kind.
@@ -70,7 +86,12 @@ impl Metric {
     pub fn distance(self, a: Row, b: Row) -> f64 {
         match self {
             Self::Hamming => hamming(level(), a.words(), b.words()).into(),
-            Self::Jaccard => sets::jaccard(a.words(), b.words()),
+            Self::Jaccard => sets::jaccard(a.words(), b.words(), 0),
+            Self::Tanimoto => {
+                let (shared, union) = shared_bits(level(), a.words(), b.words());
+                sets::jaccard_from_counts(shared as usize, union as usize)
+            }
+            Self::Cosine if matches!(a, Row::Sparse(..)) => sparse::cosine(a, b),
             Self::Euclidean => vectors::distance(Formula::Euclidean, a, b),
             Self::Cosine => vectors::distance(Formula::Cosine, a, b),
             Self::Manhattan => vectors::distance(Formula::Manhattan, a, b),
@@ -78,10 +99,20 @@ impl Metric {
         }
     }
 
+    /// The distance if it is at most `radius`, and otherwise any number above `radius`.
+    #[inline]
+    pub fn distance_up_to(self, a: Row, b: Row, radius: f64) -> f64 {
+        let Row::Set(set) = a else { return self.distance(a, b) };
+        let need = self.least_overlap(b.size(), [sets::size(set) as u32; 2], radius);
+        need.map_or(f64::INFINITY, |need| sets::jaccard(set, b.words(), need))
+    }
+
     /// Nanoseconds for one distance to a cached row of this size, roughly.
     pub fn distance_cost(self, row_bytes: f64) -> f64 {
         let per_byte = match self {
-            Self::Hamming | Self::Euclidean | Self::Cosine | Self::Manhattan => 0.1,
+            Self::Hamming | Self::Tanimoto | Self::Euclidean | Self::Cosine | Self::Manhattan => {
+                0.1
+            }
             Self::Jaccard => 0.6,
             Self::Minkowski(p) if vectors::halves(p).is_some() => 1.0,
             Self::Minkowski(_) => 10.0,
@@ -98,7 +129,7 @@ impl Metric {
             // Hoelder's inequality; for p <= 2 the Euclidean norm is the smaller one.
             Self::Minkowski(p) if p > 2.0 => radius * (dim as f64).powf(0.5 - 1.0 / p),
             Self::Euclidean | Self::Manhattan | Self::Minkowski(_) => radius,
-            Self::Hamming | Self::Jaccard => f64::INFINITY,
+            Self::Hamming | Self::Jaccard | Self::Tanimoto => f64::INFINITY,
         };
         reach * (1.0 + 2.0 * ROUNDING) + f64::MIN_POSITIVE
     }
@@ -110,7 +141,7 @@ impl Metric {
         let sum = f64::from(size as u32) + f64::from(sizes[0]);
         let least = match self {
             Self::Hamming => (sum - radius) / 2.0,
-            Self::Jaccard => {
+            Self::Jaccard | Self::Tanimoto => {
                 // shared / (sum - shared) >= similarity
                 let similarity = (1.0 - radius - ROUNDING).max(0.0);
                 sum * similarity / (1.0 + similarity)

@@ -3,8 +3,12 @@
 mod metric;
 mod rows;
 pub mod sets;
+mod sparse;
+mod text;
 mod vectors;
 
 pub use metric::{Metric, ROUNDING};
 pub use rows::{MAX_DIMENSIONS, MAX_ROWS, Row, RowKind, Rows};
+pub use sparse::{MAX_COLUMNS, Sparse};
+pub use text::Shingles;
 pub use vectors::Frame;

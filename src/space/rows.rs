@@ -2,7 +2,10 @@ use std::ops::Range;
 
 use bytemuck::{Pod, cast_slice, cast_slice_mut};
 
-use crate::base::{Array, BlobReader, BlobWriter, Buffer, Error, Ragged, Result, intact, require};
+use super::{MAX_COLUMNS, Sparse, sets};
+use crate::base::{
+    Array, BlobReader, BlobWriter, Buffer, CallContext, Error, Ragged, Result, intact, require,
+};
 use crate::kernel::Float;
 
 /// Coordinates of a vector, or bits of a code. Every rounding bound assumes it.
@@ -15,6 +18,7 @@ pub enum RowKind {
     Codes,
     Vectors,
     Sets,
+    Sparse,
 }
 
 /// A batch of codes, vectors or sets. The number is the dimension: bits or coordinates a row.
@@ -29,6 +33,8 @@ pub enum Rows {
     Double(usize, Array<f64>),
     /// Each encoded as `sets` describes.
     Sets(Ragged<u64>),
+    /// Vectors, each encoded as `sparse` describes.
+    Sparse(usize, Ragged<u64>),
 }
 
 #[derive(Clone, Copy)]
@@ -38,27 +44,38 @@ pub enum Row<'a> {
     Single(&'a [f32]),
     Double(&'a [f64]),
     Set(&'a [u64]),
+    Sparse(u32, &'a [u64]),
 }
 
-/// `$body` with `$values` a vector's coordinates in their own type; `$other` for a code or a set.
+/// `$body` with `$values` a dense vector's coordinates in their own type; `$other` for other rows.
 macro_rules! with_coordinates {
     ($row:expr, |$values:ident| $body:expr, $other:expr) => {
         match $row {
             Row::Byte($values) => $body,
             Row::Single($values) => $body,
             Row::Double($values) => $body,
-            Row::Bits(_) | Row::Set(_) => $other,
+            Row::Bits(_) | Row::Set(_) | Row::Sparse(..) => $other,
         }
     };
 }
 pub(super) use with_coordinates;
 
 impl<'a> Row<'a> {
-    /// A code's or a set's words; a vector has none.
+    /// The words that encode a row; a dense vector has none.
     pub fn words(self) -> &'a [u64] {
         match self {
-            Self::Bits(words) | Self::Set(words) => words,
+            Self::Bits(words) | Self::Set(words) | Self::Sparse(_, words) => words,
             _ => &[],
+        }
+    }
+
+    /// A set's items, a sparse vector's values or a code's ones.
+    #[inline]
+    pub fn size(self) -> usize {
+        match self {
+            Self::Set(set) => sets::size(set),
+            Self::Sparse(..) => Sparse::of(self).values.len(),
+            _ => self.words().iter().map(|word| word.count_ones() as usize).sum(),
         }
     }
 
@@ -90,7 +107,8 @@ impl Rows {
 
     pub fn checked(self) -> Result<Self> {
         if let Some(dim) = self.dim() {
-            require((1..=MAX_DIMENSIONS).contains(&dim), "unsupported number of dimensions")?;
+            let most = if self.kind() == RowKind::Sparse { MAX_COLUMNS } else { MAX_DIMENSIONS };
+            require((1..=most).contains(&dim), "unsupported number of dimensions")?;
         }
         require(self.len() <= MAX_ROWS, "too many rows")?;
         Ok(self)
@@ -101,7 +119,8 @@ impl Rows {
             Self::Bits(dim, _)
             | Self::Byte(dim, _)
             | Self::Single(dim, _)
-            | Self::Double(dim, _) => Some(*dim),
+            | Self::Double(dim, _)
+            | Self::Sparse(dim, _) => Some(*dim),
             Self::Sets(_) => None,
         }
     }
@@ -112,7 +131,7 @@ impl Rows {
             Self::Byte(dim, values) => values.len() / dim,
             Self::Single(dim, values) => values.len() / dim,
             Self::Double(dim, values) => values.len() / dim,
-            Self::Sets(sets) => sets.count(),
+            Self::Sets(runs) | Self::Sparse(_, runs) => runs.count(),
         }
     }
 
@@ -125,6 +144,7 @@ impl Rows {
             Self::Bits(..) => RowKind::Codes,
             Self::Byte(..) | Self::Single(..) | Self::Double(..) => RowKind::Vectors,
             Self::Sets(_) => RowKind::Sets,
+            Self::Sparse(..) => RowKind::Sparse,
         }
     }
 
@@ -143,7 +163,7 @@ impl Rows {
             Self::Byte(_, values) => values.bytes(),
             Self::Single(_, values) => values.bytes(),
             Self::Double(_, values) => values.bytes(),
-            Self::Sets(sets) => sets.bytes(),
+            Self::Sets(runs) | Self::Sparse(_, runs) => runs.bytes(),
         }
     }
 
@@ -162,7 +182,19 @@ impl Rows {
             Self::Single(dim, values) => Row::Single(&values[i * dim..][..*dim]),
             Self::Double(dim, values) => Row::Double(&values[i * dim..][..*dim]),
             Self::Sets(sets) => Row::Set(sets.get(i)),
+            Self::Sparse(dim, runs) => Row::Sparse(*dim as u32, runs.get(i)),
         }
+    }
+
+    /// Each row's size above its number, ascending.
+    pub fn by_size(&self, context: &CallContext) -> Result<Buffer<u64>> {
+        let mut keys = Buffer::<u64>::zeroed(self.len())?;
+        for (i, key) in keys.iter_mut().enumerate() {
+            *key = (self.row(i).size() as u64) << 32 | i as u64;
+        }
+        context.check()?;
+        keys.sort_unstable();
+        Ok(keys)
     }
 
     /// Shares memory with `self`.
@@ -174,6 +206,7 @@ impl Rows {
             Self::Single(dim, values) => Self::Single(*dim, values.slice(flat(*dim))),
             Self::Double(dim, values) => Self::Double(*dim, values.slice(flat(*dim))),
             Self::Sets(sets) => Self::Sets(sets.slice(rows)),
+            Self::Sparse(dim, runs) => Self::Sparse(*dim, runs.slice(rows)),
         }
     }
 
@@ -184,6 +217,7 @@ impl Rows {
         }
         match *self {
             Self::Sets(_) => Self::Sets(Ragged::collect(rows.map(Row::words))?),
+            Self::Sparse(dim, _) => Self::Sparse(dim, Ragged::collect(rows.map(Row::words))?),
             Self::Bits(bits, _) => Self::Bits(bits, fill(rows, bits.div_ceil(64), copy)?),
             Self::Byte(dim, _) | Self::Single(dim, _) | Self::Double(dim, _) => {
                 match rows.clone().map(|row| row.bytes().len() / dim).max() {
@@ -213,6 +247,7 @@ impl Rows {
             Self::Double(..) => 2,
             Self::Sets(_) => 3,
             Self::Byte(..) => 4,
+            Self::Sparse(..) => 5,
         };
         out.counts(&[kind, self.len(), self.dim().unwrap_or(0)])?;
         match self {
@@ -220,7 +255,7 @@ impl Rows {
             Self::Byte(_, values) => out.array(values),
             Self::Single(_, values) => out.array(values),
             Self::Double(_, values) => out.array(values),
-            Self::Sets(sets) => out.ragged(sets),
+            Self::Sets(runs) | Self::Sparse(_, runs) => out.ragged(runs),
         }
         Ok(())
     }
@@ -233,6 +268,7 @@ impl Rows {
             2 => Self::Double(dim, from.shaped(&[len, dim])?).checked(),
             3 => Self::Sets(from.ragged()?).checked(),
             4 => Self::Byte(dim, from.shaped(&[len, dim])?).checked(),
+            5 => Self::Sparse(dim, from.ragged()?).checked(),
             _ => Err(Error::Invalid("unknown kind of rows".into())),
         };
         intact(rows.is_ok(), "rows")?;

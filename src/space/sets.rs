@@ -13,7 +13,9 @@ use std::cmp::Ordering;
 
 use bytemuck::{bytes_of, cast_slice};
 
-use crate::base::{Array, Error, Ragged, Result};
+use super::Rows;
+use crate::base::{Array, Buffer, CallContext, Error, Ragged, Result, require, try_vec};
+use crate::kernel::{level, shared_words};
 
 pub const MAX_SET_SIZE: usize = 1 << 24;
 const SHORT: u64 = 1 << 62;
@@ -89,21 +91,24 @@ pub fn items(set: &[u64]) -> impl Iterator<Item = &[u64]> {
     split(set.get(1..).unwrap_or_default())
 }
 
+#[inline]
 pub fn size(set: &[u64]) -> usize {
     set.first().map_or(0, |&size| set.len().min(size as usize))
 }
 
-fn shared_items(a: &[u64], b: &[u64]) -> usize {
-    let mut shared = 0;
-    if a.len() == size(a) + 1 && b.len() == size(b) + 1 {
-        let (mut i, mut j) = (1, 1);
-        while let (Some(x), Some(y)) = (a.get(i), b.get(j)) {
-            shared += usize::from(x == y);
-            i += usize::from(x <= y);
-            j += usize::from(y <= x);
-        }
-        return shared;
+/// The items, if each is one word.
+#[inline]
+pub fn single_words(set: &[u64]) -> Option<&[u64]> {
+    set.get(1..).filter(|words| words.len() == size(set))
+}
+
+/// Exact, unless it is below `need`.
+#[inline]
+fn shared_items(a: &[u64], b: &[u64], need: usize) -> usize {
+    if let (Some(a), Some(b)) = (single_words(a), single_words(b)) {
+        return shared_words(level(), a, b, need);
     }
+    let mut shared = 0;
     let (mut a, mut b) = (items(a).peekable(), items(b).peekable());
     while let (Some(x), Some(y)) = (a.peek(), b.peek()) {
         let order = x.cmp(y);
@@ -115,15 +120,30 @@ fn shared_items(a: &[u64], b: &[u64]) -> usize {
 }
 
 /// One division of two exact counts, so that 3 items of 10 give the float that 0.3 does.
-pub(super) fn jaccard(a: &[u64], b: &[u64]) -> f64 {
-    let shared = shared_items(a, b);
-    let union = (size(a) + size(b)).saturating_sub(shared);
+#[inline]
+pub fn jaccard_from_counts(shared: usize, union: usize) -> f64 {
     if union == 0 { 0.0 } else { union.saturating_sub(shared) as f64 / union as f64 }
+}
+
+/// The distance, or infinity if the sets share fewer than `need` items.
+#[inline]
+pub(super) fn jaccard(a: &[u64], b: &[u64], need: usize) -> f64 {
+    let shared = shared_items(a, b, need);
+    let union = (size(a) + size(b)).saturating_sub(shared);
+    if shared < need { f64::INFINITY } else { jaccard_from_counts(shared, union) }
+}
+
+fn too_big(row: usize) -> Error {
+    Error::Invalid(format!(
+        "row {row} is too big: a set holds at most {MAX_SET_SIZE} items, each under 4 GiB"
+    ))
 }
 
 /// Collects sets item by item.
 #[derive(Default)]
 pub struct SetBuilder {
+    /// The number by which an error names the first set.
+    first_row: usize,
     ends: Vec<u64>,
     words: Vec<u64>,
     open: Vec<u64>,
@@ -131,37 +151,51 @@ pub struct SetBuilder {
 }
 
 impl SetBuilder {
+    pub fn from_row(first_row: usize) -> Self {
+        Self { first_row, ..Self::default() }
+    }
+
+    #[inline]
     pub fn push(&mut self, item: Item) -> Result<()> {
         let bytes = if let Item::Text(bytes) | Item::Bytes(bytes) = item { bytes.len() } else { 8 };
-        self.open_items += 1;
-        if self.open_items > MAX_SET_SIZE || bytes > u32::MAX as usize {
-            return Err(Error::Invalid(format!(
-                "row {} is too big: a set holds at most {MAX_SET_SIZE} items, each under 4 GiB",
-                self.ends.len()
-            )));
+        if bytes > u32::MAX as usize {
+            return Err(too_big(self.first_row + self.ends.len()));
+        } else if self.open_items == 2 * MAX_SET_SIZE {
+            // A long text repeats most of its shingles.
+            self.sort_open()?;
         }
+        self.open_items += 1;
         reserve(&mut self.open, bytes / 8 + 2)?;
         item.encode(&mut self.open);
         Ok(())
     }
 
-    pub fn close_set(&mut self) -> Result<()> {
-        reserve(&mut self.words, self.open.len() + 1)?;
-        reserve(&mut self.ends, 1)?;
+    /// Puts the open set in order, and drops its repeats.
+    fn sort_open(&mut self) -> Result<()> {
         if self.open.len() == self.open_items {
             self.open.sort_unstable();
             self.open.dedup();
-            self.words.push(self.open.len() as u64);
-            self.words.extend(&self.open);
+            self.open_items = self.open.len();
         } else {
-            let mut items: Vec<_> = split(&self.open).collect();
+            let (mut items, mut words) = (try_vec(self.open_items)?, try_vec(self.open.len())?);
+            items.extend(split(&self.open));
             items.sort_unstable();
             items.dedup();
-            self.words.push(items.len() as u64);
-            self.words.extend(items.into_iter().flatten());
+            self.open_items = items.len();
+            words.extend(items.into_iter().flatten());
+            self.open = words;
         }
+        let fits = self.open_items <= MAX_SET_SIZE;
+        if fits { Ok(()) } else { Err(too_big(self.first_row + self.ends.len())) }
+    }
+
+    pub fn close_set(&mut self) -> Result<()> {
+        self.sort_open()?;
+        reserve(&mut self.words, self.open.len() + 1)?;
+        reserve(&mut self.ends, 1)?;
+        self.words.push(self.open_items as u64);
+        self.words.append(&mut self.open);
         self.ends.push(self.words.len() as u64);
-        self.open.clear();
         self.open_items = 0;
         Ok(())
     }
@@ -169,6 +203,58 @@ impl SetBuilder {
     pub fn finish(self) -> Result<Ragged<u64>> {
         let bound = |i: usize| if i == 0 { 0 } else { self.ends[i - 1] };
         Ragged::new(Array::from_fn(self.ends.len() + 1, bound)?, Array::copy_of(&self.words)?)
+    }
+}
+
+impl Rows {
+    /// The columns of each row of a CSR matrix; `None` unless they ascend and each takes one word.
+    pub fn from_ascending_sets<T: Copy + Into<i64>>(
+        starts: &[u64],
+        columns: &[T],
+        context: &CallContext,
+    ) -> Result<Option<Self>> {
+        let bounds = Array::from_fn(starts.len(), |row| starts[row].saturating_add(row as u64))?;
+        let inside = starts.last().is_some_and(|&end| end <= columns.len() as u64);
+        require(inside && starts.is_sorted(), "the sparse matrix's indptr does not fit its data")?;
+        let mut buffer = Buffer::<u64>::zeroed(bounds[starts.len() - 1] as usize)?;
+        for (row, ends) in bounds.windows(2).enumerate() {
+            if row % 256 == 255 {
+                context.check()?;
+            }
+            let (size, items) = buffer[ends[0] as usize..ends[1] as usize].split_at_mut(1);
+            size[0] = items.len() as u64;
+            let given = &columns[starts[row] as usize..];
+            items.iter_mut().zip(given).for_each(|(item, &column)| *item = column.into() as u64);
+            // Each step is from 1 to 2^62 exactly if none of these has one of the top two bits.
+            let steps = items.iter().zip(items.iter().skip(1));
+            let bits = steps.fold(0, |bits, (a, b)| bits | b | b.wrapping_sub(*a).wrapping_sub(1));
+            if bits | items.first().unwrap_or(&0) >= SHORT {
+                return Ok(None);
+            } else if items.len() > MAX_SET_SIZE {
+                return Err(too_big(row));
+            }
+        }
+        Self::Sets(Ragged::new(bounds, buffer.freeze())?).checked().map(Some)
+    }
+
+    /// The sets of all `parts`. Each is freed once it is copied, so the peak is little above the
+    /// result.
+    pub fn join_sets(parts: Vec<Self>) -> Result<Self> {
+        fn each(part: &Rows) -> impl Iterator<Item = &[u64]> {
+            (0..part.len()).map(|row| part.row(row).words())
+        }
+        require(parts.iter().all(|part| matches!(part, Self::Sets(_))), "the rows must be sets")?;
+        let mut bounds = Buffer::zeroed(1 + parts.iter().map(Self::len).sum::<usize>())?;
+        let mut words = Buffer::zeroed(parts.iter().flat_map(each).map(<[u64]>::len).sum())?;
+        let (mut rows, mut end) = (0, 0);
+        for part in parts {
+            for set in each(&part) {
+                words[end..][..set.len()].copy_from_slice(set);
+                (rows, end) = (rows + 1, end + set.len());
+                bounds[rows] = end as u64;
+            }
+        }
+        Self::Sets(Ragged::new(bounds.freeze(), words.freeze())?).checked()
     }
 }
 

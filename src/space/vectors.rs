@@ -9,12 +9,12 @@ use crate::kernel::{
 };
 
 /// A sum of squares in this range lost nothing that matters to underflow, and two can be multiplied.
-const SAFE_SQUARES: std::ops::Range<f64> = 1e-140..1e140;
+pub(super) const SAFE_SQUARES: std::ops::Range<f64> = 1e-140..1e140;
 
 /// With coordinates up to this size, no distance overflows.
 const LARGEST: f64 = 1e300;
 
-fn fault<T: Float>(values: &[T], nonzero: bool) -> Option<&'static str> {
+pub(super) fn fault<T: Float>(values: &[T], nonzero: bool) -> Option<&'static str> {
     let any = |test: fn(f64) -> bool| values.iter().fold(false, |any, &x| any | test(x.into()));
     if size_of::<T>() > 1 && any(|x| x.is_nan() | (x.abs() > LARGEST)) {
         Some(match () {
@@ -109,8 +109,7 @@ fn measure<A: Float, B: Float>(formula: Formula, a: &[A], b: &[B]) -> f64 {
             if !(SAFE_SQUARES.contains(&sums[1]) && SAFE_SQUARES.contains(&sums[2])) {
                 sums = cosine_sums(level(), &rescaled(a), &rescaled(b));
             }
-            // One root of the product, since sqrt(x * x) is exactly x: copies come out at 0.
-            (1.0 - sums[0] / (sums[1] * sums[2]).sqrt()).clamp(0.0, 2.0)
+            cosine_from_sums(sums)
         }
         Formula::Euclidean => match squared_sum(level(), a, b) {
             sum if SAFE_SQUARES.contains(&sum) => sum.sqrt(),
@@ -119,7 +118,14 @@ fn measure<A: Float, B: Float>(formula: Formula, a: &[A], b: &[B]) -> f64 {
     }
 }
 
-fn largest(values: impl Iterator<Item = f64>) -> f64 {
+/// From a.b, a.a and b.b. One root of the product, since sqrt(x * x) is exactly x: copies come out
+/// at 0.
+#[inline]
+pub(super) fn cosine_from_sums(sums: [f64; 3]) -> f64 {
+    (1.0 - sums[0] / (sums[1] * sums[2]).sqrt()).clamp(0.0, 2.0)
+}
+
+pub(super) fn largest(values: impl Iterator<Item = f64>) -> f64 {
     values.fold(0.0, |most, value| most.max(value.abs()))
 }
 

@@ -20,7 +20,7 @@ fn read_segment(from: &mut BlobReader) -> Result<Segment> {
     let mut segment = Segment::restored(rows, ids, by_id, labels, tombstones)?;
     segment.screen = (screened > 0).then(|| read_screen(from, &segment.rows)).transpose()?;
     segment.tables =
-        (0..tables).map(|_| Tables::read(from, &segment.rows)).collect::<Result<_>>()?;
+        (0..tables).map(|_| Tables::read(from, &segment.rows, false)).collect::<Result<_>>()?;
     segment.costs = Costs { scan, stream, lookup, entry };
     // This format has no place for the method. It marks forced tables by a look-up that is free.
     if tables > 0 && lookup == 0.0 && scan > 0.0 {

@@ -7,8 +7,9 @@ use std::fmt::Write;
 
 use super::{Costs, Method, Segment};
 use crate::base::{Array, BlobReader, BlobWriter, Error, Result, intact};
+use crate::lists::Lists;
 use crate::screen::{BitScreen, Screen, TileScreen};
-use crate::space::Rows;
+use crate::space::{RowKind, Rows};
 use crate::table::Tables;
 
 #[derive(Default)]
@@ -46,8 +47,14 @@ impl Sections {
             Some(Screen::Tiles(screen)) => self.add("tile-screen", |out| screen.write(out))?,
             None => {}
         }
+        if let Some(lists) = &segment.lists {
+            self.add("lists", |out| lists.write(out))?;
+        }
         for tables in &segment.tables {
-            self.add("tables", |out| tables.write(out))?;
+            let on_bits = tables.family.is_minhash() && segment.rows.kind() == RowKind::Codes;
+            self.add(if on_bits { "bit-minhash-tables" } else { "tables" }, |out| {
+                tables.write(out)
+            })?;
         }
         match segment.method {
             Method::Cheapest => Ok(()),
@@ -95,7 +102,9 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
         "tile-screen" => {
             segment.screen = Some(Screen::Tiles(Box::new(TileScreen::read(from, rows)?)))
         }
-        "tables" => segment.tables.push(Tables::read(from, rows)?),
+        "lists" => segment.lists = Some(Lists::read(from, rows)?),
+        "tables" => segment.tables.push(Tables::read(from, rows, false)?),
+        "bit-minhash-tables" => segment.tables.push(Tables::read(from, rows, true)?),
         "forced-tables" => segment.method = Method::Tables,
         _ => return Err(unknown(name)),
     }

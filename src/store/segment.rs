@@ -1,6 +1,7 @@
 //! A segment: immutable rows with their ids, labels and tombstones, and what was built on them.
 
 use crate::base::{Array, Buffer, Error, Ragged, Result, intact, require};
+use crate::lists::Lists;
 use crate::screen::Screen;
 use crate::space::Rows;
 use crate::table::Tables;
@@ -40,6 +41,7 @@ pub struct Segment {
     pub(super) tombstones: Array<u64>,
     live: usize,
     pub screen: Option<Screen>,
+    pub lists: Option<Lists>,
     pub tables: Vec<Tables>,
     pub costs: Costs,
     pub method: Method,
@@ -132,6 +134,10 @@ impl Segment {
         rows.take_while(|&row| row < self.len())
     }
 
+    pub fn live_rows_by_id(&self) -> impl Iterator<Item = usize> {
+        (0..self.len()).map(|rank| self.ranked(rank)).filter(|&row| self.is_live(row))
+    }
+
     fn ranked(&self, rank: usize) -> usize {
         self.by_id.get(rank).map_or(rank, |&row| row as usize)
     }
@@ -180,7 +186,13 @@ impl Segment {
 
     /// What was built beside the rows.
     pub fn built_bytes(&self) -> usize {
-        self.screen.iter().map(Screen::bytes).chain(self.tables.iter().map(Tables::bytes)).sum()
+        let others =
+            self.screen.iter().map(Screen::bytes).chain(self.lists.iter().map(Lists::bytes));
+        others.chain(self.tables.iter().map(Tables::bytes)).sum()
+    }
+
+    pub fn with_lists(&self, lists: Lists) -> Self {
+        Self { lists: Some(lists), ..self.clone() }
     }
 
     /// A segment with nothing built on it, from the arrays of a file, which may be crafted.
@@ -209,6 +221,7 @@ impl Segment {
             labels,
             tombstones: Array::empty(),
             screen: None,
+            lists: None,
             tables: Vec::new(),
             costs: Costs::default(),
             method: Method::default(),

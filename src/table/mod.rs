@@ -128,8 +128,8 @@ impl Tables {
         Ok(())
     }
 
-    pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
-        let family = Family::read(from, of)?;
+    pub fn read(from: &mut BlobReader, of: &Rows, minhash: bool) -> Result<Self> {
+        let family = Family::read(from, of, minhash)?;
         let ([radius], [prefix_words]) = (from.floats()?, from.counts()?);
         intact(prefix_words <= code_words(of), "prefix length")?;
         let (tables, rows) = (family.shape.tables, of.len());

@@ -56,6 +56,9 @@ def shell(case, count, factor, rng):
     if case.metric == "jaccard":
         losses = [int(100 * factor * case.radius) + 1] * (count - 1) + [int(100 * case.radius) - 1]
         return [set(range(100))], [set(rng.permutation(100)[n:].tolist()) for n in losses]
+    if case.metric == "tanimoto":
+        losses = [int(100 * factor * case.radius) + 1] * (count - 1) + [int(100 * case.radius) - 1]
+        return np.ones((1, 100), bool), np.array([rng.permutation(100) >= n for n in losses])
     query, steps = rng.normal(size=24), rng.normal(size=(count, 24))
     far = np.append(np.full(count - 1, 1.001 * factor), 0.999)[:, None] * case.radius
     if case.metric == "cosine":

@@ -19,7 +19,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures" / "format1"
 
 
 def build(kind, case, rows, **options):
-    if kind is ra.ForAllIndex and case.metric == "jaccard":
+    if kind is ra.ForAllIndex and case.metric in ("jaccard", "tanimoto"):
         pytest.skip("sets have no covering")
     return small(kind, rows, **case.options, **options)
 
@@ -29,7 +29,9 @@ def strangers(case):
     rng = np.random.default_rng(5)
     if case.metric == "jaccard":
         return [frozenset(range(1000 + i, 1020 + i)) for i in range(5)]
-    return rng.random((5, 100)) < 0.5 if case is HAMMING else 5 * rng.normal(size=(5, 24))
+    if case.metric in ("hamming", "tanimoto"):
+        return rng.random((5, 100)) < 0.5
+    return 5 * rng.normal(size=(5, 24))
 
 
 def joined(a, b):

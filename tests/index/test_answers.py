@@ -49,7 +49,7 @@ def test_search_count_and_nearest_equal_brute_force(case, route):
     for k in (1, 10, 150):
         ids, far = index.nearest(queries, k)
         np.testing.assert_allclose(far, np.sort(distances)[:, :k], atol=1e-12)
-        if case.metric in ("hamming", "jaccard"):
+        if case.metric in ("hamming", "jaccard", "tanimoto"):
             np.testing.assert_array_equal(ids, np.argsort(distances, kind="stable")[:, :k])
         np.testing.assert_allclose(np.take_along_axis(distances, ids, 1), far, atol=1e-12)
 

@@ -40,7 +40,7 @@ def test_a_row_of_bits_is_the_same_set_in_every_form(row):
 def test_sets_that_may_be_bits(rows, reading, first):
     with pytest.warns(UserWarning, match=reading) as caught:
         assert ra.Index(rows, "jaccard").get(0) == [first]
-    assert len(caught) == 1
+    assert len(caught) == 1 and 'metric="tanimoto"' in str(caught[0].message)
 
 
 def test_sets_that_are_plainly_sets():

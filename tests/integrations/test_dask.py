@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 from dask_cluster import local_client
-from oracle import CASES, assert_balls, assert_same_hits, every_case
+from oracle import CASES, assert_balls, assert_same_hits, every_case, sparse_vectors
 from scipy.stats import chisquare
 
 import robust_ann as ra
@@ -78,6 +78,14 @@ def test_frames_series_and_the_folder_of_a_save(client, tmp_path):
         ShardedIndex(tmp_path, client)
     sharded.save(tmp_path)
     assert_same_answers(ShardedIndex(tmp_path, client), whole, plain[:5])
+
+
+@pytest.mark.parametrize("dim", [200, 2**20])
+def test_sparse_vectors(client, dim):
+    rows, queries = sparse_vectors(600, dim, 0), sparse_vectors(20, dim, 1)
+    sharded = ShardedIndex(rows, client, 2, metric="cosine", radius=0.1)
+    assert_same_answers(sharded, ra.Index(rows, "cosine", 0.1), queries)
+    assert (sharded.query(queries)[0] >= 0).any()
 
 
 @pytest.mark.parametrize("rows", [[], ["00ff", "01ff"]])

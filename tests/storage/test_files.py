@@ -20,6 +20,7 @@ from robust_ann import _core
 from robust_ann._storage import format1, versions
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format1"
+in_format_1 = pytest.mark.parametrize("case", CASES[:6], ids=str)
 both_ways = pytest.mark.parametrize("mmap", [False, True])
 
 
@@ -133,7 +134,8 @@ def test_the_format_is_as_documented(case):
     assert file_of(arrays_of(whole), version=2) == whole
     assert json.loads(description)["kind"] == "Index"
     names, counts = zip(*map(str.split, contents.decode().splitlines()), strict=True)
-    assert names == ("segment", "tables", "forced-tables") and sum(map(int, counts)) == len(arrays)
+    tables = "bit-minhash-tables" if case.metric == "tanimoto" else "tables"
+    assert names == ("segment", tables, "forced-tables") and sum(map(int, counts)) == len(arrays)
 
 
 @pytest.mark.parametrize(
@@ -166,7 +168,7 @@ ODD_WORDS = [0, 1, 2, 63, 64, 65, 2**16, 2**31, 2**32 - 1, 2**32, 2**63, 2**64 -
 ODD_VALUES = [None, -1, 0, 1e308, 2**70, "x", [], {}, True, "jaccard", "bits"]
 
 
-@every_case
+@in_format_1
 @settings(max_examples=120, deadline=None, derandomize=True)
 @given(st.integers(1, 99), st.integers(0, 999), st.sampled_from([*ODD_WORDS, "cut", "drop"]))
 def test_crafted_arrays_with_a_right_checksum_cause_no_crash(case, which, at, change):
@@ -212,7 +214,7 @@ def test_crafted_descriptions_cause_no_crash(case):
         )
 
 
-@every_case
+@in_format_1
 @both_ways
 def test_files_of_format_1_open_whole(case, mmap):
     """The files hold a screen, tables, a tail, labels and a removed row. Never rewrite them."""

@@ -6,7 +6,7 @@ The plan depends on the rows and the settings, and never on a secret.
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..planning.layout import Layout, readable_bytes
 from ..planning.profile import Profile, binned
 from ..planning.scans import Scan
 from ..planning.tables import Lookup
+from . import listing
 from .calls import one_blas_thread
 
 METHODS = ("auto", "tables", "scan")
@@ -76,11 +77,7 @@ def profile_of(
     halves = np.array_split(np.arange(len(sample), dtype=np.int64), 2)
     left, right = (sample.take(half) for half in halves)
     distances, shares = binned(space.core.distances(left, right, context).ravel())
-    items = 0.0
-    if space.metric.takes_codes:
-        items = float(np.unpackbits(left.export()).sum()) / len(left)
-    elif space.metric.takes_sets:
-        items = float(np.mean([len(row) for row in sample_rows(left, 128).export()]))
+    items = (rows if space.metric.takes_sets else left).mean_size
     return Profile(
         metric=space.metric,
         power=space.power,
@@ -142,17 +139,28 @@ def build(
 ) -> tuple[_core.Segment, Built]:
     """Gives `segment` a screen and tables as they pay, within `memory` and the allowed `miss`."""
     rows = segment.rows
+    if space.is_sparse:
+        with calling("building the inverted index") as context:
+            return listing.planned(segment, space, radius, 0, memory, context)[0], Built()
     with calling("planning") as context:
         centre, spread = centre_and_spread(space, rows, context)
         profile = profile_of(space, rows, spread, context)
     forced, lookup = method == "tables", None
     scan = _choose_scan(profile, rows, radius, memory // 2 if forced else memory)
+    # Later segments hold at most a quarter as many rows, and their screens must fit too.
+    room, untabled = memory - scan.bytes * 5 // 4, scan
+    if not forced:
+        with calling("building the inverted index") as context:
+            segment, cost = listing.planned(
+                segment, space, radius, scan.cost, room * 4 // 5, context
+            )
+        if segment.list_bytes:
+            room, untabled = room - segment.list_bytes * 5 // 4, replace(scan, cost=cost, stream=0)
     if radius is not None and forced:
         lookup = _forced_lookup(profile, scan, radius, miss, memory - scan.bytes)
     elif radius is not None and method == "auto":
-        in_batch, alone = scan.cost / _BATCH_GAIN, (scan.cost + scan.stream) / _LONE_GAIN
-        # Later segments hold at most a quarter as many rows, and their screens must fit too.
-        room = memory - scan.bytes * 5 // 4
+        in_batch = untabled.cost / _BATCH_GAIN
+        alone = (untabled.cost + untabled.stream) / _LONE_GAIN
         lookup = tables.cheapest_lookup(profile, scan, radius, miss, room, max(in_batch, alone))
         if lookup and lookup.cost > in_batch and lookup.cost + lookup.stream > alone:
             lookup = None

@@ -62,6 +62,10 @@ class Ledger(NamedTuple):
         if not tabled:
             how = "through a screen" if any(built.screened for built in self.built) else "directly"
             summary = f"Scans every row {how}, and so misses none."
+            if any(segment.list_bytes for segment in segments):
+                summary = (
+                    "Looks up an inverted index, or scans if that is cheaper, and misses no row."
+                )
             method = "tables" if method == "tables" and not segments else "scan"
             return Plan(method=method, tables=0, width=0, miss=0.0, bytes=size, _summary=summary)
         layout = max(tabled, key=lambda pair: pair[0])[1]

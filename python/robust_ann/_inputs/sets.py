@@ -1,7 +1,7 @@
 """Reading sets. The core checks their items."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -10,15 +10,20 @@ import numpy as np
 from .. import _core
 from .bit_rows import is_zeros_and_ones
 from .shapes import is_sparse, listed
+from .sparse import canonical
 
 _ITEM = (int, np.integer, np.bool_, str, bytes)
 _ROWS_JUDGED = 100
 
 
+def rows_of(data: Any, context: _core.CallContext) -> _core.Rows:
+    if isinstance(data, _core.Rows):
+        return data
+    return _sparse_rows(data, context) if is_sparse(data) else _core.Rows.from_sets(each_set(data))
+
+
 def each_set(data: Any) -> Iterable[Any]:
     """The sets in `data`, of which a lone set is the only one."""
-    if is_sparse(data):
-        return _sparse_rows(data)
     if isinstance(data, str | bytes | Mapping) or not isinstance(data, Iterable):
         raise TypeError(
             f"rows must be sets of ints or strings, not a {type(data).__name__}; "
@@ -57,13 +62,13 @@ def _doubt(rows: Iterable[Any]) -> None:
     if arrays and all(map(is_zeros_and_ones, arrays)):
         warnings.warn(
             "rows of 0s and 1s are read as sets of the items 0 and 1, not as bits: give bits as "
-            "bool, or those items as Python sets",
+            'bool or use metric="tanimoto", or give those items as Python sets',
             stacklevel=2,
         )
     elif any(len(np.unique(row)) < row.size for row in packed):
         warnings.warn(
-            "uint8 rows are read as sets of byte values, not as packed bits: for bits give "
-            "np.unpackbits(rows, axis=-1).astype(bool), and for byte values give Python sets",
+            "uint8 rows are read as sets of byte values, not as packed bits: for bits use "
+            'metric="tanimoto", and for byte values give Python sets',
             stacklevel=2,
         )
 
@@ -81,11 +86,21 @@ def _plain(number: int, row: Any) -> Any:
     return row
 
 
-def _sparse_rows(data: Any) -> Iterator[list[int]]:
-    matrix = data.reshape(1, -1).tocsr() if data.ndim == 1 else data.tocsr(copy=True)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    for at in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
-        row = np.searchsorted(matrix.indptr, at, "right") - 1
-        raise ValueError(f"row {row} holds {matrix.data[at]}")
-    return (matrix.indices[start:end].tolist() for start, end in pairwise(matrix.indptr))
+def _sparse_rows(data: Any, context: _core.CallContext) -> _core.Rows:
+    def read(csr: Any) -> _core.Rows | None:
+        columns = np.require(csr.indices, requirements="CA")
+        return _core.sets_from_csr(csr.indptr.astype(np.uint64), columns, context)
+
+    # Most matrices are canonical as they come, and a copy would take longer than all the rest.
+    if getattr(data, "format", None) == "csr" and data.ndim == 2 and data.data.all():
+        finite = data.dtype.kind in "biu" or np.isfinite(data.data).all()
+        if finite and (rows := read(data)) is not None:
+            return rows
+    csr = canonical(data)
+    for at in np.flatnonzero(~np.isfinite(csr.data))[:1]:
+        row = np.searchsorted(csr.indptr, at, "right") - 1
+        raise ValueError(f"row {row} holds {csr.data[at]}")
+    if (rows := read(csr)) is not None:
+        return rows
+    # A column from 2^62 on takes more than one word.
+    return _core.Rows.from_sets(csr.indices[a:b].tolist() for a, b in pairwise(csr.indptr))

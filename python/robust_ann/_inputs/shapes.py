@@ -10,11 +10,9 @@ from numpy.typing import NDArray
 from .. import _core
 
 
-def check_size(rows: int, dim: int) -> None:
-    if not 1 <= dim <= _core.MAX_DIMENSIONS:
-        raise ValueError(
-            f"each row has {dim:,} dimensions or bits; it must have 1 to {_core.MAX_DIMENSIONS:,}"
-        )
+def check_size(rows: int, dim: int, most: int = _core.MAX_DIMENSIONS) -> None:
+    if not 1 <= dim <= most:
+        raise ValueError(f"each row has {dim:,} dimensions or bits; it must have 1 to {most:,}")
     if rows > _core.MAX_ROWS:
         raise ValueError(f"there are {rows:,} rows; an index holds at most {_core.MAX_ROWS:,}")
 
@@ -37,7 +35,7 @@ def check_equal_lengths(lengths: Sequence[int], unit: str, expected: int | None 
         raise ValueError(f"row {row} has {lengths[row]} {unit}, where others have {usual}")
 
 
-def numeric(data: Any) -> NDArray[Any]:
+def numeric(data: Any, most: int = _core.MAX_DIMENSIONS) -> NDArray[Any]:
     """An array of real numbers with at most two axes; not a copy, if `data` is one."""
     if is_sparse(data):
         check_size(data.shape[0], data.shape[-1])
@@ -52,13 +50,13 @@ def numeric(data: Any) -> NDArray[Any]:
         raise ValueError("rows must be flat lists of numbers, all of one length") from None
     first = array[0] if array.dtype == object and array.ndim == 1 and array.size else None
     if isinstance(first, np.ndarray | list | tuple):
-        return numeric(list(array))  # such as a DataFrame's column of embeddings
+        return numeric(list(array), most)  # such as a DataFrame's column of embeddings
     if array.dtype.kind == "V" and np.can_cast(array.dtype, np.float32):
         array = array.astype(np.float32)  # bfloat16, and the other types of ml_dtypes
     if array.ndim > 2:
         raise ValueError(f"rows must have two axes, (rows, dimensions), not shape {array.shape}")
     if array.ndim == 2 and array.size:
-        check_size(len(array), max(1, array.shape[1] * (array.dtype != np.uint8)))
+        check_size(len(array), max(1, array.shape[1] * (array.dtype != np.uint8)), most)
     return array if array.dtype.kind in "biuf" else _converted(data, array)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._metrics import METRICS, MINKOWSKI, NAMES, Metric
-from . import arguments, codes, frames, sets, vectors
+from . import arguments, codes, frames, sets, sparse, vectors
 from .shapes import check_size
 
 
@@ -20,6 +20,7 @@ class Space:
     p: float | None = None
     dim: int | None = None
     #: How codes were first given, and so how `get` returns them: "bytes", "bits" or "integers".
+    #: For vectors, "sparse" if they are stored so.
     form: str | None = None
 
     @classmethod
@@ -46,13 +47,30 @@ class Space:
     def largest_distance(self) -> float:
         return self.dim if self.dim and self.metric.counts_bits else self.metric.largest
 
-    def read(self, data: Any, context: _core.CallContext) -> tuple[_core.Rows, "Space"]:
-        """A copy of `data` as rows, and this space with its shape settled by them."""
+    @property
+    def is_sparse(self) -> bool:
+        return self.form == sparse.FORM
+
+    @property
+    def has_lists(self) -> bool:
+        """Whether the rows can have an inverted index."""
+        return self.metric.takes_sets or self.is_sparse
+
+    def read(
+        self, data: Any, context: _core.CallContext, *, allow_sparse: bool = True
+    ) -> tuple[_core.Rows, "Space"]:
+        """A copy of `data` as rows, and this space with its shape settled by them.
+
+        Hash tables need dense vectors, so their owners do not `allow_sparse` ones to be stored.
+        """
         if data is None:
             raise TypeError("rows must be given, not None")
         data = frames.rows(data, self.metric)
         if self.metric.takes_sets:
-            return _core.Rows.from_sets(sets.each_set(data)), self
+            return sets.rows_of(data, context), self
+        undecided = self.dim is None and allow_sparse and self.metric.keeps_sparse
+        if self.is_sparse or (undecided and sparse.stays_sparse(data)):
+            return self._read_sparse(sparse.matrix(data), context)
         if self.metric.takes_codes:
             array, dim, form = codes.packed(data, self.dim)
         else:
@@ -69,8 +87,20 @@ class Space:
             rows = _core.Rows.from_packed(np.ascontiguousarray(array), dim)
         return rows, self if self.dim else replace(self, dim=dim, form=form)
 
+    def _read_sparse(self, csr: Any, context: _core.CallContext) -> tuple[_core.Rows, "Space"]:
+        rows, dim = csr.shape
+        if not rows and not dim:
+            return self._no_rows(context), self
+        check_size(rows, dim, _core.MAX_COLUMNS)
+        if self.dim not in (None, dim):
+            raise ValueError(self._mismatch(dim, None))
+        settled = self if self.dim else replace(self, dim=dim, form=sparse.FORM)
+        return sparse.rows_of(csr, self.core, context), settled
+
     def _no_rows(self, context: _core.CallContext) -> _core.Rows:
         dim = self.dim or 1
+        if self.is_sparse:
+            return sparse.rows_of(sparse.matrix(np.empty((0, dim))), self.core, context)
         if self.metric.takes_codes:
             return _core.Rows.from_packed(np.empty((0, -(-dim // 8)), np.uint8), dim)
         return _core.Rows.from_vectors(np.empty((0, dim), np.float32), self.core, context)
@@ -85,5 +115,10 @@ class Space:
         """`rows` (none if `None`) in the form in which the first rows were given."""
         if self.metric.takes_sets:
             return [] if rows is None else rows.export()
-        array = (self._no_rows(context) if rows is None else rows).export()
+        rows = self._no_rows(context) if rows is None else rows
+        if self.is_sparse:
+            # Sparse rows that could be dense have always come back as an array.
+            csr = sparse.exported(rows)
+            return csr.toarray() if csr.shape[1] <= _core.MAX_DIMENSIONS else csr
+        array = rows.export()
         return codes.unpacked(array, self.dim or 0, self.form) if self.metric.takes_codes else array

@@ -8,6 +8,7 @@ from .. import _core
 from .._engine.building import METHODS, Built
 from .._engine.ledger import Ledger
 from .._engine.snapshot import Segments
+from .._inputs import sparse
 from .._inputs.arguments import LARGEST_ID, Settings, one_of, real, whole
 from .._inputs.space import Space
 from ..planning.layout import Layout
@@ -44,7 +45,8 @@ def _write_space(space: Space) -> Json:
 
 def _read_space(saved: Json) -> Space:
     checked = Space.checked(saved["metric"], saved["p"])
-    dim = None if saved["dim"] is None else whole("dim", saved["dim"], 1, _core.MAX_DIMENSIONS)
+    most = _core.MAX_COLUMNS if saved["form"] == sparse.FORM else _core.MAX_DIMENSIONS
+    dim = None if saved["dim"] is None else whole("dim", saved["dim"], 1, most)
     space = Space(metric=checked.metric, p=checked.p, dim=dim, form=saved["form"])
     _refuse_other_keys(saved, _write_space(space))
     return space

@@ -1,4 +1,4 @@
-"""Bit codes under Hamming distance. A step flips one bit."""
+"""Bit codes under Hamming or Tanimoto distance. A step flips one bit."""
 
 from __future__ import annotations
 
@@ -44,6 +44,33 @@ class BitSpace(StepSpace):
         # Evenly spread flips spoil the most blocks of a code that is cut into runs of bits.
         span = width if rng.random() < 0.75 else flips
         return (rng.integers(width) + np.arange(flips) * span // flips) % width
+
+
+class FingerprintSpace(BitSpace):
+    """Tanimoto distance: the flipped bits, over the ones of the row and those that were added."""
+
+    def __init__(self, row: Any, radius: float, roundoff: float) -> None:
+        super().__init__(row, radius)
+        if not self._bits.any():
+            raise ValueError("the row has no ones, so every other code is at distance 1 from it")
+        # 1 - 7/10 exceeds 0.3 in floating point: a code at exactly the radius proves nothing.
+        self.limit = max(0.0, radius - 8 * roundoff)
+
+    def measure(self, query: Any) -> float:
+        return super().measure(query) / int(np.count_nonzero(_read(query)[0] | self._bits))
+
+    def distances(self, steps: Point) -> NDArray[np.float64]:
+        added = np.concatenate([[0], np.cumsum(~self._bits[steps])])
+        return np.asarray(super().distances(steps) / (self._bits.sum() + added), np.float64)
+
+    def shuffled_steps(self, rng: np.random.Generator, *, varied: bool = False) -> Point:
+        # Ones are few, so they are cleared at the rate at which zeros are set, or one kind leads.
+        lead = rng.choice([1e-9, 1.0, 1e9]) if varied else 1.0
+        spans = np.where(self._bits, self._bits.sum() * lead, (~self._bits).sum())
+        return np.argsort(rng.random(self._bits.size) * spans)
+
+    def edge(self, rng: np.random.Generator, *, varied: bool = False) -> Point:
+        return StepSpace.edge(self, rng, varied=varied)
 
 
 def _read(row: Any) -> tuple[Bits, Callable[[Bits], Any]]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._metrics import METRICS, MINKOWSKI, NAMES, Formula, RowKind, names_for
-from ._bits import BitSpace
+from ._bits import BitSpace, FingerprintSpace
 from ._report import ProbeReport
 from ._session import Finished, Session
 from ._sets import SetSpace
@@ -43,7 +43,8 @@ def probe(
         row: One row that the matcher holds. For hamming: packed uint8 bytes (first bit highest),
             bool bits, a hex string, bytes, or a 64-bit integer. For jaccard: a set, list, tuple
             or array of ints, strings or bytes. Otherwise a vector.
-        metric: "hamming", "euclidean", "manhattan", "minkowski", "cosine" or "jaccard".
+        metric: "hamming", "euclidean", "manhattan", "minkowski", "cosine", "jaccard" or
+            "tanimoto", whose row is a code as for hamming.
         radius: The distance, inclusive, within which the matcher should always match.
         p: The exponent for "minkowski", at least 1.
         budget: The most calls of the matcher, for the walk and the control together.
@@ -106,6 +107,8 @@ def _space_around(
     match measure.rows, measure.formula:
         case RowKind.CODES, Formula.DIFFERING_BITS:
             return BitSpace(row, radius)
+        case RowKind.CODES, Formula.OVERLAP:
+            return FingerprintSpace(row, radius, roundoff)
         case RowKind.SETS, Formula.OVERLAP:
             return SetSpace(row, radius, roundoff, universe)
         case RowKind.VECTORS, Formula.ANGLE:

@@ -86,7 +86,7 @@ radius = click.option(
     "-r",
     "--radius",
     type=float,
-    help="The largest distance that matches. Cosine and Jaccard distance are 1 - similarity.",
+    help="The largest distance that matches. Cosine, Jaccard and Tanimoto are 1 - similarity.",
 )
 exponent = click.option("--p", type=float, help="Minkowski's exponent, at least 1.")
 memory = click.option(

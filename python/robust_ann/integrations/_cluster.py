@@ -17,7 +17,7 @@ import numpy as np
 from .. import _core
 from .._engine.keys import Keys
 from .._extras import require
-from .._inputs import arguments, frames
+from .._inputs import arguments, frames, sparse
 from .._inputs.space import Space
 from .._metrics import Metric
 from ..index import Index
@@ -110,7 +110,7 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
         data = _lazy_rows(client, data, empty._now.space.metric)
     else:
         data = plain_rows(empty._now.space, data)
-    rows = len(data)
+    rows = _shard.row_count(data)
     ids = _column(client, "ids", ids, rows)
     labels = _column(client, "labels", labels, rows)
 
@@ -130,10 +130,12 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
 
 
 def plain_rows(space: Space, data: Any) -> Any:
-    """`data`, checked, as an array or list with one row in each place."""
+    """`data`, checked, as an array, list or CSR array with one row in each place."""
     context = _core.CallContext(1)
     rows, space = space.read(data, context)
-    return space.export(rows, context) if len(rows) else []
+    if not len(rows):
+        return []
+    return sparse.exported(rows) if space.is_sparse else space.export(rows, context)
 
 
 def _is_lazy(data: Any) -> bool:

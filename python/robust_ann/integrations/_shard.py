@@ -57,6 +57,11 @@ class Shard:
         return sum(part.rows.bytes + 8 * len(part) + part.built_bytes for part in segments)
 
 
+def row_count(rows: Any) -> int:
+    """SciPy refuses `len` on a sparse array."""
+    return len(rows) if isinstance(rows, list) else int(rows.shape[0])
+
+
 def _digest(index: Index) -> bytes:
     digest = hashlib.sha256(repr((index.metric, index.p, index.dim)).encode())
     for segment in index._now.segments:
@@ -74,6 +79,8 @@ def _contents(segment: _core.Segment) -> Iterator[bytes]:
         if isinstance(rows, list):
             # The order within a set differs between processes.
             yield from (repr(sorted(map(repr, row))).encode() for row in rows)
+        elif isinstance(rows, tuple):
+            yield from (array.tobytes() for array in rows)
         else:
             yield rows.tobytes()
 
@@ -81,7 +88,7 @@ def _contents(segment: _core.Segment) -> Iterator[bytes]:
 def build(rows: Any, ids: Any, labels: Any, *, first_row: int, options: dict[str, Any]) -> Shard:
     """`ids` is `None` where rows are known by their number in the whole data."""
     if ids is None:
-        ids = np.arange(first_row, first_row + len(rows))
+        ids = np.arange(first_row, first_row + row_count(rows))
     try:
         return Shard(Index(rows, ids=ids, labels=labels, **options), options["threads"])
     except (TypeError, ValueError) as error:

@@ -243,7 +243,7 @@ class ShardedIndex:
         if radius is None:
             raise ValueError("a radius is needed: give radius= here or when building the index")
         request = self._request(queries, allow)
-        return {**request, "radius": arguments.radii(radius, len(request["queries"]))}
+        return {**request, "radius": arguments.radii(radius, _shard.row_count(request["queries"]))}
 
     def _ask(self, method: Callable[..., Any], **keywords: Any) -> list[Any]:
         return self._ask_each(method.__name__, [partial(method, **keywords)] * len(self._names))

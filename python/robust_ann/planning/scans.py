@@ -56,7 +56,7 @@ class Scan:
 
 def plain_scan(profile: Profile) -> Scan:
     per_row = profile.measure_cost
-    if profile.metric.takes_codes:
+    if profile.metric.counts_bits:
         per_row = profile.row_bytes * 0.035 * math.sqrt(profile.slowdown)
     stream = profile.rows * profile.row_bytes * STREAMED_BYTE
     return Scan(cost=profile.rows * per_row, stream=stream, candidate=profile.fetch_cost)

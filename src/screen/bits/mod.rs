@@ -5,12 +5,18 @@
 //! Shared items set shared bits, and no more of them can double up on a bit than do so in the query
 //! alone. So the signatures share at least that many bits, less the query's own doubles.
 
+mod query;
+
 use bytemuck::Zeroable;
 
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, CallContext, Result, intact, require};
-use crate::kernel::{BLOCK_ROWS, Plane, PlaneList, count_at_least, level, mix, transpose};
+use crate::kernel::{BLOCK_ROWS, Plane, level, mix, prefetch, transpose};
 use crate::screen::Target;
 use crate::space::{MAX_DIMENSIONS, Metric, Row, Rows, sets};
+use query::Query;
+
+/// A scan of fewer blocks would not repay ranking the bits of a query.
+const RANKED_BLOCKS: usize = 64;
 
 #[derive(Clone)]
 pub struct BitScreen {
@@ -24,39 +30,33 @@ pub struct BitScreen {
     planes: Array<Plane>,
 }
 
-fn size(row: Row) -> usize {
-    match row {
-        Row::Set(set) => sets::size(set),
-        _ => row.words().iter().map(|word| word.count_ones() as usize).sum(),
-    }
-}
-
 fn sign(row: Row, signature: &mut [u64]) {
     let Row::Set(set) = row else { return signature.copy_from_slice(row.words()) };
     signature.fill(0);
-    for item in sets::items(set) {
-        let hash = item.iter().fold(0, |hash, &word| mix(hash ^ word));
+    let mark = |hash: u64| {
         let bit = ((hash >> 32) as usize * signature.len() * 64) >> 32;
         signature[bit / 64] |= 1 << (bit % 64);
+    };
+    match sets::single_words(set) {
+        Some(words) => words.iter().map(|&word| mix(word)).for_each(mark),
+        None => (sets::items(set))
+            .map(|item| item.iter().fold(0, |hash, &word| mix(hash ^ word)))
+            .for_each(mark),
     }
 }
 
 fn suits(words: usize, rows: &Rows) -> bool {
     match rows {
         Rows::Bits(bits, _) => words == bits.div_ceil(64),
-        _ => !rows.is_vectors() && (1..=MAX_DIMENSIONS / 64).contains(&words),
+        Rows::Sets(_) => (1..=MAX_DIMENSIONS / 64).contains(&words),
+        _ => false,
     }
 }
 
 impl BitScreen {
     pub fn build(rows: &Rows, words: usize, context: &CallContext) -> Result<Self> {
         require(suits(words, rows), "signatures of this length do not suit the rows")?;
-        let mut keys = Buffer::<u64>::zeroed(rows.len())?;
-        for (i, key) in keys.iter_mut().enumerate() {
-            *key = (size(rows.row(i)) as u64) << 32 | i as u64;
-        }
-        context.check()?;
-        keys.sort_unstable();
+        let keys = rows.by_size(context)?;
         let order = Array::from_fn(keys.len(), |i| keys[i] as u32)?;
         let blocks = keys.len().div_ceil(BLOCK_ROWS);
         let sizes = Array::from_fn(blocks, |block| {
@@ -85,12 +85,18 @@ impl BitScreen {
         context: &CallContext,
     ) -> Result<()> {
         let mut signature = vec![0; self.words];
+        let (blocks, stride) = (self.sizes.len(), 64 * self.words + 1);
+        let usual = (!metric.counts_bits() && blocks >= RANKED_BLOCKS)
+            .then(|| (&self.planes[blocks / 2 * stride..][..stride], self.sizes[blocks / 2][1]));
         let prepare = |query| {
             sign(queries.row(query), &mut signature);
-            (size(queries.row(query)), PlaneList::new(&signature))
+            Query::new(queries.row(query).size(), &signature, usual)
         };
         let prepared: Vec<_> = (0..queries.len()).map(prepare).collect();
-        let (blocks, stride) = (self.sizes.len(), 64 * self.words + 1);
+        // A batch that needs most planes of a block reads the next one ahead, a share with each
+        // query. The hardware cannot foresee that, since queries take planes in no order.
+        let needed: usize = prepared.iter().map(|query| query.planes.ones()).sum();
+        let ahead = if needed > 4 * stride { stride.div_ceil(prepared.len()) } else { 0 };
         let (mut found, mut passed) = (Plane::zeroed(), Vec::new());
         for turn in target.first_position() / BLOCK_ROWS..blocks {
             context.check()?;
@@ -103,12 +109,17 @@ impl BitScreen {
             };
             let (planes, sizes) = (&self.planes[block * stride..][..stride], self.sizes[block]);
             let members = &self.order[block * BLOCK_ROWS..];
-            for (query, (size, list)) in prepared.iter().enumerate() {
-                let Some(overlap) = metric.least_overlap(*size, sizes, target.radius(query)) else {
+            let next = if target.nearest().is_some() { blocks } else { block + 1 };
+            let mut later = self.planes[next * stride..].get(..stride).unwrap_or_default();
+            for (query, own) in prepared.iter().enumerate() {
+                if let Some(share) = later.split_off(..ahead.min(later.len())) {
+                    prefetch(share, ahead);
+                }
+                let Some(overlap) = metric.least_overlap(own.size, sizes, target.radius(query))
+                else {
                     continue;
                 };
-                let need = (overlap + list.ones()).saturating_sub(*size);
-                if !count_at_least(level(), planes, list, need, &mut found) {
+                if !own.passes(planes, sizes[1], overlap, &mut found) {
                     continue;
                 }
                 for (i, mut word) in found.0.into_iter().enumerate() {
@@ -169,6 +180,7 @@ fn fill_block(rows: &Rows, members: &[u32], block: &mut [Plane]) {
     let words = block.len() / 64;
     let mut signatures = vec![0; 64 * words];
     for (part, members) in members.chunks(64).enumerate() {
+        members.iter().for_each(|&row| prefetch(rows.row(row as usize).bytes(), 4));
         for (&row, signature) in members.iter().zip(signatures.chunks_exact_mut(words)) {
             sign(rows.row(row as usize), signature);
         }

@@ -1,0 +1,345 @@
+//! Queries on whole posting lists, one list at a time, with MaxScore pruning (Turtle and Flood).
+//!
+//! ```text
+//! for each list of the query, shortest first:
+//!     add to the score of each row in it
+//!     now and then: measure the k best rows, and stop if the unread lists can matter to few
+//! measure the scored rows in order of their bound, until it passes the k-th distance
+//! fill up with rows that share nothing, in order of id
+//! ```
+//!
+//! **Claim.** No wanted row is left out. A `Scoring` promises that `least_distance(score + unread)`
+//! is at most a row's computed distance, and a row is dropped only if that bound, with its id,
+//! comes after the radius or after k rows that were measured. Reading stops early only if the bound
+//! for a score of 0 does so. Otherwise a row without a score is in none of the query's lists, so it
+//! shares nothing and is at exactly 1; of those, only the k with the lowest ids can be wanted.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+use crate::base::{CallContext, Result, try_vec};
+use crate::kernel::prefetch;
+use crate::lists::{Found, Lists, keys};
+use crate::space::{Metric, ROUNDING, Row, Sparse, sets};
+use crate::store::Segment;
+
+/// The score of a row that needs no more thought. Adding to it changes nothing.
+const SETTLED: f32 = f32::NEG_INFINITY;
+/// Fewer unread entries are not worth a look at the scores.
+const WORTH_A_PAUSE: usize = 4096;
+/// Nanoseconds to add an entry to its row's score, and to fetch a row.
+const ENTRY_COST: f64 = 1.5;
+const FETCH_COST: f64 = 40.0;
+
+/// How one query's lists bound its distances. Scores only grow, so a list that two items share
+/// cannot make a bound too high.
+trait Scoring {
+    /// Calls `add` with each position in the list of the query's `item`, and an amount above 0.
+    fn read(&self, lists: &Lists, item: usize, list: &Range<usize>, add: impl FnMut(usize, f32));
+    /// The most that the lists of these items can add to any score.
+    fn unread(&self, items: impl ExactSizeIterator<Item = usize>) -> f64;
+    /// For a row of `size` whose whole score is at most `score`.
+    fn least_distance(&self, score: f64, size: usize) -> f64;
+    /// A row whose whole score is below this is farther than `distance`, whatever its size.
+    fn least_score(&self, distance: f64) -> f64;
+}
+
+/// For Jaccard, with the query's size. A score counts shared items, exactly up to the largest set.
+struct Overlap(usize);
+
+impl Scoring for Overlap {
+    #[inline]
+    fn read(&self, lists: &Lists, _: usize, list: &Range<usize>, mut add: impl FnMut(usize, f32)) {
+        lists.positions(list).for_each(|position| add(position, 1.0));
+    }
+
+    fn unread(&self, items: impl ExactSizeIterator<Item = usize>) -> f64 {
+        items.len() as f64
+    }
+
+    /// The distance's own formula, which after rounding still never grows with the shared items.
+    #[inline]
+    fn least_distance(&self, score: f64, size: usize) -> f64 {
+        let shared = (score as usize).min(size).min(self.0);
+        sets::jaccard_from_counts(shared, self.0 + size - shared)
+    }
+
+    fn least_score(&self, distance: f64) -> f64 {
+        self.0 as f64 * (1.0 - distance - ROUNDING)
+    }
+}
+
+/// For cosine, with the query scaled to length 1. A score adds the positive terms of a dot product
+/// of unit vectors, so it is at least the cosine, but for rounding.
+///
+/// A term's three roundings to float32, and the at most m additions after it, each lose a relative
+/// 2^-24 of a sum that is at most 1. The `slack` of (m + 16) * 2^-23 also covers underflow, and the
+/// float64 errors of 2e-9 each in the unit values and in the distance.
+struct Angle {
+    values: Vec<f32>,
+    slack: f64,
+}
+
+impl Scoring for Angle {
+    #[inline]
+    fn read(
+        &self,
+        lists: &Lists,
+        item: usize,
+        list: &Range<usize>,
+        mut add: impl FnMut(usize, f32),
+    ) {
+        let value = self.values[item];
+        for (position, weight) in lists.positions(list).zip(lists.weights(list)) {
+            let term = value * weight;
+            add(position, if term > f32::MIN_POSITIVE { term } else { f32::MIN_POSITIVE });
+        }
+    }
+
+    /// By Cauchy-Schwarz, since no part of a row is longer than 1.
+    fn unread(&self, items: impl ExactSizeIterator<Item = usize>) -> f64 {
+        items.map(|item| f64::from(self.values[item]).powi(2)).sum::<f64>().sqrt()
+    }
+
+    #[inline]
+    fn least_distance(&self, score: f64, _: usize) -> f64 {
+        (1.0 - score - self.slack).max(0.0)
+    }
+
+    fn least_score(&self, distance: f64) -> f64 {
+        1.0 - distance - self.slack
+    }
+}
+
+/// A distance, an id and a row. Distances are not negative, so their bits are in the same order.
+type Ranked = (u64, i64, u32);
+
+/// The rows that one query has kept so far.
+struct Best {
+    /// `None` keeps every row within the radius, and leaves it to the caller to measure them.
+    k: Option<usize>,
+    radius: f64,
+    kept: BinaryHeap<Ranked>,
+}
+
+impl Best {
+    /// No row after this distance and id is wanted.
+    fn last(&self) -> (f64, i64) {
+        match self.kept.peek() {
+            Some(&(bits, id, _)) if Some(self.kept.len()) == self.k => (f64::from_bits(bits), id),
+            _ => (self.radius, i64::MAX),
+        }
+    }
+}
+
+/// The state of one batch of queries.
+pub(super) struct MaxScore<'a> {
+    metric: Metric,
+    segment: &'a Segment,
+    lists: &'a Lists,
+    /// For each position; all zero between queries.
+    scores: Vec<f32>,
+    /// Its first `scored` are the positions that have a score.
+    touched: Vec<u32>,
+    scored: usize,
+    /// Room for the rows that a bound lets through.
+    hopeful: Vec<Reverse<Ranked>>,
+    keys: Vec<u32>,
+    found: Found,
+}
+
+impl<'a> MaxScore<'a> {
+    pub fn new(metric: Metric, segment: &'a Segment, lists: &'a Lists) -> Result<Self> {
+        let (mut scores, mut touched) = (try_vec(segment.len())?, try_vec(segment.len() + 1)?);
+        scores.resize(segment.len(), 0.0);
+        touched.resize(segment.len() + 1, 0);
+        let (hopeful, keys, found) = (try_vec(segment.len())?, vec![], Found::default());
+        Ok(Self { metric, segment, lists, scores, touched, scored: 0, hopeful, keys, found })
+    }
+
+    /// Replaces `rows` with distinct rows that include those within `radius`, from the position
+    /// `first` on, or else the `k` nearest of them. Returns false if a scan must find them.
+    pub fn candidates(
+        &mut self,
+        query: Row,
+        radius: f64,
+        k: Option<usize>,
+        first: usize,
+        rows: &mut Vec<usize>,
+        context: &CallContext,
+    ) -> Result<bool> {
+        let len = self.segment.len();
+        if k.map_or(radius >= 1.0, |k| k >= self.segment.live()) {
+            return Ok(false);
+        }
+        keys(query, &mut self.keys, |key| key);
+        self.found.find(self.lists, self.keys.iter().copied(), |_| first.min(len)..len);
+        let mut best = Best { k, radius, kept: BinaryHeap::from(try_vec(k.map_or(0, |k| k + 1))?) };
+        rows.clear();
+        if let Row::Set(_) = query {
+            self.run(&Overlap(query.size()), query, &mut best, rows, context)?;
+        } else {
+            let values: Vec<_> = Sparse::of(query).unit_values().map(|x| x as f32).collect();
+            let slack = (values.len() + 16) as f64 * f64::from(f32::EPSILON);
+            self.run(&Angle { values, slack }, query, &mut best, rows, context)?;
+        }
+        rows.extend(best.kept.into_iter().map(|(_, _, row)| row as usize));
+        Ok(true)
+    }
+
+    fn run(
+        &mut self,
+        scoring: &impl Scoring,
+        query: Row,
+        best: &mut Best,
+        rows: &mut Vec<usize>,
+        context: &CallContext,
+    ) -> Result<()> {
+        let unread = self.score(scoring, query, best, context)?;
+        let (segment, order) = (self.segment, self.lists.order());
+        let mut hopeful = std::mem::take(&mut self.hopeful);
+        hopeful.clear();
+        if best.k.is_none() {
+            rows.extend(self.survivors(scoring, unread, best).map(|(_, row)| row as usize));
+        } else {
+            let ranked =
+                |(bound, row): (f64, u32)| (bound.to_bits(), segment.ids[row as usize], row);
+            hopeful.extend(self.survivors(scoring, unread, best).map(ranked).map(Reverse));
+        }
+        let mut hopeful = BinaryHeap::from(hopeful);
+        while let Some(Reverse((bound, id, row))) = hopeful.pop() {
+            if (f64::from_bits(bound), id) > best.last() {
+                break;
+            } else if let Some(Reverse((_, _, next))) = hopeful.peek() {
+                prefetch(segment.rows.row(*next as usize).bytes(), 8);
+            }
+            if hopeful.len() % 64 == 63 {
+                context.check()?;
+            }
+            self.measure(query, row, best);
+        }
+        self.hopeful = hopeful.into_vec();
+        let touched = &self.touched[..self.scored];
+        if let Some(k) = best.k.filter(|_| best.last().0 >= 1.0) {
+            let mut scored = try_vec(touched.len())?;
+            scored.extend(touched.iter().map(|&position| order[position as usize]));
+            scored.sort_unstable();
+            let unscored = |row: &usize| scored.binary_search(&(*row as u32)).is_err();
+            rows.extend(segment.live_rows_by_id().filter(unscored).take(k));
+        }
+        touched.iter().for_each(|&position| self.scores[position as usize] = 0.0);
+        self.scored = 0;
+        Ok(())
+    }
+
+    /// Reads lists while that is cheaper than measuring. Returns what the rest could add to a score.
+    fn score(
+        &mut self,
+        scoring: &impl Scoring,
+        query: Row,
+        best: &mut Best,
+        context: &CallContext,
+    ) -> Result<f64> {
+        let found = &self.found.lists;
+        let mut items: Vec<_> = (0..found.len()).filter(|&i| !found[i].is_empty()).collect();
+        items.sort_unstable_by_key(|&item| found[item].len());
+        let mut left: usize = found.iter().map(Range::len).sum();
+        let row_cost = FETCH_COST + self.metric.distance_cost(query.bytes().len() as f64) / 2.0;
+        let mut since_pause = 0;
+        for (done, &item) in items.iter().enumerate() {
+            let list = self.found.lists[item].clone();
+            items.get(done + 2).inspect(|&&ahead| self.lists.prefetch(&self.found.lists[ahead]));
+            // A pause looks at every score, so it must be rare and have much to gain.
+            if since_pause + list.len() > 2 * self.scored + WORTH_A_PAUSE / 4
+                && left > 3 * self.scored + WORTH_A_PAUSE
+            {
+                since_pause = 0;
+                context.check()?;
+                self.measure_leaders(query, best, context)?;
+                let unread = scoring.unread(items[done..].iter().copied());
+                let affordable = (left as f64 * ENTRY_COST / row_cost) as usize;
+                if unread < scoring.least_score(best.last().0)
+                    && self.survivors(scoring, unread, best).nth(affordable).is_none()
+                {
+                    return Ok(unread);
+                }
+            }
+            let (scores, touched, mut scored) =
+                (&mut *self.scores, &mut *self.touched, self.scored);
+            scoring.read(self.lists, item, &list, |position, amount| {
+                let score = scores[position];
+                touched[scored] = position as u32;
+                scored += usize::from(score.to_bits() == 0);
+                scores[position] = score + amount;
+            });
+            (self.scored, since_pause, left) =
+                (scored, since_pause + list.len(), left - list.len());
+        }
+        self.measure_leaders(query, best, context)?;
+        Ok(0.0)
+    }
+
+    /// Measures the k live rows with the highest scores, so that the k-th distance falls early.
+    fn measure_leaders(
+        &mut self,
+        query: Row,
+        best: &mut Best,
+        context: &CallContext,
+    ) -> Result<()> {
+        let Some(k) = best.k else { return Ok(()) };
+        let (order, mut floor) = (self.lists.order(), 0.0);
+        let mut leaders = BinaryHeap::from(try_vec(k.min(self.scored) + 1)?);
+        for &position in &self.touched[..self.scored] {
+            let score = self.scores[position as usize];
+            if score > floor && self.segment.is_live(order[position as usize] as usize) {
+                leaders.push(Reverse((score.to_bits(), position as usize)));
+                if leaders.len() > k
+                    && let Some(Reverse((bits, _))) = leaders.pop()
+                {
+                    floor = f32::from_bits(bits);
+                }
+            }
+        }
+        for Reverse((_, position)) in leaders.iter().take(16) {
+            prefetch(self.segment.rows.row(order[*position] as usize).bytes(), 8);
+        }
+        for (turn, Reverse((_, position))) in leaders.into_iter().enumerate() {
+            if turn % 64 == 63 {
+                context.check()?;
+            }
+            self.scores[position] = SETTLED;
+            self.measure(query, order[position], best);
+        }
+        Ok(())
+    }
+
+    /// The live rows with a score that are not settled and may be wanted, each after its bound.
+    fn survivors(
+        &self,
+        scoring: &impl Scoring,
+        unread: f64,
+        best: &Best,
+    ) -> impl Iterator<Item = (f64, u32)> {
+        let (order, sizes, limit) = (self.lists.order(), self.lists.sizes(), best.last().0);
+        let floor = (scoring.least_score(limit) - unread).max(0.0);
+        self.touched[..self.scored].iter().filter_map(move |&position| {
+            let (position, score) = (position as usize, f64::from(self.scores[position as usize]));
+            (score >= floor).then_some(())?;
+            let bound = scoring.least_distance(score + unread, sizes[position] as usize);
+            (bound <= limit && self.segment.is_live(order[position] as usize))
+                .then(|| (bound, order[position]))
+        })
+    }
+
+    fn measure(&self, query: Row, row: u32, best: &mut Best) {
+        let (stored, last) = (self.segment.rows.row(row as usize), best.last());
+        let distance = self.metric.distance_up_to(stored, query, last.0);
+        if distance <= last.0 {
+            best.kept.push((distance.to_bits(), self.segment.ids[row as usize], row));
+            if best.k.is_some_and(|k| best.kept.len() > k) {
+                best.kept.pop();
+            }
+        }
+    }
+}

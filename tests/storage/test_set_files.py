@@ -1,0 +1,62 @@
+"""Files with lists, sparse vectors or MinHash tables on bits. Never rewrite them."""
+
+import struct
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pytest
+from oracle import Case, assert_balls
+from test_files import ODD_WORDS, arrays_of, file_of
+
+import robust_ann as ra
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format2"
+#: Each file's metric, radius, rows, and a section that it must have.
+FILES = {
+    "prefix-lists": ("jaccard", 0.3, 60, b"lists"),
+    "whole-lists": ("jaccard", 0.3, 60, b"lists"),
+    "sparse-lists": ("cosine", 0.1, 60, b"lists"),
+    "bit-minhash-tables": ("tanimoto", 0.1, 40, b"bit-minhash-tables"),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("mmap", [False, True])
+def test_they_open_whole(name, mmap):
+    metric, radius, count, section = FILES[name]
+    path = FIXTURES / f"{name}.rann"
+    assert section in arrays_of(path.read_bytes())[1].split()
+    index, ids = ra.load(path, mmap=mmap), [id for id in range(count) if id != 3]
+    assert (index.metric, index.radius, index.ids().tolist()) == (metric, radius, ids)
+    rows = index.get(ids)
+    exact = Case(metric, radius).distances(rows, rows)
+    assert (exact <= radius).sum() > len(ids)
+    assert_balls(index.search(rows), exact, radius, ids)
+    np.testing.assert_allclose(index.nearest(rows, 4)[1], np.sort(exact)[:, :4], atol=1e-12)
+
+
+def crafted(arrays):
+    rng = np.random.default_rng(0)
+    for which in range(2, len(arrays)):
+        before, array, after = arrays[:which], arrays[which], arrays[which + 1 :]
+        yield [*before, array[: len(array) // 16 * 8], *after]
+        for word in [*ODD_WORDS, 0x7FF8 << 48, 0xFF80_0000_7F80_0000]:
+            for at in {0, *(8 * rng.integers(len(array) // 8 + 1, size=3)).tolist()}:
+                changed = array[:at] + struct.pack("<Q", word) + array[at + 8 :]
+                yield [*before, changed[: len(array)], *after]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_crafted_arrays_cause_no_crash(name):
+    """A crafted file may be refused or give any answer, but must not reach a panic."""
+    path = FIXTURES / f"{name}.rann"
+    queries, loaded = ra.load(path).get(range(4, 12)), 0
+    for arrays in crafted(arrays_of(path.read_bytes())):
+        index = ra.Index.__new__(ra.Index)
+        with suppress(ValueError, KeyError, MemoryError):
+            index.__setstate__(file_of(arrays, version=2))
+            loaded += 1
+            index.search(queries), index.sample(queries), index.nearest(queries, 3)
+            index.pairs(), index.knn_graph(2), index.get(index.ids())
+    assert loaded > 50
