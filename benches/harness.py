@@ -20,20 +20,18 @@ tables = defaultdict(list)
 
 @cache
 def load_workload(name, seed):
-    """(rows, queries); sets come as Python lists."""
+    """(rows, queries); short sets come as Python lists, and long ones as arrays."""
     path = workload_path(name, seed)
     if not path.exists():
         pytest.fail(f"build {path} first: python benches/make_datasets.py {name} --seed {seed}")
     with np.load(path) as arrays:
-        if name != "shingles":
+        if "data" in arrays:
             return arrays["data"], arrays["queries"]
-        return tuple(
-            [
-                s.tolist()
-                for s in np.split(arrays[f"{part}_indices"], arrays[f"{part}_indptr"][1:-1])
-            ]
+        parts = [
+            np.split(arrays[f"{part}_indices"], arrays[f"{part}_indptr"][1:-1])
             for part in ("data", "queries")
-        )
+        ]
+    return tuple(part if name == "sources" else [s.tolist() for s in part] for part in parts)
 
 
 def timed(call):
