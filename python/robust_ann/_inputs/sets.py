@@ -88,7 +88,7 @@ def _plain(number: int, row: Any) -> Any:
 
 def _sparse_rows(data: Any, context: _core.CallContext) -> _core.Rows:
     def read(csr: Any) -> _core.Rows | None:
-        columns = np.require(csr.indices, requirements="CA")
+        columns = np.require(csr.indices, requirements=["C", "A"])
         return _core.sets_from_csr(csr.indptr.astype(np.uint64), columns, context)
 
     # Most matrices are canonical as they come, and a copy would take longer than all the rest.
