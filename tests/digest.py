@@ -50,6 +50,8 @@ def indexes():
             yield f"{name}-{route}", ra.Index(rows, **options, **ROUTES[route]), queries
         if name == "jaccard":
             yield "jaccard-lists", with_lists(ra.Index(rows, **options)), queries
+            labels = [f"row {number}" for number in range(len(rows))]
+            yield "labelled", ra.Index(rows, **options, labels=labels), queries
 
 
 def saving(named, folder):
@@ -72,6 +74,7 @@ def answers_digest(named=None):
         hits = index.search(queries)
         assert 0 < len(hits.ids) < len(index) * len(queries), f"{name} has trivial answers"
         parts = (hits.offsets, hits.ids, hits.distances, *index.nearest(queries, 5))
+        parts += (index.find([f"row {number}" for number in range(0, 3000, 7)]),)
         digest = hashlib.sha256(b"".join(part.tobytes() for part in parts))
         lines.append(f"{name} {digest.hexdigest()}")
     assert lines, "no index was found"

@@ -14,6 +14,7 @@ from .algorithms import (
     compare,
 )
 from .errors import BudgetExhausted, IndexFileError
+from .filters import Filter
 from .index import Index
 from .results import Certificate, Hits, Plan
 
@@ -23,6 +24,7 @@ __all__ = [
     "BudgetExhausted",
     "Certificate",
     "ClassicLSH",
+    "Filter",
     "ForAllIndex",
     "Hits",
     "Index",

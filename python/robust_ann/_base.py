@@ -3,7 +3,7 @@
 import os
 import threading
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -11,7 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from . import _core
+from ._engine import directory
 from ._engine.calls import with_progress_bar
+from ._engine.directory import Assignment, SegmentDirectory
 from ._engine.keys import QUERY_TIME, SECRET, Keys
 from ._engine.request import Request
 from ._engine.snapshot import Segments, Snapshot
@@ -112,7 +114,7 @@ class BaseIndex:
             or not 0 <= int(id) <= LARGEST_ID
         ):
             return False
-        return _core.Segment.first_stored(self._now.segments, np.array([id], np.int64)) is not None
+        return bool(_core.Segment.hold(self._now.segments, np.array([id], np.int64))[0])
 
     def __repr__(self) -> str:
         radius = "" if self.radius is None else f", radius {self.radius:g}"
@@ -121,43 +123,56 @@ class BaseIndex:
 
     def ids(self) -> Ints:
         """The ids of all rows, ascending."""
-        parts = [segment.ids(segment.live_rows()) for segment in self._now.segments]
-        return np.sort(np.concatenate([np.empty(0, np.int64), *parts]))
+        return np.sort(directory.stored_ids(self._now.segments))
 
     def add(self, rows: Any, ids: Any = None, labels: Any = None) -> Ints:
         """Adds a copy of the rows and returns their ids. If it raises, nothing was added.
 
         Automatic ids continue above the highest id that the index has ever held.
         """
+        return self._insert(directory.for_add, rows, ids, labels)
+
+    def upsert(self, rows: Any, ids: Any = None, labels: Any = None) -> Ints:
+        """Replaces the rows that have these ids or labels, adds the rest, and returns their ids.
+
+        With `ids`, rows are matched by id, and keep their labels unless `labels` gives others. With
+        `labels` alone they are matched by label, and keep their ids. If it raises, nothing has
+        changed. A reader sees all the old rows or all the new ones.
+        """
+        return self._insert(directory.for_upsert, rows, ids, labels)
+
+    def _insert(self, assign: Callable[..., Assignment], rows: Any, ids: Any, labels: Any) -> Ints:
         with self._writing:
             now = self._now
             batch, space = now.space.read(rows, self._context, allow_sparse=self._allows_sparse())
-            new_ids, next_id = _new_ids(now, ids, len(batch))
-            texts = None if labels is None else arguments.labels(labels, len(batch))
-            now = Snapshot(space, now.segments, now.ledger, next_id, now.seeded)
+            stored = SegmentDirectory(now.segments)
+            keys = assign(stored, now.next_id, len(batch), ids, labels)
+            segments = stored.without(keys.replaced) if len(keys.replaced) else now.segments
+            now = Snapshot(space, segments, now.ledger, keys.next_id, now.seeded)
             if len(batch):
-                if len(batch) + sum(map(len, now.segments)) > _core.MAX_ROWS:
+                if len(batch) + sum(map(len, segments)) > _core.MAX_ROWS:
                     raise ValueError(f"an index holds at most {_core.MAX_ROWS:,} rows")
-                segments, ledger = self._added(now, _core.Segment(batch, new_ids, texts))
-                now = Snapshot(space, segments, ledger, next_id, now.seeded)
-            self._now = now
-        return new_ids
+                segments, ledger = self._added(now, _core.Segment(batch, keys.ids, keys.labels))
+                now = Snapshot(space, segments, ledger, keys.next_id, now.seeded)
+            self._now = self._tidied(now) if len(keys.replaced) else now
+        return keys.ids
 
     def remove(self, ids: Any) -> None:
         """Removes the rows. An unknown id raises `KeyError`, and then none is removed."""
         wanted = arguments.ids(ids)
         with self._writing:
             now = self._now
-            segments = list(now.segments)
-            for number, _, rows in _locate(segments, wanted):
-                segments[number] = segments[number].without(rows)
-            kept, ledger = self._removed(now._replace(segments=tuple(segments)))
-            self._now = now._replace(segments=kept, ledger=ledger)
+            segments = SegmentDirectory(now.segments).without(wanted)
+            self._now = self._tidied(now._replace(segments=segments))
+
+    def _tidied(self, now: Snapshot) -> Snapshot:
+        segments, ledger = self._removed(now)
+        return now._replace(segments=segments, ledger=ledger)
 
     def get(self, ids: Any) -> Any:
         """A batch of the rows with these ids: codes as first given, floats, or frozensets."""
         now, wanted = self._now, arguments.ids(ids)
-        found = list(_locate(now.segments, wanted))
+        found = list(SegmentDirectory(now.segments).locate(wanted))
         if not found:
             return now.space.export(None, self._context)
         parts = [_core.Segment(now.segments[n].rows.take(rows), at, None) for n, at, rows in found]
@@ -168,15 +183,18 @@ class BaseIndex:
 
     def labels(self, ids: Any) -> list[Any]:
         """The label of each id, as nested as `ids`; `None` for no label, and for the id -1."""
-        if isinstance(ids, list) and ids and isinstance(ids[0], list | np.ndarray):
-            return [self.labels(row) for row in ids]
-        shape = ids.shape if isinstance(ids, np.ndarray) and ids.ndim > 1 else (-1,)
-        wanted = arguments.ids(ids if shape == (-1,) else ids.reshape(-1), least=-1)
-        segments, texts = self._now.segments, np.full(len(wanted), None, object)
-        real = np.flatnonzero(wanted >= 0)
-        for number, at, rows in _locate(segments, wanted[real]):
-            texts[real[at]] = np.array(segments[number].labels(rows), object)
-        return list(texts.reshape(shape).tolist())
+        return directory.nested_labels(SegmentDirectory(self._now.segments), ids)
+
+    def find(self, labels: Any) -> Ints:
+        """The id of the row with each label; -1 for an unknown label, and for `None`.
+
+        A label that several rows share raises `ValueError`; `find_all` takes those.
+        """
+        return directory.find(SegmentDirectory(self._now.segments), arguments.labels(labels))
+
+    def find_all(self, labels: Any) -> Ints:
+        """The ids of all rows that have any of the labels, ascending."""
+        return np.unique(SegmentDirectory(self._now.segments).holders(arguments.labels(labels))[1])
 
     def rekey(self) -> None:
         """Rebuilds under a fresh secret. The certificate then counts queries from here on."""
@@ -234,35 +252,6 @@ class BaseIndex:
     def _adopt(self, state: Any) -> Any:
         """Takes on a saved `_state` and returns its ledger. It must raise if that does not fit."""
         raise NotImplementedError
-
-
-def _new_ids(now: Snapshot, given: Any, count: int) -> tuple[Ints, int]:
-    if given is None:
-        if now.next_id + count > LARGEST_ID + 1:
-            raise ValueError("no automatic ids are left above the highest id; give ids")
-        return np.arange(now.next_id, now.next_id + count, dtype=np.int64), now.next_id + count
-    if isinstance(given, set | frozenset):
-        raise TypeError("ids must be in the order of the rows, which a set is not")
-    ids = arguments.ids(given)
-    if len(ids) != count:
-        raise ValueError(f"there are {len(ids)} ids for {count} rows")
-    taken = _core.Segment.first_stored(now.segments, ids)
-    if taken is not None:
-        raise ValueError(f"id {taken} of row {np.argmax(ids == taken)} is already in the index")
-    return ids, max(now.next_id, int(ids.max(initial=-1)) + 1)
-
-
-def _locate(segments: Sequence[_core.Segment], ids: Ints) -> Iterator[tuple[int, Ints, Ints]]:
-    """For each segment that holds some of `ids`: its number, their places in `ids`, their rows."""
-    missing = np.ones(len(ids), bool)
-    for number, segment in enumerate(segments):
-        rows = segment.find(ids)
-        at = np.flatnonzero(rows >= 0).astype(np.int64)
-        if len(at):
-            missing[at] = False
-            yield number, at, rows[at]
-    if missing.any():
-        raise KeyError(f"id {ids[missing][0]} is not in the index")
 
 
 def _restore(

@@ -89,8 +89,11 @@ class Segment:
         parts: Sequence[Segment], call: CallContext, keep_removed: bool = False
     ) -> Segment: ...
     @staticmethod
-    def first_stored(segments: Sequence[Segment], ids: _Ints) -> int | None:
-        """The first of `ids` that a live row has."""
+    def hold(segments: Sequence[Segment], ids: _Ints) -> NDArray[np.bool_]:
+        """Whether a live row has each id."""
+    @staticmethod
+    def holders(segments: Sequence[Segment], labels: list[str | None]) -> tuple[_Ints, _Ints]:
+        """For each live row that has one of the labels: that label's place, and the row's id."""
     def __len__(self) -> int: ...
     @property
     def live(self) -> int: ...
@@ -112,7 +115,8 @@ class Segment:
     def labels(self, rows: _Ints) -> list[str | None]: ...
     def without(self, rows: _Ints) -> Segment:
         """Adds tombstones for the rows."""
-    def only(self, ids: _Ints) -> Segment: ...
+    def only(self, ids: _Ints) -> Segment:
+        """Adds tombstones for all but these ids, which must ascend."""
     def with_planes(self, words: int, call: CallContext) -> Segment: ...
     def with_axes(
         self,

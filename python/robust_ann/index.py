@@ -8,13 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from . import _core
+from . import _core, filters
 from ._base import BaseIndex
 from ._engine import listing
 from ._engine.building import METHODS
+from ._engine.directory import masked_ids
 from ._engine.ledger import Ledger
 from ._engine.merging import Merger
-from ._engine.request import Request
+from ._engine.request import Request, Split
 from ._engine.snapshot import Segments, Snapshot
 from ._inputs import arguments
 from ._inputs.arguments import Settings
@@ -22,6 +23,7 @@ from ._inputs.space import Space
 from ._storage import format1
 from ._storage.schema import IndexState, Schema
 from ._types import Floats, Ints
+from .filters import Filter
 from .results import Certificate, Hits, Plan
 
 __all__ = ["Index"]
@@ -94,19 +96,28 @@ class Index(BaseIndex, kind="Index"):
         ledger: Ledger = now.ledger
         return ledger.certificate(self._settings, now.space.metric, now.seeded)
 
+    def filter(self, ids: Any) -> Filter:
+        """A `Filter` of these ids, of which any may be absent, or of a bool mask over `ids()`."""
+        now = self._now
+        made = filters.filter_of(ids, self, lambda: masked_ids(now.segments), "the filter")
+        made._prepare(now.segments, self._context)
+        return made
+
     def search(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Hits:
         """Every row within the radius of each query.
 
         `radius` overrides the index's, for all queries or for each. `allow` keeps the answer to
-        those ids, of which any may be absent.
+        some ids: it is what `filter` takes or returns, or a list with one of those for each query.
         """
+        batch = self._balls(queries, radius, allow)
         with self._calling("searching") as context:
-            return Hits(*_core.search(self._request(queries, radius, allow), context))
+            return Hits(*batch.joined_runs([_core.search(part, context) for part in batch.parts]))
 
     def count(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Ints:
         """The number of rows that `search` would return for each query."""
+        batch = self._balls(queries, radius, allow)
         with self._calling("counting") as context:
-            return _core.count(self._request(queries, radius, allow), context)
+            return batch.joined([_core.count(part, context) for part in batch.parts])
 
     def sample(
         self, queries: Any, size: int | None = None, *, radius: Any = None, allow: Any = None
@@ -117,11 +128,13 @@ class Index(BaseIndex, kind="Index"):
         rejection sampling, so a large ball is not listed.
         """
         draws = 1 if size is None else arguments.whole("size", size, 1, _core.MAX_ROWS)
-        request = self._request(queries, radius, allow)
+        batch = self._balls(queries, radius, allow)
         with self._calling("sampling") as context:
-            ids, distances = _core.sample(request, draws, self._rng_keys.fresh(), context)
-        shape = (-1,) if size is None else (-1, draws)
-        return ids.reshape(shape), distances.reshape(shape)
+            drawn = [
+                _core.sample(part, draws, self._rng_keys.fresh(), context) for part in batch.parts
+            ]
+        ids, distances = batch.joined_tables(drawn, draws)
+        return (ids.reshape(-1), distances.reshape(-1)) if size is None else (ids, distances)
 
     def query(self, queries: Any) -> tuple[Ints, Floats]:
         """One row within the radius of each query, if there is any: the same as `sample`."""
@@ -139,10 +152,12 @@ class Index(BaseIndex, kind="Index"):
         """
         k, c = arguments.neighbours(k, c)
         self._complete_lists()
-        request = Request.of(*self._asked(queries, allow), np.inf)
+        now = self._now
+        rows = now.space.read(queries, self._context)[0]
+        batch = self._split(now, Request.of(now.space, now.segments, rows, np.inf), allow, c)
         with self._calling("searching") as context:
-            ids, distances = _core.nearest(request, k, c, context)
-        return ids.reshape(-1, k), distances.reshape(-1, k)
+            found = [_core.nearest(part, k, c, context) for part in batch.parts]
+        return batch.joined_tables(found, k)
 
     def knn_graph(self, k: int, c: float = 1) -> tuple[Ints, Floats]:
         """Each stored row's `k` nearest other rows, as `nearest` returns them.
@@ -210,17 +225,32 @@ class Index(BaseIndex, kind="Index"):
             raise ValueError("a radius is needed: give radius= here or when building the index")
         return self.radius if radius is None else radius
 
-    def _request(self, queries: Any, radius: Any, allow: Any) -> Request:
-        space, segments, rows = self._asked(queries, allow)
-        return Request(space.core, segments, rows, arguments.radii(self._radius(radius), len(rows)))
-
-    def _asked(self, queries: Any, allow: Any) -> tuple[Space, Segments, _core.Rows]:
+    def _balls(self, queries: Any, radius: Any, allow: Any) -> Split:
         now = self._now
-        rows, segments = now.space.read(queries, self._context)[0], now.segments
-        if allow is not None:
-            allowed = arguments.allowed(allow, self)
-            segments = tuple(segment.only(allowed) for segment in segments)
-        return now.space, segments, rows
+        rows = now.space.read(queries, self._context)[0]
+        radii = arguments.radii(self._radius(radius), len(rows))
+        return self._split(now, Request(now.space.core, now.segments, rows, radii), allow)
+
+    def _split(self, now: Snapshot, request: Request, allow: Any, c: float = 1) -> Split:
+        """A request for each filter of `allow`, all on the rows of one moment."""
+        if allow is None:
+            return Split([request])
+
+        def kept_to(chosen: Filter | None, part: Request) -> Request:
+            if chosen is None:
+                return part
+            if c > 1:
+                return part.on(chosen._masked(now.segments))
+            return part.on(chosen._applied(now.segments, len(part.radii), self._context))
+
+        if not isinstance(allow, Filter):
+            count = len(request.radii)
+            allow = filters.read_allow(allow, count, self, lambda: masked_ids(now.segments))
+        if not isinstance(allow, list):
+            return Split([kept_to(allow, request)])
+        groups = filters.by_filter(allow)
+        parts = [kept_to(chosen, request.some(numbers)) for chosen, numbers in groups]
+        return Split(parts, np.argsort(np.concatenate([numbers for _, numbers in groups])))
 
     def _allows_sparse(self) -> bool:
         return self._method != "tables"

@@ -3,6 +3,7 @@ use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 
 use super::context::PyCallContext;
+use super::queries::Ids;
 use super::rows::{PyMetric, PyRows, flat, row_numbers};
 use crate::base::{Array, Error, Key, Result, require, rng_stream};
 use crate::family::{Family, Kind, Shape};
@@ -12,7 +13,7 @@ use crate::store::{Costs, Method, Segment};
 use crate::table::Tables;
 
 #[derive(Clone)]
-#[pyclass(frozen, name = "Segment", module = "robust_ann._core")]
+#[pyclass(frozen, weakref, name = "Segment", module = "robust_ann._core")]
 pub struct PySegment(pub Segment);
 
 pub fn borrowed<'a>(segments: &'a [Bound<PySegment>]) -> Vec<&'a Segment> {
@@ -133,10 +134,31 @@ impl PySegment {
     }
 
     #[staticmethod]
-    fn first_stored(segments: Vec<Bound<Self>>, ids: PyReadonlyArray1<i64>) -> Option<i64> {
+    fn hold<'py>(
+        segments: Vec<Bound<Self>>,
+        ids: PyReadonlyArray1<'py, i64>,
+    ) -> Bound<'py, PyArray1<bool>> {
         let segments = borrowed(&segments);
-        let stored = |&id: &i64| segments.iter().any(|segment| segment.find(id).is_some());
-        ids.as_array().iter().copied().find(stored)
+        let held = |&id: &i64| segments.iter().any(|segment| segment.find(id).is_some());
+        PyArray1::from_iter(ids.py(), ids.as_array().iter().map(held))
+    }
+
+    #[staticmethod]
+    fn holders<'py>(
+        py: Python<'py>,
+        segments: Vec<Bound<Self>>,
+        labels: Vec<Option<PyBackedStr>>,
+    ) -> (Ids<'py>, Ids<'py>) {
+        let (mut places, mut ids) = (Vec::new(), Vec::new());
+        for segment in borrowed(&segments) {
+            for (place, label) in (0..).zip(&labels) {
+                for row in label.iter().flat_map(|label| segment.rows_labelled(label)) {
+                    places.push(place);
+                    ids.push(segment.ids[row]);
+                }
+            }
+        }
+        (PyArray1::from_vec(py, places), PyArray1::from_vec(py, ids))
     }
 
     fn ids<'py>(&self, rows: PyReadonlyArray1<'py, i64>) -> PyResult<Bound<'py, PyArray1<i64>>> {
@@ -154,7 +176,7 @@ impl PySegment {
     }
 
     fn only(&self, ids: PyReadonlyArray1<i64>) -> PyResult<Self> {
-        Ok(Self(self.0.only(ids.as_array().iter().filter_map(|&id| self.0.find(id)))?))
+        Ok(Self(self.0.only_ids(ids.as_slice()?)?))
     }
 
     fn with_planes(&self, py: Python, words: usize, call: &PyCallContext) -> PyResult<Self> {

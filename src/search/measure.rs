@@ -188,6 +188,10 @@ impl Measurer<'_, '_> {
                 return Ok(());
             }
             self.context.check()?;
+            // The CPU foresees only rows that follow one another.
+            if 2 * self.segment.live() < self.segment.len() {
+                rows.iter().for_each(|&row| self.prefetch_row(row));
+            }
             for query in 0..self.queries.len() {
                 rows.iter().try_for_each(|&row| self.offer(query, row))?;
             }

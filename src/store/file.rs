@@ -185,6 +185,8 @@ impl Contents {
             _ => return Err(Error::File(format!("there is no format version {version}"))),
         };
         intact(reader.0.next().is_none(), "list of arrays")?;
+        let segments =
+            segments.into_iter().map(Segment::with_label_order).collect::<Result<_>>()?;
         Ok(Self { description, segments })
     }
 }

@@ -41,6 +41,10 @@ impl Sections {
                 out.ragged(labels);
                 Ok(())
             })?;
+            self.add("label-order", |out| {
+                out.array(&segment.by_label);
+                Ok(())
+            })?;
         }
         match &segment.screen {
             Some(Screen::Bits(screen)) => self.add("bit-screen", |out| screen.write(out))?,
@@ -98,6 +102,7 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
     let rows = &segment.rows;
     match name {
         "labels" => intact(segment.labels.insert(from.ragged()?).count() == rows.len(), "labels")?,
+        "label-order" => segment.by_label = from.row_numbers(&[rows.len()], rows.len())?,
         "bit-screen" => segment.screen = Some(Screen::Bits(BitScreen::read(from, rows)?)),
         "tile-screen" => {
             segment.screen = Some(Screen::Tiles(Box::new(TileScreen::read(from, rows)?)))

@@ -3,6 +3,7 @@
 pub mod file;
 mod format1;
 mod format2;
+mod keys;
 mod segment;
 
 pub use segment::{Costs, Method, Segment};

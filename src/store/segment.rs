@@ -37,6 +37,8 @@ pub struct Segment {
     pub(super) by_id: Array<u32>,
     /// A 1 and then UTF-8, or nothing for a row without a label.
     pub(super) labels: Option<Ragged<u8>>,
+    /// The rows in order of label; empty without labels.
+    pub(super) by_label: Array<u32>,
     /// One bit per row, set if it is removed; empty while no row is removed.
     pub(super) tombstones: Array<u64>,
     live: usize,
@@ -76,7 +78,7 @@ impl Segment {
         by_id.iter_mut().zip(0..).for_each(|(slot, row)| *slot = row);
         let keys = &*ids;
         by_id.sort_unstable_by_key(|&row| keys[row as usize]);
-        Ok(Self::bare(rows, ids, by_id.freeze(), labels))
+        Self::bare(rows, ids, by_id.freeze(), labels).with_label_order()
     }
 
     /// The rows of all `parts` in order, with nothing built on them. Removed rows are dropped, unless
@@ -138,7 +140,8 @@ impl Segment {
         (0..self.len()).map(|rank| self.ranked(rank)).filter(|&row| self.is_live(row))
     }
 
-    fn ranked(&self, rank: usize) -> usize {
+    #[inline]
+    pub(super) fn ranked(&self, rank: usize) -> usize {
         self.by_id.get(rank).map_or(rank, |&row| row as usize)
     }
 
@@ -154,7 +157,7 @@ impl Segment {
         rows.take_while(|&row| ids[row] == id).find(|&row| self.is_live(row))
     }
 
-    fn marked_label(&self, row: usize) -> &[u8] {
+    pub(super) fn marked_label(&self, row: usize) -> &[u8] {
         self.labels.as_ref().map_or(&[], |labels| labels.get(row))
     }
 
@@ -171,9 +174,19 @@ impl Segment {
 
     /// Removes every row but `rows`, which must be live.
     pub fn only(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
+        self.keeping(|keep| rows.for_each(keep))
+    }
+
+    /// Removes every row but those with these ids, which ascend.
+    pub fn only_ids(&self, ids: &[i64]) -> Result<Self> {
+        self.keeping(|keep| self.for_rows_among(ids, keep))
+    }
+
+    fn keeping(&self, choose: impl FnOnce(&mut dyn FnMut(usize))) -> Result<Self> {
         let mut tombstones = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
-        tombstones.fill(u64::MAX);
-        rows.for_each(|row| tombstones[row / 64] &= !(1 << (row % 64)));
+        let words = &mut tombstones[..];
+        words.fill(u64::MAX);
+        choose(&mut |row| words[row / 64] &= !(1 << (row % 64)));
         Ok(self.clone().with_tombstones(tombstones.freeze()))
     }
 
@@ -219,6 +232,7 @@ impl Segment {
             ids,
             by_id,
             labels,
+            by_label: Array::empty(),
             tombstones: Array::empty(),
             screen: None,
             lists: None,

@@ -181,3 +181,12 @@ def build(
     if forced:
         segment = segment.with_forced_tables()
     return segment, Built(lookup.layout, lookup.miss, screened)
+
+
+def like(
+    segment: _core.Segment, model: _core.Segment, memory: int, context: _core.CallContext
+) -> tuple[_core.Segment, Built]:
+    """Gives `segment` the model's kind of screen and lists, without planning, within `memory`."""
+    segment = segment.with_screen_like(model, memory, context)
+    built = Built(screened=segment.built_bytes > 0)
+    return listing.like(segment, model, memory - segment.built_bytes, context), built

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .. import _core
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
-from . import building, listing
+from . import building
 from .building import Built, Calling
 from .keys import Keys
 from .ledger import Ledger
@@ -82,11 +82,7 @@ class Merger(NamedTuple):
         if rows >= (tail if at else 1 if forced else building.SCREEN_ROWS):
             memory = self.settings.memory_left(sum(other.built_bytes for other in others))
             if at and rows < _MINOR_ROWS and not forced:
-                segment = segment.with_screen_like(others[0], max(memory, 0), self.context)
-                built = Built(screened=segment.built_bytes > 0)
-                segment = listing.like(
-                    segment, others[0], memory - segment.built_bytes, self.context
-                )
+                segment, built = building.like(segment, others[0], max(memory, 0), self.context)
             else:
                 segment, built = building.build(
                     segment,

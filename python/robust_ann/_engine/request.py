@@ -1,13 +1,14 @@
 """What every query call hands to the core."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _core
 from .._inputs.space import Space
-from .._types import Floats
+from .._types import Floats, Ints
 
 
 class Request(NamedTuple):
@@ -25,3 +26,42 @@ class Request(NamedTuple):
     ) -> "Request":
         """With one radius for all the queries."""
         return cls(space.core, segments, queries, np.full(len(queries), radius, np.float64))
+
+    def on(self, segments: Sequence[_core.Segment]) -> "Request":
+        return Request(self.metric, segments, self.queries, self.radii)
+
+    def some(self, numbers: Ints) -> "Request":
+        return Request(self.metric, self.segments, self.queries.take(numbers), self.radii[numbers])
+
+
+class Split(NamedTuple):
+    """A batch of queries as several requests. The methods put their answers back in order."""
+
+    parts: Sequence[Request]
+    #: Where each query stands among those of all the parts; `None` if the batch is in one piece.
+    places: Ints | None = None
+
+    def joined(self, answers: Sequence[NDArray[Any]]) -> NDArray[Any]:
+        return answers[0] if self.places is None else np.concatenate(answers)[self.places]
+
+    def joined_tables(
+        self, answers: Sequence[tuple[Ints, Floats]], width: int
+    ) -> tuple[Ints, Floats]:
+        """For flat ids and distances, `width` to a query."""
+        return (
+            self.joined([ids.reshape(-1, width) for ids, _ in answers]),
+            self.joined([distances.reshape(-1, width) for _, distances in answers]),
+        )
+
+    def joined_runs(
+        self, answers: Sequence[tuple[Ints, Ints, Floats]]
+    ) -> tuple[Ints, Ints, Floats]:
+        """For offsets, ids and distances."""
+        if self.places is None:
+            return answers[0]
+        offsets, ids, distances = zip(*answers, strict=True)
+        counts = np.concatenate([ends[1:] - ends[:-1] for ends in offsets])
+        starts, counts = (counts.cumsum() - counts)[self.places], counts[self.places]
+        ends = np.append(0, counts.cumsum())
+        at = np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])
+        return ends, np.concatenate(ids)[at], np.concatenate(distances)[at]

@@ -100,27 +100,27 @@ def ids(values: Any, name: str = "ids", least: int = 0) -> Ints:
     return np.array([int(value) for value in values], np.int64)
 
 
-def allowed(values: Any, index: Sized) -> Ints:
-    """The ids of `allow`. Ids do not repeat, so a run of 0s and 1s may be meant as a mask."""
-    found = ids(values, "allow", least=-1)
+def allowed(values: Any, index: Sized, name: str) -> Ints:
+    """The ids of a filter. Ids do not repeat, so a run of 0s and 1s may be meant as a mask."""
+    found = ids(values, name, least=-1)
     is_binary = len(found) > 1 and found[:64].max() <= 1 and ((found == 0) | (found == 1)).all()
     if is_binary and len(found) == len(index) and len(set(found.tolist())) < len(found):
         warnings.warn(
-            "allow is read as the ids 0 and 1, not as a mask; for a mask, give the ids that it "
-            "picks, as in index.ids()[mask == 1]",
+            f"{name} is read as the ids 0 and 1, not as a mask; give a mask as bools: mask == 1",
             stacklevel=2,
         )
     return found
 
 
-def labels(values: Any, rows: int) -> list[str | None]:
+def labels(values: Any, rows: int | None = None) -> list[str | None]:
+    """One label or a column of them, which must number `rows` if that is given."""
     values = frames.column(values.as_py() if hasattr(values, "as_py") else values)
     if not isinstance(values, Iterable) or isinstance(values, bytes | set | frozenset | dict):
         raise TypeError(f"labels must be a list of strings, not a {type(values).__name__}")
     if len(getattr(values, "columns", ())) > 1:
         raise TypeError("labels must be one column, not a frame of several")
     listed = [values] if isinstance(values, str) else frames.cells(values)
-    if len(listed) != rows:
+    if rows not in (None, len(listed)):
         raise ValueError(f"there are {len(listed)} labels for {rows} rows")
     for row, label in enumerate(listed):
         if label is not None and not isinstance(label, str):

@@ -8,8 +8,8 @@ from ._compare import compare
 from ._demo import demo
 from ._inspect import inspect
 from ._program import Program
-from ._queries import dedupe, info, nearest, sample, search
-from ._updates import add, build, remove
+from ._queries import dedupe, find, info, nearest, sample, search
+from ._updates import add, build, remove, upsert
 
 __all__ = ["main"]
 
@@ -21,7 +21,9 @@ __all__ = ["main"]
         inspect,
         build,
         add,
+        upsert,
         remove,
+        find,
         search,
         sample,
         nearest,

@@ -179,6 +179,12 @@ stream_flags = _bundle(
     unmatched=click.option(
         "--unmatched", is_flag=True, help="Also write a row, without an id, for each empty answer."
     ),
+    allow=click.option(
+        "--allow", metavar="FILE", help="Answer only with these ids: one a line, or the column id."
+    ),
+    allow_label=click.option(
+        "--allow-label", multiple=True, metavar="TEXT", help="Answer only with rows so labelled."
+    ),
     chunk_rows=click.option(
         "--chunk-rows",
         type=Count(),

@@ -1,4 +1,4 @@
-"""The commands that only read an index: `search`, `sample`, `nearest`, `dedupe` and `info`."""
+"""The commands that only read an index: the queries, `find`, `dedupe` and `info`."""
 
 import math
 import os
@@ -17,6 +17,7 @@ from ..readers import Batch
 from ..results import Hits
 from . import _options
 from ._files import index_or_data, open_index, radius_for, running
+from ._keys import id_batches, labelled
 from ._options import Count, Given, flag_of
 from ._output import Cell, Output, json_line, printable
 from ._progress import elapsed, progress
@@ -44,6 +45,7 @@ def search(path: str, queries: str, radius: float | None, stream: Given, reading
     """List every row within the radius of each query."""
     index = _able_to("search", open_index(path), path)
     keywords = _radius_keywords(index, path, radius)
+    keywords |= _filter_keywords(index, path, queries, stream)
     with running(index, stream.get("threads"), bars=False):
         _answer(index, queries, lambda rows: index.search(rows, **keywords), stream, reading)
 
@@ -64,6 +66,7 @@ def sample(
     """Draw rows uniformly from those within the radius of each query."""
     index = _able_to("sample", open_index(path), path)
     keywords = _radius_keywords(index, path, radius)
+    keywords |= _filter_keywords(index, path, queries, stream)
     with running(index, stream.get("threads"), seed, bars=False):
         _answer(
             index, queries, lambda q: _hits(*index.sample(q, size, **keywords)), stream, reading
@@ -84,8 +87,36 @@ def nearest(path: str, queries: str, k: int, c: float, stream: Given, reading: G
     """List the k nearest rows of each query, at any distance."""
     index = _able_to("nearest", open_index(path), path)
     k, c = arguments.neighbours(min(k, max(len(index), 1)), c)
+    keywords = {"c": c, **_filter_keywords(index, path, queries, stream)}
     with running(index, stream.get("threads"), bars=False):
-        _answer(index, queries, lambda rows: _hits(*index.nearest(rows, k, c=c)), stream, reading)
+        _answer(index, queries, lambda q: _hits(*index.nearest(q, k, **keywords)), stream, reading)
+
+
+@click.command()
+@click.argument("path", metavar="INDEX")
+@click.argument("labels", nargs=-1, required=True)
+@_options.output_format
+def find(path: str, labels: Sequence[str], output_format: str) -> None:
+    """List the ids of the rows that have these labels.
+
+    An unknown label gets a row without an id.
+    """
+    index, output = open_index(path), Output(output_format, ("label", "id"))
+    for label in labels:
+        output.write((label, id) for id in index.find_all(label).tolist() or [None])
+    output.flush()
+
+
+def _filter_keywords(index: Any, path: str, queries: str, stream: Given) -> Given:
+    source, labels = stream.get("allow"), stream["allow_label"]
+    if source is None and not labels:
+        return {}
+    if source == queries == "-":
+        raise click.UsageError("The queries and --allow cannot both come from standard input.")
+    listed = [] if source is None else id_batches(source)
+    parts = [np.asarray(batch.rows).astype(np.int64) for batch in listed]
+    ids = np.concatenate([np.empty(0, np.int64), *parts, *labelled(path, index, labels)])
+    return {"allow": _able_to("filter", index, path).filter(np.unique(ids))}
 
 
 def _able_to(method: str, index: Any, path: str) -> Any:

@@ -1,25 +1,21 @@
-"""`build`, `add` and `remove`."""
+"""`build`, `add`, `upsert` and `remove`."""
 
-import io
 import os
-import sys
-import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 
 import click
 import numpy as np
 
 from .._base import BaseIndex
 from .._inputs.arguments import LARGEST_ID
-from .._metrics import HAMMING
-from ..readers import Batch, ReadError, ReadWarning, read_chunks
-from ..readers._source import name_of
+from .._types import Ints
+from ..readers import Batch
 from . import _options
 from ._files import add_batch, changing, is_index_file, new_index, open_index, write_lock
+from ._keys import id_batches, labelled
 from ._options import Given
 from ._output import counted
-from ._reading import Reader, notes_of
+from ._reading import Reader, blaming, notes_of
 
 
 @click.command()
@@ -80,23 +76,58 @@ def add(path: str, files: Sequence[str], reading: Given, threads: int | None) ->
     Each of FILES is a file, a folder of shards, or - for standard input. If any row is refused,
     none is added.
     """
+    index, ids, _ = _take_in(path, files, reading, threads, add_batch)
+    span = ""
+    if len(ids) and (np.diff(ids) == 1).all():
+        span = f" with id {ids[0]}" if len(ids) == 1 else f" with ids {ids[0]} to {ids[-1]}"
+    click.echo(f"Added {counted(len(ids), 'row')}{span}. {_holding(path, index)}")
+
+
+@click.command()
+@click.argument("path", metavar="INDEX")
+@click.argument("files", nargs=-1, required=True)
+@_options.reading_flags
+@_options.threads
+def upsert(path: str, files: Sequence[str], reading: Given, threads: int | None) -> None:
+    """Replace rows of an index file, and add the rest.
+
+    Rows are matched by id if the file has ids, and else by label. If any row is refused, nothing
+    changes.
+    """
+    index, ids, added = _take_in(path, files, reading, threads, _upsert_batch)
+    replaced = counted(len(ids) - added, "row")
+    click.echo(f"Replaced {replaced} and added {added:,}. {_holding(path, index)}")
+
+
+def _upsert_batch(index: BaseIndex, batch: Batch) -> Ints:
+    if batch.ids is None and batch.labels is None:
+        raise batch.error(0, "no ids or labels to match rows by; name them with --id or --label")
+    with blaming(batch):
+        return index.upsert(batch.rows, batch.ids, batch.labels)
+
+
+def _take_in(
+    path: str,
+    files: Sequence[str],
+    reading: Given,
+    threads: int | None,
+    update: Callable[[BaseIndex, Batch], Ints],
+) -> tuple[BaseIndex, Ints, int]:
+    """The updated index, the ids of the files' rows, and by how many rows the index grew."""
     # Read before locking, so that a slow pipe holds up no other writer.
     before = open_index(path)
     reader = Reader(before, reading)
     batches = [batch for file in files if (batch := reader.whole(file)) is not None]
     if not batches:
-        click.echo(f"Added 0 rows. {_holding(path, before)}")
-        return
+        return before, np.empty(0, np.int64), 0
     reader.warn_of_forgotten_flags(batches[0])
     with changing(path, threads) as index:
         if (index.metric, notes_of(index)) != (before.metric, notes_of(before)):
             raise ValueError(f"{path} was rebuilt in another way meanwhile; run the command again")
-        ids = np.concatenate([add_batch(index, batch) for batch in batches])
-    span = ""
-    if (np.diff(ids) == 1).all():
-        span = f" with id {ids[0]}" if len(ids) == 1 else f" with ids {ids[0]} to {ids[-1]}"
+        rows = len(index)
+        ids = np.concatenate([update(index, batch) for batch in batches])
     click.echo("\n".join(reader.accounts))
-    click.echo(f"Added {counted(len(ids), 'row')}{span}. {_holding(path, index)}")
+    return index, ids, len(index) - rows
 
 
 def _holding(path: str, index: BaseIndex) -> str:
@@ -123,10 +154,10 @@ def remove(
     """
     if not ids and source is None and not labels:
         raise click.UsageError("Give the ids to remove, --from or --label.")
-    listed = [] if source is None else _id_batches(source)
+    listed = [] if source is None else id_batches(source)
     with changing(path, threads) as index:
         stored = index.ids()
-        wanted = [np.array(ids, np.int64), *_labelled(path, index, labels)]
+        wanted = [np.array(ids, np.int64), *labelled(path, index, labels)]
         for unknown in np.setdiff1d(wanted[0], stored)[:1]:
             raise ValueError(f"id {unknown} is not in {path}")
         for batch in listed:
@@ -136,42 +167,3 @@ def remove(
         distinct = np.unique(np.concatenate(wanted))
         index.remove(distinct)
     click.echo(f"Removed {counted(len(distinct), 'row')}. {_holding(path, index)}")
-
-
-def _labelled(path: str, index: BaseIndex, labels: Sequence[str]) -> Iterator[np.ndarray]:
-    if labels:
-        ids = index.ids()
-        stored = np.array(index.labels(ids), object)
-    for label in labels:
-        found = ids[stored == label]
-        if not len(found):
-            raise ValueError(f"no row of {path} has the label {label!r}")
-        yield found
-
-
-def _id_batches(source: str) -> list[Batch]:
-    """Ids are read as decimal hashes, which are exact integers in any encoding and layout."""
-    content = sys.stdin.buffer.read() if source == "-" else Path(source).read_bytes()
-
-    def read(columns: str, delimiter: str | None) -> list[Batch]:
-        stream = io.BytesIO(content)
-        stream.name = name_of(source)
-        options: Given = {"columns": columns, "delimiter": delimiter, "id": False, "label": False}
-        return list(read_chunks(stream, HAMMING.name, hash_format="decimal", **options))
-
-    try:
-        try:
-            return read("id", None)
-        except ReadError as error:
-            if not error.cause.startswith("no column 'id'"):
-                raise
-        # Each whole line must then be an id: a guess at a column would remove the wrong rows.
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", ReadWarning)
-            return read("1", "\x1f")
-    except ReadWarning as doubt:
-        place = str(doubt).partition(": took ")[0]
-        raise ValueError(f"{place}: expected one id a line, or a column named id") from None
-    except ReadError as error:
-        cause = error.cause.removeprefix("in 'id', ").replace("the hash", "the id")
-        raise ReadError(error.file, error.line, cause, error.unit) from None

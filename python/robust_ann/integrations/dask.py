@@ -235,7 +235,7 @@ class ShardedIndex:
     def _request(self, queries: Any, allow: Any) -> dict[str, Any]:
         return {
             "queries": _cluster.plain_rows(self._space, queries),
-            "allow": None if allow is None else np.unique(arguments.allowed(allow, self)),
+            "allow": None if allow is None else np.unique(arguments.allowed(allow, self, "allow")),
         }
 
     def _ball_request(self, queries: Any, radius: Any, allow: Any) -> dict[str, Any]:
