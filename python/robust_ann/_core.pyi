@@ -51,6 +51,7 @@ class Rows:
     @property
     def mean_size(self) -> float:
         """Of the items of sets, the values of sparse vectors or the ones of codes; else 0."""
+    def __getitem__(self, rows: slice) -> Rows: ...
     def take(self, numbers: _Ints) -> Rows: ...
     def export(self) -> Any:
         """Packed bytes padded to whole words, a float matrix, a list of frozensets, or for sparse
@@ -158,10 +159,16 @@ def vectors_from_csr(
     metric: Metric,
     call: CallContext,
 ) -> Rows: ...
-def sets_from_texts(
-    texts: Sequence[str], size: int, words: bool, first_row: int, call: CallContext
-) -> Rows:
-    """The shingles of texts that are in NFC. `first_row` numbers them in an error."""
+def sets_from_texts(texts: Sequence[str], size: int, words: bool, call: CallContext) -> Rows:
+    """The shingles of texts that are in NFC."""
+
+class SetSpool:
+    """Sets in the empty file at `path`, whose name it removes."""
+
+    def __init__(self, path: str) -> None: ...
+    def push(self, sets: Rows) -> None: ...
+    def rows(self) -> Rows:
+        """All the sets so far, mapped."""
 
 def join_sets(parts: list[Rows]) -> Rows:
     """Empties `parts`, so that each can be freed once it is copied."""

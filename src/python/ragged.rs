@@ -1,5 +1,7 @@
 //! Rows of uneven length, in bulk: CSR matrices and texts.
 
+use std::path::PathBuf;
+
 use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -9,6 +11,7 @@ use super::context::PyCallContext;
 use super::rows::{PyMetric, PyRows};
 use crate::base::{intact, try_vec};
 use crate::space::{MAX_COLUMNS, Rows, Shingles, Sparse};
+use crate::store::SetSpool;
 
 /// SciPy has these two types of index.
 #[derive(FromPyObject)]
@@ -75,15 +78,14 @@ fn sets_from_texts(
     texts: Vec<Bound<PyString>>,
     size: usize,
     words: bool,
-    first_row: usize,
     call: &PyCallContext,
 ) -> PyResult<PyRows> {
     let unpaired = |row| PyValueError::new_err(format!("row {row} holds text that is not Unicode"));
-    let texts = (texts.iter().zip(first_row..))
-        .map(|(text, row)| text.to_str().map_err(|_| unpaired(row)))
+    let texts = (texts.iter().enumerate())
+        .map(|(row, text)| text.to_str().map_err(|_| unpaired(row)))
         .collect::<PyResult<Vec<_>>>()?;
     let shingles = if words { Shingles::Words(size) } else { Shingles::Characters(size) };
-    Ok(PyRows(call.run(py, |context| shingles.of(&texts, first_row, context))?))
+    Ok(PyRows(call.run(py, |context| shingles.of(&texts, context))?))
 }
 
 #[pyfunction]
@@ -94,7 +96,27 @@ fn join_sets(parts: &Bound<PyList>) -> PyResult<PyRows> {
     Ok(PyRows(parts.py().detach(|| Rows::join_sets(owned))?))
 }
 
+#[pyclass(name = "SetSpool", module = "robust_ann._core")]
+struct PySetSpool(SetSpool);
+
+#[pymethods]
+impl PySetSpool {
+    #[new]
+    fn new(path: PathBuf) -> PyResult<Self> {
+        Ok(Self(SetSpool::new(&path)?))
+    }
+
+    fn push(&mut self, py: Python, sets: &PyRows) -> PyResult<()> {
+        Ok(py.detach(|| self.0.push(&sets.0))?)
+    }
+
+    fn rows(&mut self) -> PyResult<PyRows> {
+        Ok(PyRows(self.0.rows()?))
+    }
+}
+
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
+    module.add_class::<PySetSpool>()?;
     module.add("MAX_COLUMNS", MAX_COLUMNS)?;
     module.add_function(wrap_pyfunction!(sets_from_csr, module)?)?;
     module.add_function(wrap_pyfunction!(vectors_from_csr, module)?)?;

@@ -159,6 +159,12 @@ impl PyRows {
         total as f64 / self.0.len().max(1) as f64
     }
 
+    fn __getitem__(&self, rows: &Bound<pyo3::types::PySlice>) -> PyResult<Self> {
+        let rows = rows.indices(self.0.len() as isize)?;
+        require(rows.step == 1, "a slice of rows takes no step")?;
+        Ok(Self(self.0.slice(rows.start as usize..rows.start as usize + rows.slicelength)))
+    }
+
     fn take(&self, numbers: PyReadonlyArray1<i64>) -> PyResult<Self> {
         Ok(Self(self.0.take(&row_numbers(&numbers, self.0.len())?)?))
     }

@@ -22,8 +22,8 @@ fn is_space(character: char) -> bool {
 }
 
 impl Shingles {
-    /// Each of `texts`, which are in NFC, as a set. `first_row` numbers them in an error.
-    pub fn of(self, texts: &[&str], first_row: usize, context: &CallContext) -> Result<Rows> {
+    /// Each of `texts`, which are in NFC, as a set.
+    pub fn of(self, texts: &[&str], context: &CallContext) -> Result<Rows> {
         let (Self::Characters(size) | Self::Words(size)) = self;
         require(size > 0, "the shingle size must be at least 1")?;
         let (mut jobs, mut start, mut bytes) = (Vec::new(), 0, 0);
@@ -35,7 +35,7 @@ impl Shingles {
             }
         }
         let parts = context.map(jobs, |job| {
-            let mut builder = SetBuilder::from_row(first_row + job.start);
+            let mut builder = SetBuilder::from_row(job.start);
             for text in &texts[job] {
                 self.push(text, size, &mut builder, context)?;
                 builder.close_set()?;

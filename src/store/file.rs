@@ -87,12 +87,16 @@ pub enum Source<'a> {
     Mapped(Array<u8>),
 }
 
+#[allow(unsafe_code)]
+pub(super) fn mapped(file: &File) -> Result<Array<u8>> {
+    // SAFETY: the mapping is read-only, `save` replaces a file and never writes into it, and a spool
+    // only appends. The docs tell users that nothing else may write into a mapped file.
+    Ok(unsafe { Mmap::map(file) }?.into())
+}
+
 impl Source<'_> {
-    #[allow(unsafe_code)]
     pub fn map(file: &File) -> Result<Self> {
-        // SAFETY: the mapping is read-only, and `save` replaces a file and never writes into it.
-        // The docs tell users that nothing else may write into a mapped file.
-        Ok(Self::Mapped(unsafe { Mmap::map(file) }?.into()))
+        mapped(file).map(Self::Mapped)
     }
 
     fn left(&self) -> usize {

@@ -5,5 +5,7 @@ mod format1;
 mod format2;
 mod keys;
 mod segment;
+mod spool;
 
 pub use segment::{Costs, Method, Segment};
+pub use spool::SetSpool;

@@ -49,7 +49,7 @@ def test_an_unforeseen_error_is_one_line_too(run, refused, monkeypatch):
     def fail(*_, **__):
         raise RuntimeError("a library gave up")
 
-    monkeypatch.setattr(robust_ann.cli._reading, "read_chunks", fail)
+    monkeypatch.setattr(robust_ann.cli._reading, "raw_chunks", fail)
     assert "RuntimeError: a library gave up" in refused("inspect - -m cosine", "")
     with pytest.raises(RuntimeError):
         run("--traceback inspect - -m cosine", "")

@@ -11,7 +11,7 @@ import pytest
 import robust_ann as ra
 from robust_ann.cli import _demo, main
 
-PAGE = Path(__file__).parents[2] / "docs" / "command-line.md"
+PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("command-line.md", "examples.md")]
 SMALL_DEMO = "demo --rows 2000 --queries 400 --checked 100 --seed 0"
 
 
@@ -21,7 +21,7 @@ def own_import_path(monkeypatch):
 
 
 def test_the_manual_runs(run):
-    text = PAGE.read_text(encoding="utf-8")
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     sessions = "".join(re.findall(r"```console\n(.*?)```", text, re.DOTALL))
     used = set()
     for step in re.split(r"^\$ ", sessions, flags=re.MULTILINE)[1:]:

@@ -5,10 +5,11 @@ import click
 from .. import _core
 from ._audit import audit
 from ._compare import compare
+from ._dedupe import dedupe
 from ._demo import demo
 from ._inspect import inspect
 from ._program import Program
-from ._queries import dedupe, find, info, nearest, sample, search
+from ._queries import find, info, nearest, sample, search
 from ._updates import add, build, remove, upsert
 
 __all__ = ["main"]

@@ -72,15 +72,26 @@ def new_index(
     return index, reader.accounts
 
 
+def check_data(source: str, settings: Given) -> None:
+    if source != "-":
+        os.stat(source)  # A mistyped name is likelier than a forgotten flag.
+    if not {"metric", "radius"} <= settings.keys():
+        raise click.UsageError(
+            f"{name_of(source)} is not an index file, so --metric and --radius are needed."
+        )
+
+
+def check_folder_of(path: str) -> None:
+    folder = os.path.dirname(os.path.realpath(path))
+    if not os.access(folder, os.W_OK):
+        fault = "cannot be written to" if os.path.isdir(folder) else "does not exist"
+        raise ValueError(f"{path}: the folder {fault}")
+
+
 def index_or_data(source: str, settings: Given, reading: Given, threads: int | None) -> Any:
     """The index saved at `source`, or one made of the rows there. A saved one keeps its radius."""
     if not is_index_file(source):
-        if source != "-":
-            os.stat(source)  # A mistyped name is likelier than a forgotten flag.
-        if not {"metric", "radius"} <= settings.keys():
-            raise click.UsageError(
-                f"{name_of(source)} is not an index file, so --metric and --radius are needed."
-            )
+        check_data(source, settings)
         return new_index([source], settings, reading, threads, None)[0]
     index = open_index(source)
     for name, value in {**settings, **reading}.items():

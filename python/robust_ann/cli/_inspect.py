@@ -18,7 +18,7 @@ from ._options import Given
 from ._output import Output, printable
 from ._program import spelled_as_flags
 from ._progress import progress
-from ._reading import Reader, account
+from ._reading import Reader, account, first_sets
 
 _KINDS = {"hashes": HAMMING, "vectors": EUCLIDEAN, "texts or sets": JACCARD}
 _GLIMPSE_ROWS = 200
@@ -95,7 +95,8 @@ def _show_rows(batch: Batch, metric: Metric, rows: int) -> None:
         columns["id"] = batch.ids[:rows].tolist()
     if batch.labels is not None:
         columns["label"] = list(map(_short, batch.labels[:rows]))
-    columns["row"] = [_spelled(row, metric) for row in batch.rows[:rows]]
+    shown = first_sets(batch, rows) if metric.takes_sets else batch.rows[:rows]
+    columns["row"] = [_spelled(row, metric) for row in shown]
     output = Output("table", list(columns))
     output.write(zip(*columns.values(), strict=True))
     output.flush()

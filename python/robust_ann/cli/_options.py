@@ -163,6 +163,9 @@ reading_flags = _bundle(
     shingle_size=click.option(
         "--shingle-size", type=int, metavar="N", help="Characters in a text's shingle (4)."
     ),
+    shingle_words=click.option(
+        "--shingle-words", type=int, metavar="N", help="Words in a shingle; 5 suits documents."
+    ),
 )
 
 #: Passes `stream`, for the commands that answer queries.

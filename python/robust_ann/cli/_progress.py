@@ -9,10 +9,13 @@ from contextlib import contextmanager
 @contextmanager
 def progress(
     title: str, unit: str | None, total: int | None = None, wanted: bool = True
-) -> Iterator[Callable[[int], object]]:
-    """Yields a function that counts work done. Without a `unit`, only the time shows."""
+) -> Iterator[Callable[..., None]]:
+    """Yields a function that counts work done. Without a `unit`, only the time shows.
+
+    Where the total is not known, that function can be told what share of it is done.
+    """
     if not (wanted and sys.stderr.isatty()):
-        yield lambda done: None
+        yield lambda done, share=0: None
         return
     from tqdm import tqdm
 
@@ -26,7 +29,13 @@ def progress(
         delay=1,
         leave=False,
     ) as bar:
-        yield bar.update
+
+        def advance(done: int, share: float = 0) -> None:
+            if share:
+                bar.total = round((bar.n + done) / share)
+            bar.update(done)
+
+        yield advance
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The commands that only read an index: the queries, `find`, `dedupe` and `info`."""
+"""The commands that only read an index: the queries, `find` and `info`."""
 
 import math
 import os
@@ -16,11 +16,11 @@ from ..planning.layout import readable_bytes
 from ..readers import Batch
 from ..results import Hits
 from . import _options
-from ._files import index_or_data, open_index, radius_for, running
+from ._files import open_index, radius_for, running
 from ._keys import id_batches, labelled
 from ._options import Count, Given, flag_of
 from ._output import Cell, Output, json_line, printable
-from ._progress import elapsed, progress
+from ._progress import progress
 from ._reading import Reader, blaming, notes_of
 
 _HITS_AT_ONCE = 200_000
@@ -43,7 +43,7 @@ def _query_command(function: _options.Command) -> click.Command:
 @_options.radius
 def search(path: str, queries: str, radius: float | None, stream: Given, reading: Given) -> None:
     """List every row within the radius of each query."""
-    index = _able_to("search", open_index(path), path)
+    index = able_to("search", open_index(path), path)
     keywords = _radius_keywords(index, path, radius)
     keywords |= _filter_keywords(index, path, queries, stream)
     with running(index, stream.get("threads"), bars=False):
@@ -64,7 +64,7 @@ def sample(
     reading: Given,
 ) -> None:
     """Draw rows uniformly from those within the radius of each query."""
-    index = _able_to("sample", open_index(path), path)
+    index = able_to("sample", open_index(path), path)
     keywords = _radius_keywords(index, path, radius)
     keywords |= _filter_keywords(index, path, queries, stream)
     with running(index, stream.get("threads"), seed, bars=False):
@@ -85,7 +85,7 @@ def sample(
 )
 def nearest(path: str, queries: str, k: int, c: float, stream: Given, reading: Given) -> None:
     """List the k nearest rows of each query, at any distance."""
-    index = _able_to("nearest", open_index(path), path)
+    index = able_to("nearest", open_index(path), path)
     k, c = arguments.neighbours(min(k, max(len(index), 1)), c)
     keywords = {"c": c, **_filter_keywords(index, path, queries, stream)}
     with running(index, stream.get("threads"), bars=False):
@@ -116,10 +116,10 @@ def _filter_keywords(index: Any, path: str, queries: str, stream: Given) -> Give
     listed = [] if source is None else id_batches(source)
     parts = [np.asarray(batch.rows).astype(np.int64) for batch in listed]
     ids = np.concatenate([np.empty(0, np.int64), *parts, *labelled(path, index, labels)])
-    return {"allow": _able_to("filter", index, path).filter(np.unique(ids))}
+    return {"allow": able_to("filter", index, path).filter(np.unique(ids))}
 
 
-def _able_to(method: str, index: Any, path: str) -> Any:
+def able_to(method: str, index: Any, path: str) -> Any:
     if not hasattr(index, method):
         kind = type(index).__name__
         raise ValueError(f"{path} holds a {kind}, which has no `{method}`; use it from Python")
@@ -180,13 +180,13 @@ def _query_names(batch: Batch, kind: str, done: int) -> Sequence[Cell]:
     return range(done, done + len(batch))
 
 
-def _pieces(*arrays: Any) -> Iterator[list[Any]]:
+def pieces(*arrays: Any) -> Iterator[list[Any]]:
     """Short runs of the arrays, since a row as Python objects is ten times its size in them."""
     for first in range(0, len(arrays[0]), _ROWS_AT_ONCE):
         yield [array[first : first + _ROWS_AT_ONCE] for array in arrays]
 
 
-def _distances(index: Any, distances: Floats) -> list[Any]:
+def spelled_distances(index: Any, distances: Floats) -> list[Any]:
     whole = METRICS[index.metric].counts_bits
     return list((distances.astype(np.int64) if whole else distances).tolist())
 
@@ -199,54 +199,15 @@ def _result_rows(
         gaps = hits.offsets[:-1][counts == 0]
         ids, distances = np.insert(ids, gaps, -1), np.insert(distances, gaps, 0)
         counts = np.maximum(counts, 1)
-    for owners, found, apart in _pieces(np.repeat(np.arange(len(hits)), counts), ids, distances):
-        columns = owners.tolist(), found.tolist(), index.labels(found), _distances(index, apart)
+    for owners, found, apart in pieces(np.repeat(np.arange(len(hits)), counts), ids, distances):
+        columns = (
+            owners.tolist(),
+            found.tolist(),
+            index.labels(found),
+            spelled_distances(index, apart),
+        )
         for at, id, label, distance in zip(*columns, strict=True):
             yield (names[at], id, label, distance) if id >= 0 else (names[at], None, None, None)
-
-
-@click.command()
-@click.argument("source")
-@click.option("--pairs", is_flag=True, help="List each pair within the radius, not the groups.")
-@click.option("--surplus", is_flag=True, help="Leave out each group's first row: the one to keep.")
-@_options.output_format
-@_options.index_flags(metric_required=False)
-@_options.reading_flags
-@_options.threads
-def dedupe(
-    source: str,
-    pairs: bool,
-    surplus: bool,
-    output_format: str,
-    settings: Given,
-    reading: Given,
-    threads: int | None,
-) -> None:
-    """List the groups of near-duplicates in an index or a file of data.
-
-    Rows within the radius of each other share a group, and so do rows linked through others. Data
-    needs --metric and --radius. SOURCE is never changed.
-    """
-    if pairs and surplus:
-        raise click.UsageError("--surplus is for groups, not for --pairs.")
-    index = _able_to("pairs", index_or_data(source, settings, reading, threads), source)
-    radius = radius_for(index, source, settings.get("radius"))
-    if pairs:
-        output = Output(output_format, ("left", "right", "left_label", "right_label", "distance"))
-        with running(index, threads):
-            found = index.pairs(radius)
-        for left, right, apart in _pieces(*found):
-            labels = index.labels(left), index.labels(right)
-            columns = left.tolist(), right.tolist(), *labels, _distances(index, apart)
-            output.write(zip(*columns, strict=True))
-    else:
-        output = Output(output_format, ("group", "id", "label"))
-        with running(index, threads, bars=False), elapsed("grouping"):
-            groups = [group[surplus:] for group in index.duplicate_groups(radius)]
-        numbers = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-        for group, ids in _pieces(numbers, np.concatenate([np.empty(0, np.int64), *groups])):
-            output.write(zip(group.tolist(), ids.tolist(), index.labels(ids), strict=True))
-    output.flush()
 
 
 @click.command()

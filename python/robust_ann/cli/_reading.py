@@ -2,27 +2,30 @@
 
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import click
 import numpy as np
 
 from .._base import BaseIndex
 from .._metrics import METRICS, RowKind, names_for
-from ..readers import Batch, ReadError, Reading, read_chunks
+from ..readers import Batch, ReadError, Reading
 from ..readers._batch import join
 from ..readers._errors import listing
+from ..readers._read import raw_chunks, request_for
 from ..readers._source import name_of
-from ._options import Given
+from ..readers._text import DEFAULT_SIZE
+from ._options import Given, flag_of
 from ._output import printable
 from ._program import warn
 from ._progress import progress
+from ._spooling import Sets
 
 _NOTE = "reading"
-_DEFAULT_SHINGLE_SIZE = 4
+_SHINGLES = ("shingle_size", "shingle_words")
 _SETS_JUDGED = 100
 
 
@@ -56,6 +59,12 @@ def blaming(batch: Batch, first: int = 0) -> Iterator[None]:
         raise
 
 
+def first_sets(batch: Batch, count: int) -> Any:
+    """The first rows of a `Reader`'s batch of sets, as Python sets."""
+    rows: Any = batch.rows
+    return rows[:count].export()
+
+
 def _shingle_size(sets: Any) -> int | None:
     """The length of the items, if the sets look like the shingles of texts; 0 if they do not.
 
@@ -71,7 +80,10 @@ def _shingle_size(sets: Any) -> int | None:
 
 
 class Reader:
-    """Reads files for `index`, by the flags given and by what the index remembers."""
+    """Reads files for `index`, by the flags given and by what the index remembers.
+
+    Its batches hold sets as the core encodes them, in a tenth of the memory that Python's take.
+    """
 
     def __init__(self, index: BaseIndex, flags: Given) -> None:
         self._index = index
@@ -85,7 +97,8 @@ class Reader:
                 if name in options:
                     raise click.UsageError(f"--{name} and --no-{name} contradict each other.")
                 options[name] = False
-        for name, rows in (("shingle_size", RowKind.SETS), ("hash_format", RowKind.CODES)):
+        for name in (*_SHINGLES, "hash_format"):
+            rows = RowKind.SETS if name in _SHINGLES else RowKind.CODES
             if name in options and self._metric.rows is not rows:
                 flag, metric = name.replace("_", "-"), names_for(rows)
                 raise click.UsageError(f"--{flag} is for the metric {metric}, not {index.metric}.")
@@ -94,23 +107,34 @@ class Reader:
         if self._inherits_hash_format:
             options["hash_format"] = notes["hash_format"]
         if self._metric.takes_sets:
-            size = notes.get("shingle_size")
-            given = options.setdefault("shingle_size", size or _DEFAULT_SHINGLE_SIZE)
-            if size not in (None, given):
-                raise ValueError(
-                    f"the index was built with --shingle-size {size}, and shingles of {given} "
-                    "characters would match none of its rows; leave the flag out"
-                )
+            self._settle_shingles({name: notes[name] for name in _SHINGLES if name in notes})
+
+    def _settle_shingles(self, noted: Given) -> None:
+        given = {name: self._options[name] for name in _SHINGLES if name in self._options}
+        if len(given) > 1:
+            raise click.UsageError("--shingle-size and --shingle-words contradict each other.")
+        if noted and given and noted != given:
+            (built, size), (asked, other) = noted.popitem(), given.popitem()
+            unit = "characters" if asked == "shingle_size" else "words"
+            raise ValueError(
+                f"the index was built with {flag_of(built)} {size}, and shingles of {other} "
+                f"{unit} would match none of its rows; leave the flag out"
+            )
+        self._options.update(given or noted or {"shingle_size": DEFAULT_SIZE})
 
     def chunks(self, source: str, role: str, rows: int = 10_000) -> Iterator[Batch]:
         if source == "-" and sys.stdin.isatty():
             warn("reading from the keyboard; end with Ctrl-D, or name a file")
         order = None
-        batches = read_chunks(
-            source, self._index.metric, chunk_rows=rows, role=role, **self._options
-        )
+        request = request_for(source, self._index.metric, rows, {"role": role, **self._options})
         try:
-            for number, batch in enumerate(batches):
+            for number, batch in enumerate(raw_chunks(source, request)):
+                if self._metric.takes_sets:
+                    with blaming(batch):
+                        sets: Any = request.shingling.encoded(
+                            list(batch.rows), self._index._context
+                        )
+                    batch = replace(batch, rows=sets)
                 if number == 0:
                     order = self._column_order(batch)
                     self._check_sets(batch)
@@ -124,22 +148,27 @@ class Reader:
             hint = f"read with --hash-format {self._options['hash_format']}, as the index was"
             raise ReadError(error.file, error.line, f"{error.cause} ({hint})", error.unit) from None
 
-    def whole(self, source: str) -> Batch | None:
-        """All the rows of a file of data, or None if it has none."""
-        chunks = []
+    def whole(self, source: str, each: Callable[[Batch], Batch] | None = None) -> Batch | None:
+        """All the rows of a file of data, or None if it has none. `each` may change each chunk."""
+        chunks, sets = [], Sets()
         with progress(f"reading {name_of(source)}", "rows") as advance:
             for chunk in self.chunks(source, "data"):
-                chunks.append(chunk)
-                advance(len(chunk))
+                advance(len(chunk), chunk._share)
+                if self._metric.takes_sets:
+                    sets.append(cast(Any, chunk.rows))
+                    chunk = replace(chunk, rows=[])
+                chunks.append(each(chunk) if each else chunk)
         if not chunks:
             return None
         batch = join(chunks)
+        if self._metric.takes_sets:
+            batch = replace(batch, rows=cast(Any, sets.joined()))
         self.accounts.append(account(source, batch.reading))
         return batch
 
     def remember(self, batch: Batch) -> None:
         """Notes in the index how `batch`, its first rows, was read."""
-        kept = ("hash_format", "shingle_size", "id", "label")
+        kept = ("hash_format", *_SHINGLES, "id", "label")
         notes = {name: self._options[name] for name in kept if name in self._options}
         if batch.columns and len(set(batch.columns)) == len(batch.columns):
             notes["columns"] = list(batch.columns)
@@ -184,13 +213,18 @@ class Reader:
         if not self._metric.takes_sets:
             return
         stored = _shingle_size(self._index.get(self._index.ids()[:_SETS_JUDGED]))
-        found, size = _shingle_size(batch.rows), self._options["shingle_size"]
+        # Shingles of words are integers, so they count as size 0 too.
+        found = _shingle_size(first_sets(batch, _SETS_JUDGED))
+        size = self._options.get("shingle_size", 0)
         if stored is None or found is None or stored == found:
             return
         if found == size and stored:
             cause = f"the index's items have {stored} characters; give --shingle-size {stored}"
         elif found == size:
-            cause = "the index's sets are not shingles of texts; give each set as a JSON list"
+            cause = (
+                "the index's sets are not shingles of characters; give each set as a JSON list, "
+                "or give --shingle-words"
+            )
         elif stored == size:
             cause = "the index's sets are shingles of texts, but these are not; give texts"
         else:

@@ -11,7 +11,16 @@ from .._inputs.arguments import LARGEST_ID
 from .._types import Ints
 from ..readers import Batch
 from . import _options
-from ._files import add_batch, changing, is_index_file, new_index, open_index, write_lock
+from ._files import (
+    add_batch,
+    changing,
+    check_folder_of,
+    is_index_file,
+    new_index,
+    open_index,
+    running,
+    write_lock,
+)
 from ._keys import id_batches, labelled
 from ._options import Given
 from ._output import counted
@@ -57,10 +66,7 @@ def _check_destination(path: str, force: bool) -> None:
         raise click.UsageError("--output needs the name of a file.")
     if os.path.isdir(path):
         raise ValueError(f"{path} is a folder; give --output the name of a file")
-    folder = os.path.dirname(os.path.realpath(path))
-    if not os.access(folder, os.W_OK):
-        fault = "cannot be written to" if os.path.isdir(folder) else "does not exist"
-        raise ValueError(f"{path}: the folder {fault}")
+    check_folder_of(path)
     if os.path.isfile(path) and os.path.getsize(path) and not (force or is_index_file(path)):
         raise ValueError(f"{path} exists and is not an index file; --force overwrites it")
 
@@ -117,7 +123,8 @@ def _take_in(
     # Read before locking, so that a slow pipe holds up no other writer.
     before = open_index(path)
     reader = Reader(before, reading)
-    batches = [batch for file in files if (batch := reader.whole(file)) is not None]
+    with running(before, threads):
+        batches = [batch for file in files if (batch := reader.whole(file)) is not None]
     if not batches:
         return before, np.empty(0, np.int64), 0
     reader.warn_of_forgotten_flags(batches[0])

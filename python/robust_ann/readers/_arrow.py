@@ -1,9 +1,10 @@
 """Parquet and Feather (Arrow IPC), which are both read as Arrow record batches."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,7 @@ from ._source import Opened
 
 #: Reads the file from its start, in record batches of at most so many rows.
 _Scan = Callable[[int], Iterable[Any]]
+_ROW_GROUP_BYTES = 1 << 25
 
 
 def _pandas_ranges(schema: Any, rows: Callable[[], int], request: Request) -> dict[str, range]:
@@ -115,7 +117,8 @@ def _read_table(
         )
     else:
         is_array = request.wants_vectors and all(map(is_numeric, kinds))
-    chunks = tables(request.chunk_rows, layout.data)
+    # Texts may be long, and `batches` puts short record batches together.
+    chunks = tables(SAMPLE_ROWS if request.wants_sets else request.chunk_rows, layout.data)
     if not is_array:
         yield from batches(names, _records(chunks), request)
         return
@@ -142,8 +145,49 @@ def read_parquet(opened: Opened, request: Request) -> Iterator[Batch]:
     source = opened.seekable()
     with request.blaming_library("Parquet"):
         file = parquet.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False)
-        rows = file.metadata.num_rows
+        rows = opened.rows = file.metadata.num_rows
         yield from _read_table(file.schema_arrow, file.iter_batches, lambda: rows, pyarrow, request)
+
+
+def _with_index_columns(schema: Any, rows: int, pyarrow: Any) -> tuple[Any, list[range]]:
+    """Return a schema that has a column for each named range of pandas, since rows will be cut."""
+    pandas, ranges = schema.pandas_metadata or {}, []
+    for at, index in enumerate(pandas.get("index_columns", ())):
+        name = index.get("name") if isinstance(index, dict) else None
+        if isinstance(name, str) and name not in schema.names:
+            values = range(index["start"], index["stop"], index["step"])
+            if len(values) == rows:
+                ranges.append(values)
+                pandas["index_columns"][at] = name
+                types = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
+                pandas["columns"].append({"name": name, "field_name": name, **types})
+                schema = schema.append(pyarrow.field(name, pyarrow.int64()))
+                schema = schema.with_metadata({**schema.metadata, b"pandas": json.dumps(pandas)})
+    return schema, ranges
+
+
+def copy_parquet(opened: Opened, kept: NDArray[np.bool_], out: IO[bytes]) -> Iterator[int]:
+    """Write the `kept` rows with the same columns and codec. Yield the rows read in each step."""
+    pyarrow = require("pyarrow", "Writing Parquet")
+    parquet = require("pyarrow.parquet", "Writing Parquet")
+    file = parquet.ParquetFile(opened.seekable(), buffer_size=1 << 20, pre_buffer=False)
+    schema, ranges = _with_index_columns(file.schema_arrow, len(kept), pyarrow)
+    codec = file.metadata.row_group(0).column(0).compression
+    codec = codec if codec in ("SNAPPY", "GZIP", "BROTLI", "ZSTD", "LZ4") else "NONE"
+    with parquet.ParquetWriter(out, schema, compression=codec) as writer:
+        group, size, done = [], 0, 0
+        for table in file.iter_batches(SAMPLE_ROWS):
+            own, done = slice(done, done + len(table)), done + len(table)
+            columns = [*table.columns, *(pyarrow.array(values[own]) for values in ranges)]
+            table = pyarrow.RecordBatch.from_arrays(columns, schema=schema)
+            # Slices, since pyarrow cannot filter every type.
+            runs = np.flatnonzero(np.diff(kept[own], prepend=False, append=False)).reshape(-1, 2)
+            group += [table.slice(start, end - start) for start, end in runs.tolist()]
+            size += table.get_total_buffer_size()
+            if group and (size > _ROW_GROUP_BYTES or done == len(kept)):
+                writer.write_table(pyarrow.Table.from_batches(group))
+                group, size = [], 0
+            yield len(table)
 
 
 def read_feather(opened: Opened, request: Request) -> Iterator[Batch]:

@@ -32,6 +32,8 @@ class Batch:
     """How the file was understood."""
     #: Where rows come from several files: the first row and the name of each run.
     _runs: tuple[tuple[int, str], ...] = field(default=(), repr=False)
+    #: About how much of the source has been read with this batch, or 0 if that is not known.
+    _share: float = field(default=0.0, repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -27,7 +27,7 @@ _WESTERN = re.compile(
 )
 
 
-def _encoding(head: bytes, request: Request) -> str:
+def encoding_of(head: bytes, request: Request) -> str:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -45,7 +45,7 @@ def numbered_lines(opened: Opened, request: Request) -> Lines:
 
     So a stray byte matters only in a cell that is used.
     """
-    encoding = _encoding(opened.head, request)
+    encoding = encoding_of(opened.head, request)
     number = 0
     try:
         with io.TextIOWrapper(opened.stream, encoding, errors="surrogateescape") as text:

@@ -65,7 +65,7 @@ def read_folder(
 ) -> Iterator[Batch]:
     shards, others = _choose_shards(Path(request.file), request)
     first = None
-    for name in shards:
+    for done, name in enumerate(shards):
         path = os.path.join(request.file, name)
         for batch in read_file(path, replace(request, file=path, found={})):
             if first is None:
@@ -75,4 +75,5 @@ def read_folder(
                 raise request.error(None, f"{cause}, but {path} with {batch.reading}")
             left_out = (*batch.reading.left_out, *others)
             reading = replace(batch.reading, shards=tuple(shards), left_out=left_out)
-            yield replace(batch, reading=reading)
+            share = (done + batch._share) / len(shards) if batch._share else 0.0
+            yield replace(batch, reading=reading, _share=share)

@@ -1,11 +1,11 @@
 """What column names usually mean, and how options refer to columns."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from ._decode import as_western
 from ._errors import Fault, listing, option, show
-from ._text import normalize
 
 ROW_NUMBER = re.compile(
     r"#|ids?|idx|index|key|no\.?|nr\.?|uuid|row|row.?(id|no|num|number)|line|unnamed: ?\d+"
@@ -24,7 +24,7 @@ TEXT = re.compile(r"text|content|body|sentence|document|doc|message|tokens|set|i
 
 def key(name: object) -> str:
     """Return `name` without what people do not count as a difference."""
-    return normalize(as_western(str(name))).casefold()
+    return " ".join(unicodedata.normalize("NFC", as_western(str(name))).split()).casefold()
 
 
 def is_row_number(name: str) -> bool:

@@ -6,7 +6,7 @@ import lzma
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
@@ -19,6 +19,7 @@ from ._decode import numbered_lines
 from ._delimited import read_delimited
 from ._errors import option
 from ._folders import read_folder
+from ._fps import read_fps
 from ._hdf5 import read_hdf5
 from ._jsonl import looks_like_json, read_jsonl
 from ._raw import BIN_TYPES, VECS_TYPES, read_bin, read_npy, read_vecs
@@ -67,20 +68,35 @@ def read_chunks(
     A file without rows gives no batches. A fault is raised when the reading reaches it, so
     batches may have come before.
     """
+    request = request_for(source, metric, chunk_rows, options)
+    chunks = raw_chunks(source, request)
+    return (_shingled(batch, request) for batch in chunks) if request.wants_sets else chunks
+
+
+def _shingled(batch: Batch, request: Request) -> Batch:
+    return replace(batch, rows=request.shingling.as_sets(list(batch.rows)))
+
+
+def request_for(
+    source: Source, metric: str, chunk_rows: int, options: Mapping[str, Any]
+) -> Request:
     for name in options.keys() - ReadOptions.__annotations__.keys():
         raise TypeError(f"no option {name!r}; there are {', '.join(ReadOptions.__annotations__)}")
     given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    return _chunks(source, Request(name_of(source), metric, chunk_rows, **given))
+    return Request(name_of(source), metric, chunk_rows, **given)
 
 
-def _chunks(source: Source, request: Request) -> Iterator[Batch]:
+def raw_chunks(source: Source, request: Request) -> Iterator[Batch]:
+    """Yield batches in which a row that is a text has yet to be shingled."""
     try:
         if isinstance(source, str | os.PathLike) and source != "-" and os.path.isdir(source):
-            yield from read_folder(request, _chunks)
+            yield from read_folder(request, raw_chunks)
             return
         with ExitStack() as stack:
-            for batch in _dispatch(Opened(source, request, stack), request):
-                yield replace(batch, reading=_reading_of(batch, request))
+            opened, done = Opened(source, request, stack), 0
+            for batch in _dispatch(opened, request):
+                done += len(batch)
+                yield replace(batch, reading=_reading_of(batch, request), _share=opened.share(done))
     except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise request.error(None, f"the file is damaged or cut short ({error})") from error
     except OSError as error:
@@ -122,6 +138,8 @@ def _read_text(opened: Opened, format: str | None, request: Request) -> Iterator
     if first is None:
         return iter(())
     lines = chain([first], lines)
+    if format == "fps":
+        return read_fps(lines, request)
     guessing = request.format is None and format in (None, "text")
     if format == "jsonl" or (guessing and looks_like_json(first[1])):
         request.found["format"] = "jsonl"

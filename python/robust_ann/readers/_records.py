@@ -19,13 +19,14 @@ from ._errors import Fault, show
 from ._hashes import Hashes, as_codes
 from ._numbers import Numbers, items, parse_id, untyped
 from ._request import SAMPLE_ROWS, Request
-from ._text import shingles
 
 Record = tuple[int, Sequence[Any]]
 """A line number and the cells there. All records of a table have as many cells."""
 
 _Parser = tuple[Callable[[int, Sequence[Any]], Any], Callable[[list[Any]], Rows]]
 
+#: A batch of texts ends once it has so many characters, however few its rows.
+_BATCH_CHARACTERS = 1 << 23
 _MEMBER = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+|\.\.\.)"""
 _SPACED_MEMBERS = re.compile(rf"\[\s*{_MEMBER}(?:\s+{_MEMBER})+\s*\]")
 
@@ -83,14 +84,17 @@ def _printed_set(text: str) -> Any:
 
 
 def _set_parser(at: int, request: Request, cells_are_text: bool) -> _Parser:
-    def parse(line: int, cells: Sequence[Any]) -> set[Any]:
+    """A text stays a text here, to be shingled together with the others of its batch."""
+    content = str(request.shingling)
+
+    def parse(line: int, cells: Sequence[Any]) -> set[Any] | str:
         cell = cells[at]
         if isinstance(cell, str):
             cell = clean_text(cell, line, request)
             cell = _printed_set(cell) if cells_are_text else cell
         if isinstance(cell, str):
-            request.found["content"] = f"{request.shingle_size}-character shingles"
-            return shingles(cell, request.shingle_size)
+            request.found["content"] = content
+            return cell
         if not isinstance(cell, list):
             raise Fault(f"expected text or a list, found {show(cell)}")
         if cell and all(type(member) is bool for member in cell):
@@ -141,6 +145,7 @@ def batches(
     records = chain(sample, records)
     while True:
         rows, ids, labels, lines = [], [], [], []
+        characters = 0
         for line, cells in islice(records, request.chunk_rows):
             try:
                 rows.append(parse(line, cells))
@@ -154,6 +159,9 @@ def batches(
             except Fault as fault:
                 raise request.error(line, fault) from None
             lines.append(line)
+            characters += len(rows[-1]) if isinstance(rows[-1], str) else 0
+            if characters > _BATCH_CHARACTERS:
+                break
         if not lines:
             return
         yield Batch(

@@ -9,8 +9,9 @@ from typing import Any, Literal, TypedDict
 
 from .._metrics import METRICS, NAMES
 from ._errors import ReadError, ReadWarning, option, spell_places
+from ._text import Shingling
 
-TEXT_FORMATS = ("csv", "tsv", "text", "jsonl")
+TEXT_FORMATS = ("csv", "tsv", "text", "jsonl", "fps")
 FORMATS = (
     *TEXT_FORMATS,
     "npy",
@@ -48,6 +49,7 @@ class ReadOptions(TypedDict, total=False):
     dataset: the array to read from an .npz, HDF5 or safetensors file.
     role: "data" or "queries": which array to prefer when `dataset` is not given.
     shingle_size: characters in a shingle; 4 by default.
+    shingle_words: words in a shingle, which is then not one of characters.
     """
 
     format: str | None
@@ -64,6 +66,7 @@ class ReadOptions(TypedDict, total=False):
     dataset: str | None
     role: str | None
     shingle_size: int | None
+    shingle_words: int | None
 
 
 @dataclass
@@ -86,7 +89,8 @@ class Request:
     hash_format: str | None = None
     dataset: str | None = None
     role: str = "data"
-    shingle_size: int = 4
+    shingle_size: int | None = None
+    shingle_words: int | None = None
     unit: str = "line"
     #: Fields of the `Reading`. Whichever step makes a choice notes it here.
     found: dict[str, Any] = field(default_factory=dict)
@@ -105,7 +109,10 @@ class Request:
             if (value := getattr(self, name)) not in allowed:
                 choices = ", ".join(repr(choice) for choice in allowed if choice is not None)
                 raise self.error(None, f"{option(name)} must be one of {choices}, not {value!r}")
-        for name, least in (("chunk_rows", 1), ("shingle_size", 1), ("skip", 0)):
+        sizes = [x for x in ("shingle_size", "shingle_words") if getattr(self, x) is not None]
+        if len(sizes) > 1:
+            raise self.error(None, f"give {' or '.join(map(option, sizes))}, not both")
+        for name, least in (("chunk_rows", 1), ("skip", 0), *((name, 1) for name in sizes)):
             value = getattr(self, name)
             if not hasattr(value, "__index__") or value < least:
                 raise self.error(None, f"{option(name)} must be a whole number from {least} up")
@@ -131,6 +138,10 @@ class Request:
     @property
     def wants_vectors(self) -> bool:
         return METRICS[self.metric].takes_vectors
+
+    @property
+    def shingling(self) -> Shingling:
+        return Shingling.of(self.shingle_size, self.shingle_words)
 
     @property
     def column_list(self) -> list[str | int]:

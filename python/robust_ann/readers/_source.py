@@ -33,12 +33,14 @@ _MAGIC = {
     rb"\x89HDF": "hdf5",
     rb"ARROW1\0\0|\xff{4}...\0": "feather",
     rb'....\0{4}\{"': "safetensors",
+    rb"(\xef\xbb\xbf)?#FPS1\s": "fps",
 }
 # These start with a size, which may look like any mark.
 _UNMARKED = ("fvecs", "bvecs", "ivecs", "fbin", "u8bin", "i8bin")
 _FOREIGN = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code",
     (b"\xd0\xcf\x11\xe0",): "an Office document; save it as CSV",
+    (b"FPB1\r\n\0\0",): "in chemfp's binary format; convert it to .fps",
     (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff"): "a PDF or an image, not its hash, vector or text",
 }
 _SUFFIXES = {name: name for name in FORMATS} | {
@@ -108,6 +110,9 @@ class Opened:
         elif isinstance(source, str | os.PathLike):
             stream = stack.enter_context(open(source, "rb"))  # noqa: SIM115
             self.path = os.fspath(source) if os.path.isfile(source) else None
+        #: Set by a reader that knows how many rows there are.
+        self.rows = 0
+        self._file, self._size = stream, os.path.getsize(self.path) if self.path else 0
         replay = _Replay(stream)
         for magic, unpack in _COMPRESSIONS.items():
             if re.match(magic, replay.head):
@@ -117,6 +122,13 @@ class Opened:
             request.encoding = None
         self.head = replay.head
         self.stream = io.BufferedReader(replay, 1 << 16)
+
+    def share(self, rows: int) -> float:
+        """Return about how much has been read when `rows` are done, or 0 if that is not known."""
+        if self.rows:
+            return rows / self.rows
+        is_streamed = self._size and self._request.unit == "line"
+        return min(float(self._file.tell()) / self._size, 1.0) if is_streamed else 0.0
 
     def as_file(self) -> str:
         """Return a path to the bytes, which are copied to a temporary file if need be."""
