@@ -200,6 +200,9 @@ def pairs(
 def groups(metric: Metric, segments: Sequence[Segment], radius: float, call: CallContext) -> _Ints:
     """For each row in a group, in order: the lowest id of the group, then its own."""
 
+def distinct(segment: Segment, call: CallContext) -> Segment:
+    """Adds tombstones for all but the first of each set of equal rows."""
+
 def knn_graph(
     metric: Metric, segments: Sequence[Segment], k: int, c: float, itself: bool, call: CallContext
 ) -> tuple[_Ints, _Floats]: ...

@@ -48,6 +48,11 @@ fn groups<'py>(
 }
 
 #[pyfunction]
+fn distinct(py: Python, segment: &PySegment, call: &PyCallContext) -> PyResult<PySegment> {
+    Ok(PySegment(call.run(py, |context| search::distinct(&segment.0, context))?))
+}
+
+#[pyfunction]
 fn knn_graph<'py>(
     py: Python<'py>,
     metric: &PyMetric,
@@ -65,6 +70,7 @@ fn knn_graph<'py>(
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(pairs, module)?)?;
+    module.add_function(wrap_pyfunction!(distinct, module)?)?;
     module.add_function(wrap_pyfunction!(groups, module)?)?;
     module.add_function(wrap_pyfunction!(knn_graph, module)?)
 }

@@ -105,6 +105,11 @@ impl<'a> Join<'a> {
     }
 }
 
+/// `segment` with only the first of each set of equal rows, which all have the same neighbours.
+pub fn distinct(segment: &Segment, context: &CallContext) -> Result<Segment> {
+    segment.only(Distinct::new(segment, None, context)?.rows.into_iter().map(|row| row as usize))
+}
+
 /// Pairs of ids, sorted by left, then distance, then right. Left is below right.
 pub struct Pairs {
     /// The live ids, ascending, and how many pairs have each on their left.

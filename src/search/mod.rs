@@ -20,7 +20,7 @@ mod union_find;
 
 pub use collector::{Goal, Hit};
 pub use graph::knn_graph;
-pub use join::{Pairs, groups, pairs};
+pub use join::{Pairs, distinct, groups, pairs};
 pub use pool::Pool;
 pub use sample::sample;
 

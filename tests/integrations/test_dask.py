@@ -1,15 +1,24 @@
+import os
 import pickle
+import threading
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pytest
 from dask_cluster import local_client
-from oracle import CASES, assert_balls, assert_same_hits, every_case, sparse_vectors
+from oracle import (
+    CASES,
+    assert_balls,
+    assert_same_hits,
+    every_case,
+    pick,
+    sparse_vectors,
+)
 from scipy.stats import chisquare
 
 import robust_ann as ra
-from robust_ann.integrations import _cluster, _combining, _shard
+from robust_ann.integrations import _cluster, _combining, _shard, _shard_updates
 from robust_ann.integrations.dask import ShardedIndex
 
 dask = pytest.importorskip("dask")
@@ -163,7 +172,7 @@ def test_a_seed_does_not_repeat_samples(client):
 
 def test_a_copy_of_a_shard_answers_alike_with_its_own_randomness(client):
     sharded = ShardedIndex(np.zeros((50, 1)), client, 1, metric="euclidean", radius=1, seed=0)
-    (shard,) = sharded._shards
+    (shard,) = sharded._now.futures
     question = partial(ra.Index.sample, queries=[0.0], size=30)
     (first, draws), (second, other_draws) = (
         client.submit(_shard.answer, question, shard, workers=[worker], pure=False).result()
@@ -261,3 +270,109 @@ def test_mistakes_are_named(client, tmp_path):
         sharded.search(rows)
     with pytest.raises(ValueError, match="3 dimensions"):
         sharded.nearest(np.ones(3))
+
+
+def assert_same_joins(sharded, whole, radius=None):
+    for ours, theirs in zip(sharded.pairs(radius), whole.pairs(radius), strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+    groups = [[x.tolist() for x in index.duplicate_groups(radius)] for index in (sharded, whole)]
+    assert groups[0] == groups[1]
+
+
+@every_case
+def test_updates_and_joins_equal_those_of_one_index(client, case):
+    rows, queries, labels = case.rows(500), case.rows(20, seed=1), list(map(str, range(500)))
+    first = {"labels": labels[:300], **case.options}
+    sharded = ShardedIndex(pick(rows, range(300)), client, 4, **first)
+    whole = ra.Index(pick(rows, range(300)), **first)
+    for name, *given in [
+        ("add", pick(rows, range(300, 400)), None, labels[300:400]),
+        ("remove", range(0, 400, 5)),
+        ("upsert", pick(rows, range(400, 450)), range(380, 430)),
+        ("upsert", pick(rows, [7] * 50), None, labels[::10]),
+        ("upsert", pick(rows, [7] * 50), None, labels[1::10]),
+    ]:
+        np.testing.assert_array_equal(*(getattr(x, name)(*given) for x in (sharded, whole)))
+    ids = whole.ids()
+    assert sharded.ids().tolist() == ids.tolist() and sharded.labels(ids) == whole.labels(ids)
+    assert sharded.find(labels).tolist() == whole.find(labels).tolist()
+    allow = [[sharded.filter(ids[::3]), None, ids[:9], []][at % 4] for at in range(20)]
+    assert_same_answers(sharded, whole, queries, allow=allow)
+    drawn = sharded.sample(queries, allow=allow)[0]
+    for id, (ball, _) in zip(drawn, whole.search(queries, allow=allow), strict=True):
+        assert id in (ball.tolist() or [-1])
+    assert len(whole.duplicate_groups()) > 10
+    assert_same_joins(sharded, whole)
+
+
+@pytest.mark.parametrize("shards", [1, 2, 3, 5])
+def test_a_chain_through_all_shards_is_one_group(client, shards):
+    rows = np.random.default_rng(0).permutation([*range(40), 50, 60, 60])[:, None]
+    sharded = ShardedIndex(rows, client, shards, metric="euclidean", radius=1)
+    assert sorted(map(len, sharded.duplicate_groups())) == [2, 40]
+    assert len(sharded.pairs()[0]) == 40 and len(sharded.pairs(0)[0]) == 1
+
+
+def test_an_empty_index_grows_and_may_mix_sparse_and_dense_shards(client):
+    rows = sparse_vectors(60, 300, 0)
+    sharded, whole = ShardedIndex([], client, 3, metric="cosine"), ra.Index(None, "cosine")
+    assert_same_joins(sharded, whole)
+    for index in (sharded, whole):
+        index.add(rows)
+        index.add(da.from_array(rows.toarray()))
+    with pytest.raises(ValueError, match="7 dimensions"):
+        sharded.add(da.ones((2, 7)))
+    assert_same_joins(sharded, whole, 0.1)
+
+
+def test_a_refused_update_changes_no_shard(client):
+    sharded = ShardedIndex(np.arange(6.0)[:, None], client, 3, metric="euclidean", radius=1e9)
+    holed = da.from_array(np.append(np.ones(3999), np.nan)[:, None])
+    for call, given, cause in [
+        (sharded.upsert, (holed, np.arange(4000)), "holds NaN"),
+        (sharded.add, (np.ones((4000, 1)), [*range(6, 4005), 6]), "id 6 is given twice"),
+        (sharded.add, ([[1], [2]], [9, 5]), "id 5 of row 1 is already"),
+        (sharded.add, ([[1, 2]],), "2 dimensions"),
+        (sharded.remove, ([0, 5, 6],), "id 6 is not"),
+    ]:
+        with pytest.raises((KeyError, ValueError), match=cause):
+            call(*given)
+    assert sharded.search([0]).distances.tolist() == list(range(6)) and len(sharded) == 6
+    assert sharded.add([[1]]).tolist() == [6]
+
+
+def test_lazy_rows_are_made_on_the_workers_and_spread_evenly(client):
+    def made_on_a_worker(block, here=os.getpid()):  # noqa: B008
+        assert os.getpid() != here
+        return block
+
+    rows = VECTORS.rows(6000)
+    lazy = da.from_array(rows, chunks=(700, -1)).map_blocks(made_on_a_worker, meta=rows[:0])
+    sharded = ShardedIndex(lazy[:1500], client, 3, method="tables", **VECTORS.options)
+    sharded.remove(range(400))
+    assert sharded.add(lazy[1500:], ids=da.arange(1500, 6000))[-1] == 5999
+    assert [summary.rows for summary in sharded._now.summaries] == [1867, 1867, 1866]
+    exact = VECTORS.distances(rows[:9], rows[400:])
+    assert_balls(sharded.search(rows[:9]), exact, VECTORS.radius, range(400, 6000))
+    far, true = sharded.nearest(rows[:9], 5, c=2)[1], np.sort(exact)[:, :5]
+    assert (true <= far + 1e-12).all() and (far <= 2 * true + 1e-12).all()
+    proved = max(summary.certificate.delta for summary in sharded._now.summaries)
+    assert 0 < proved < sharded.certificate.delta <= 1e-6
+
+
+def test_new_rows_go_to_the_smallest_shards():
+    sizes = np.array([5000, 100, 9000, 600])
+    assert _shard_updates.shares(sizes, 10).tolist() == [0, 10, 0, 0]
+    assert _shard_updates.shares(sizes, 4100).tolist() == [0, 2300, 0, 1800]
+    assert _shard_updates.shares(sizes, 12_300).tolist() == [1000, 5900, 0, 5400]
+
+
+def test_a_reader_sees_all_of_an_upsert_or_none(client):
+    sharded = ShardedIndex(np.zeros((30, 1)), client, 3, metric="euclidean", radius=99)
+    turns = (np.full((30, 1), turn) for turn in range(1, 6))
+    writer = threading.Thread(target=lambda: [sharded.upsert(rows, range(30)) for rows in turns])
+    writer.start()
+    while writer.is_alive():
+        hits = sharded.search([0])
+        assert hits.ids.tolist() == list(range(30)) and len(set(hits.distances)) == 1
+    assert sharded.nearest([0])[1] == 5

@@ -5,9 +5,10 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 from dask_cluster import PATIENCE, dask, local_client
-from oracle import CASES, assert_balls
+from oracle import CASES, assert_balls, assert_same_hits
 
 from robust_ann.integrations.dask import ShardedIndex, ShardError
 
@@ -87,3 +88,55 @@ def test_after_a_death_each_answer_is_complete_or_an_error(tmp_path):
         wait_until(lambda: not client.nthreads())
         with pytest.raises(ShardError, match=r"no worker|lost"):
             impatient.search(QUERIES)
+
+
+def test_an_acknowledged_update_survives_a_death_or_the_next_call_says_so(tmp_path):
+    with (
+        local_client(tmp_path, workers=1, stealing=False) as client,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        (victim,) = client.nthreads()
+        whole = CASE.index(ROWS[:200])
+        lazy = ShardedIndex(da.from_array(ROWS[:200], chunks=90), client, 3, **CASE.options)
+        lazy.save(tmp_path / "shards")
+        opened = ShardedIndex(tmp_path / "shards", client)
+        for index in (whole, lazy, opened):
+            index.add(da.from_array(ROWS[200:300]), labels=map(str, range(100)))
+            index.remove(range(0, 300, 7))
+        opened.save(tmp_path / "shards")
+        for index in (whole, opened):
+            index.upsert(ROWS[300:], labels=map(str, range(50, 150)))
+
+        np.save(tmp_path / "batch", ROWS[:5])
+        sources = {
+            "lost": dask.delayed(client.scatter(ROWS[:5], hash=False)),
+            "no longer gives the same rows": dask.delayed(np.load)(tmp_path / "batch.npy"),
+        }
+        doomed = {cause: ShardedIndex(ROWS, client, 2, **CASE.options) for cause in sources}
+        for cause, index in doomed.items():
+            index.add(da.from_delayed(sources[cause], ROWS[:5].shape, float))
+        np.save(tmp_path / "batch", ROWS[5:10])
+
+        # The victim dies in the middle of an upsert, while it computes the new rows.
+        def rows_after_a_death(started=tmp_path / "started"):
+            if not started.exists():
+                started.touch()
+                time.sleep(PATIENCE)
+            return ROWS[300:]
+
+        rows = da.from_delayed(dask.delayed(rows_after_a_death)(), ROWS[300:].shape, float)
+        in_flight = thread.submit(lazy.upsert, rows, labels=map(str, range(50, 150)))
+        wait_until((tmp_path / "started").exists)
+        kill(client, victim)
+
+        expected = whole.find(map(str, range(50, 150)))
+        np.testing.assert_array_equal(in_flight.result(PATIENCE), expected)
+        for index in (lazy, opened):
+            assert_same_hits(index.search(QUERIES), whole.search(QUERIES))
+            np.testing.assert_array_equal(index.pairs(), whole.pairs())
+        for cause, index in doomed.items():
+            for call in (index.count, index.add):
+                with pytest.raises(ShardError, match=cause):
+                    call(QUERIES)
+            with pytest.raises(ShardError, match=cause):
+                index.duplicate_groups()

@@ -6,7 +6,7 @@ import operator
 import os
 import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
@@ -17,12 +17,12 @@ import numpy as np
 from .. import _core
 from .._engine.keys import Keys
 from .._extras import require
-from .._inputs import arguments, frames, sparse
+from .._inputs import arguments, frames
 from .._inputs.space import Space
 from .._metrics import Metric
 from ..index import Index
 from . import _shard
-from ._shard import Summary
+from ._shard import ShardError
 
 _PURPOSE = "robust_ann.integrations.dask"
 dask: Any = require("dask", _PURPOSE)
@@ -30,10 +30,6 @@ distributed: Any = require("distributed", _PURPOSE)
 
 #: About so many ids meet on one worker when shards are checked against each other.
 _IDS_AT_ONCE = 20_000_000
-
-
-class ShardError(RuntimeError):
-    """A shard is lost or has changed, so the answer would not be complete."""
 
 
 @contextmanager
@@ -106,10 +102,7 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
     options["delta"] = empty._settings.delta / shards
     seeds = Keys(None if seed is None else int(seed), "shards")
 
-    if _is_lazy(data):
-        data = _lazy_rows(client, data, empty._now.space.metric)
-    else:
-        data = plain_rows(empty._now.space, data)
+    data = rows_of(client, empty._now.space, data)
     rows = _shard.row_count(data)
     ids = _column(client, "ids", ids, rows)
     labels = _column(client, "labels", labels, rows)
@@ -119,26 +112,33 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
         # Without a seed, the secret is drawn on the worker and is no part of the task.
         own_seed = int.from_bytes(seeds.fresh(), "big") if seeds.seeded else None
         task = partial(_shard.build, first_row=start, options={**options, "seed": own_seed})
-        lazy = {}
-        for name, whole in {"rows": data, "ids": ids, "labels": labels}.items():
-            if _is_lazy(whole):
-                lazy[name] = whole[start:end]
-            else:  # Inside a partial, Dask does not search the rows for keys.
-                task = partial(task, **{name: None if whole is None else whole[start:end]})
-        builds.append(dask.delayed(task, name="build-shard", pure=False)(**lazy))
+        columns = {"rows": data, "ids": ids, "labels": labels}
+        run = {name: None if whole is None else whole[start:end] for name, whole in columns.items()}
+        builds.append(delayed(task, "build-shard", **run))
     return list(client.compute(builds))
+
+
+def delayed(task: Callable[..., Any], title: str, *futures: Any, **values: Any) -> Any:
+    """`task` as a Dask task, whose lazy `values` are computed on the workers."""
+    lazy = {name: value for name, value in values.items() if is_lazy(value)}
+    # Inside a partial, Dask does not search the rows for keys.
+    task = partial(task, **{name: values[name] for name in values.keys() - lazy.keys()})
+    return dask.delayed(task, name=title, pure=False)(*futures, **lazy)
+
+
+def rows_of(client: Any, space: Space, data: Any) -> Any:
+    """`data` in a form that can be cut into runs of rows. It stays lazy if it is."""
+    return _lazy_rows(client, data, space.metric) if is_lazy(data) else plain_rows(space, data)
 
 
 def plain_rows(space: Space, data: Any) -> Any:
     """`data`, checked, as an array, list or CSR array with one row in each place."""
     context = _core.CallContext(1)
     rows, space = space.read(data, context)
-    if not len(rows):
-        return []
-    return sparse.exported(rows) if space.is_sparse else space.export(rows, context)
+    return _shard.plain(space, rows, context)
 
 
-def _is_lazy(data: Any) -> bool:
+def is_lazy(data: Any) -> bool:
     return bool(dask.is_dask_collection(data))
 
 
@@ -174,7 +174,7 @@ def _lazy_rows(client: Any, array: Any, metric: Metric) -> Any:
 def _column(client: Any, name: str, values: Any, rows: int) -> Any:
     if values is None:
         return None
-    if _is_lazy(values):
+    if is_lazy(values):
         values = _sized(client, frames.column(values))
     else:
         values = arguments.ids(values) if name == "ids" else arguments.labels(values, rows)
@@ -183,12 +183,14 @@ def _column(client: Any, name: str, values: Any, rows: int) -> Any:
     return values
 
 
-def clash_tasks(client: Any, shards: Sequence[Any], summaries: Sequence[Summary]) -> list[Any]:
+def clash_tasks(
+    client: Any, shards: Sequence[Any], ranges: Sequence[tuple[int, ...]], rows: int
+) -> list[Any]:
     """Futures of `shared_id` that together cover all ids. The ids stay on the workers."""
-    ranges = sorted(summary.id_range for summary in summaries if summary.rows)
+    ranges = sorted(filter(None, ranges))
     if all(earlier[1] < later[0] for earlier, later in pairwise(ranges)):
         return []
-    parts = sum(summary.rows for summary in summaries) // _IDS_AT_ONCE + 1
+    parts = rows // _IDS_AT_ONCE + 1
     split = client.map(_shard.ids_by_remainder, shards, parts=parts, pure=False)
     return [
         client.submit(_shard.shared_id, *client.map(operator.itemgetter(part), split, pure=False))

@@ -20,6 +20,8 @@ def hits(parts: Sequence[Hits]) -> Hits:
 
 
 def nearest(parts: Sequence[tuple[Ints, Floats]], k: int) -> tuple[Ints, Floats]:
+    """Keeps the shards' factor c. If a shard holds j of the true i nearest, its first j hits are
+    within c times the true i-th distance. So all shards together have i hits that near."""
     ids, distances = (np.hstack(column) for column in zip(*parts, strict=True))
     order = np.lexsort((ids, distances))[:, :k]
     return np.take_along_axis(ids, order, 1), np.take_along_axis(distances, order, 1)
@@ -54,8 +56,8 @@ def certificate(shards: Sequence[Sequence[Certificate]]) -> Certificate:
     oracle's queries are independent of all secrets, even of equal ones. A query takes its answer
     from one build of each shard, which misses with probability at most delta / max_queries of that
     build. Sum over shards and queries. A copy of a shard is the same build with fresh randomness,
-    and a rebuild is another build. Which one answers depends on the cluster's timing and failures,
-    which are taken to be independent of the secrets, as timing is for one index.
+    and a rebuild or an update is another build. Which one answers depends on the cluster's timing
+    and failures, which are taken to be independent of the secrets, as timing is for one index.
     """
     builds = [build for shard in shards for build in shard]
     chancy = [build for build in builds if build.kind != "deterministic"]

@@ -1,8 +1,10 @@
 """One shard, and the tasks that run beside it on a worker."""
 
 import hashlib
+import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +12,19 @@ import numpy as np
 
 from .. import _core
 from .._base import load
+from .._engine import directory
+from .._engine.directory import Labels, SegmentDirectory
+from .._inputs import sparse
 from .._inputs.space import Space
-from .._types import Floats, Ints
+from .._types import Bools, Floats, Ints
 from ..index import Index
 from ..results import Certificate, Plan
 
 _ROWS_AT_ONCE = 1 << 16
+
+
+class ShardError(RuntimeError):
+    """A shard is lost or has changed, so the answer would not be complete."""
 
 
 @dataclass(frozen=True)
@@ -25,9 +34,9 @@ class Summary:
     space: Space
     radius: float | None
     rows: int
-    #: The lowest and the highest id, or nothing without rows.
-    id_range: tuple[int, ...]
-    #: Of the metric, the ids and the rows. Equal digests mean equal answers.
+    next_id: int
+    #: Of the metric, the ids, the labels and the rows, and of every update since.
+    #: Equal digests mean equal answers.
     digest: bytes
     certificate: Certificate
     plan: Plan
@@ -36,17 +45,16 @@ class Summary:
 class Shard:
     """An `Index` that never changes."""
 
-    def __init__(self, index: Index, threads: int) -> None:
+    def __init__(self, index: Index, threads: int, digest: bytes) -> None:
         # This also drops the seed, or a rebuilt shard would repeat its draws.
         index._prepare(replace(index._settings, threads=threads, progress=False), None)
         self.index = index
-        ids = index.ids()
         self.summary = Summary(
             space=replace(index._now.space),  # Without its cached core, which cannot be pickled.
             radius=index.radius,
-            rows=len(ids),
-            id_range=(int(ids[0]), int(ids[-1])) if len(ids) else (),
-            digest=_digest(index),
+            rows=len(index),
+            next_id=index._now.next_id,
+            digest=digest,
             certificate=index.certificate,
             plan=index.plan,
         )
@@ -57,14 +65,34 @@ class Shard:
         return sum(part.rows.bytes + 8 * len(part) + part.built_bytes for part in segments)
 
 
+def check_same(summary: Summary, digest: bytes, name: str) -> None:
+    if summary.digest != digest:
+        raise ShardError(
+            f"{name} was rebuilt, and its source no longer gives the same rows; make a new "
+            "ShardedIndex"
+        )
+
+
+def plain(space: Space, rows: _core.Rows, context: _core.CallContext) -> Any:
+    """An array, list or CSR array with one row in each place."""
+    if not len(rows):
+        return []
+    return sparse.exported(rows) if space.is_sparse else space.export(rows, context)
+
+
 def row_count(rows: Any) -> int:
     """SciPy refuses `len` on a sparse array."""
     return len(rows) if isinstance(rows, list) else int(rows.shape[0])
 
 
-def _digest(index: Index) -> bytes:
-    digest = hashlib.sha256(repr((index.metric, index.p, index.dim)).encode())
-    for segment in index._now.segments:
+def _first_version(index: Index, threads: int) -> Shard:
+    start = repr((index.metric, index.p, index.dim)).encode()
+    return Shard(index, threads, _digest(start, index._now.segments))
+
+
+def _digest(start: bytes, segments: Iterable[_core.Segment]) -> bytes:
+    digest = hashlib.sha256(start)
+    for segment in segments:
         for piece in _contents(segment):
             digest.update(piece)
     return digest.digest()
@@ -75,6 +103,7 @@ def _contents(segment: _core.Segment) -> Iterator[bytes]:
     for start in range(0, len(live), _ROWS_AT_ONCE):
         numbers = live[start : start + _ROWS_AT_ONCE]
         yield segment.ids(numbers).tobytes()
+        yield json.dumps(segment.labels(numbers)).encode()
         rows = segment.rows.take(numbers).export()
         if isinstance(rows, list):
             # The order within a set differs between processes.
@@ -89,8 +118,40 @@ def build(rows: Any, ids: Any, labels: Any, *, first_row: int, options: dict[str
     """`ids` is `None` where rows are known by their number in the whole data."""
     if ids is None:
         ids = np.arange(first_row, first_row + row_count(rows))
+    with _counting_from(first_row):
+        return _first_version(Index(rows, ids=ids, labels=labels, **options), options["threads"])
+
+
+def updated(
+    shard: Shard,
+    *,
+    digest: bytes,
+    name: str,
+    gone: Ints,
+    first_row: int = 0,
+    rows: Any = None,
+    ids: Any = None,
+    labels: Any = None,
+) -> Shard:
+    """A shard without the ids `gone` and with the rows. It shares the segments that stay."""
+    check_same(shard.summary, digest, name)
+    index = Index.__new__(Index)
+    vars(index).update(vars(shard.index))
+    index._prepare(index._settings, None)
+    index.remove(gone)
+    added = []
+    if rows is not None:
+        with _counting_from(first_row):
+            index.add(rows, ids, labels)
+        added.append(_core.Segment(index._now.space.read(rows, index._context)[0], ids, labels))
+    start = digest + hashlib.sha256(gone.tobytes()).digest()
+    return Shard(index, index._threads, _digest(start, added))
+
+
+@contextmanager
+def _counting_from(first_row: int) -> Iterator[None]:
     try:
-        return Shard(Index(rows, ids=ids, labels=labels, **options), options["threads"])
+        yield
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"in the shard whose row 0 is row {first_row} of the data: {error}") from None
@@ -100,7 +161,7 @@ def open_file(path: str, mmap: bool, threads: int) -> Shard:
     index = load(path, mmap)
     if type(index) is not Index:
         raise ValueError(f"{path} holds a {type(index).__name__}; a shard must be an Index")
-    return Shard(index, threads)
+    return _first_version(index, threads)
 
 
 def summary(shard: Shard) -> Summary:
@@ -113,7 +174,7 @@ def answer(question: Callable[[Index], Any], shard: Shard) -> tuple[Summary, Any
 
 
 def count_and_sample(
-    index: Index, queries: Any, size: int, radius: Floats, allow: Ints | None
+    index: Index, queries: Any, size: int, radius: Floats, allow: Any
 ) -> tuple[Ints, Ints, Floats]:
     """In one task, so that one secret gives both and they risk one miss, not two."""
     counts = index.count(queries, radius, allow=allow)
@@ -125,13 +186,32 @@ def count_and_sample(
     some = np.flatnonzero(counts)
     if len(some):
         rows = [queries[at] for at in some] if isinstance(queries, list) else queries[some]
+        allow = [allow[at] for at in some] if isinstance(allow, list) else allow
         ids[some], distances[some] = index.sample(rows, size, radius=radius[some], allow=allow)
     return counts, ids, distances
 
 
 def held_labels(index: Index, ids: Ints) -> dict[int, str | None]:
-    held = [id for id in ids.tolist() if id in index]
-    return dict(zip(held, index.labels(held), strict=True))
+    held = ids[holds(index, ids)]
+    return dict(zip(held.tolist(), index.labels(held), strict=True))
+
+
+def holds(index: Index, ids: Ints) -> Bools:
+    return SegmentDirectory(index._now.segments).holds(ids)
+
+
+def holders(index: Index, labels: Labels) -> tuple[Ints, Ints]:
+    return SegmentDirectory(index._now.segments).holders(labels)
+
+
+def stored_ids(index: Index) -> Ints:
+    return directory.stored_ids(index._now.segments)
+
+
+def id_range(index: Index) -> tuple[int, ...]:
+    """The lowest and the highest id, or nothing without rows."""
+    ids = stored_ids(index)
+    return (int(ids.min()), int(ids.max())) if len(ids) else ()
 
 
 def save(index: Index, path: str) -> None:

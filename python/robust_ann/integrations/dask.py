@@ -2,21 +2,24 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .. import filters
+from .._engine import directory
 from .._inputs import arguments
 from .._inputs.shapes import listed
-from .._inputs.space import Space
 from .._types import Floats, Ints
+from ..filters import Filter
 from ..index import Index
 from ..results import Certificate, Hits, Plan
-from . import _cluster, _combining, _shard
-from ._cluster import ShardError
+from . import _cluster, _combining, _shard, _shard_joins, _shard_updates
+from ._shard import ShardError
+from ._shard_set import ShardSet
 
 __all__ = ["ShardError", "ShardedIndex"]
 
@@ -24,9 +27,10 @@ _FILE_OPTIONS = ("metric", "p", "radius", "delta", "max_queries", "mmap", "threa
 
 
 class ShardedIndex:
-    """A read-only index whose shards are built on Dask workers and stay there.
+    """An index whose shards are built on Dask workers and stay there.
 
-    Every answer covers all shards, or the call raises.
+    Every answer covers all shards, or the call raises. An update changes all its shards or none.
+    Any number of threads may query while others write.
 
     Args:
         data: Rows in any form that `Index` takes, a Dask array, DataFrame or Series, or the paths
@@ -52,22 +56,28 @@ class ShardedIndex:
         self._client = _cluster.distributed.get_client() if client is None else client
         if not isinstance(self._client, _cluster.distributed.Client) or self._client.asynchronous:
             raise TypeError(f"client must be a synchronous distributed.Client, not {client!r}")
-        self._worker_timeout = arguments.real("worker_timeout", worker_timeout)
+        timeout = arguments.real("worker_timeout", worker_timeout)
         shards = None if shards is None else arguments.whole("shards", shards, 1, 99_999)
         threads = options.get("threads")
         options["threads"] = 1 if threads is None else arguments.whole("threads", threads, 1, 4096)
-        self._noting = threading.Lock()
+        self._writing = threading.Lock()
 
         data = listed(data)
         paths = _cluster.shard_files(data)
         if paths:
-            self._shards = self._open(paths, shards, options)
+            self._check_opening(paths, shards, options)
+            self._opening = partial(
+                _shard.open_file, mmap=bool(options.get("mmap")), threads=options["threads"]
+            )
+            futures = self._client.map(self._opening, paths, key="open-shard", pure=False)
         else:
             shards = shards or sum(self._client.nthreads().values())
             if not shards:
                 raise ValueError("the cluster has no worker yet: give shards=, or wait for workers")
-            self._shards = _cluster.build_shards(self._client, data, shards, options)
-        self._names = paths or [f"shard {number}" for number in range(len(self._shards))]
+            futures = _cluster.build_shards(self._client, data, shards, options)
+        self._paths = paths or []
+        names = paths or [f"shard {number}" for number in range(len(futures))]
+        self._now = ShardSet(self._client, timeout, names, list(futures), [], [])
         try:
             self._survey(options.get("radius"))
             if paths:
@@ -76,41 +86,39 @@ class ShardedIndex:
             self.close()
             raise
 
-    def _open(self, paths: list[str], shards: int | None, options: dict[str, Any]) -> list[Any]:
+    def _check_opening(self, paths: list[str], shards: int | None, options: dict[str, Any]) -> None:
         for name in sorted(options.keys() - set(_FILE_OPTIONS)):
             raise TypeError(f"{name} does not apply to saved shards, which are already built")
         if shards is None:
             _cluster.check_complete(paths)
         elif shards != len(paths):
             raise ValueError(f"shards is {shards}, but there are {len(paths)} files")
-        task = partial(_shard.open_file, mmap=bool(options.get("mmap")), threads=options["threads"])
-        return list(self._client.map(task, paths, key="open-shard", pure=False))
 
     def _survey(self, radius: Any) -> None:
         """Waits for the shards, and checks that together they make one index."""
-        summaries = self._gather(self._client.map(_shard.summary, self._shards, pure=False))
-        self._summaries: list[_shard.Summary] = summaries
-        #: For each shard, the certificate of every build that has answered.
-        self._certificates = [[summary.certificate] for summary in summaries]
+        now = self._now
+        summaries = now.gather(now.map("summary", _shard.summary, now.futures))
+        certificates = [[summary.certificate] for summary in summaries]
+        self._now = now = replace(now, summaries=summaries, certificates=certificates)
         spaces = [summary.space for summary in summaries]
-        self._space: Space = replace(next((space for space in spaces if space.dim), spaces[0]))
         self._agreed("metric", [space.metric.name for space in spaces])
         self._agreed("p", [space.p for space in spaces])
-        self._agreed("dim", [space.dim or self._space.dim for space in spaces])
+        self._agreed("dim", [space.dim or self._now.space.dim for space in spaces])
         if radius is None:
             radii = [summary.radius for summary in summaries]
             radius = self._agreed("radius", radii, "; give radius= to choose one")
         self._radius = None if radius is None else arguments.real("radius", radius)
-        clashes = self._gather(_cluster.clash_tasks(self._client, self._shards, summaries))
+        ranges = now.ask(_shard.id_range)
+        clashes = now.gather(_cluster.clash_tasks(self._client, now.futures, ranges, len(now)))
         for id, holders in filter(None, clashes):
-            first, second = (self._names[number] for number in holders[:2])
+            first, second = (now.names[number] for number in holders[:2])
             raise ValueError(f"id {id} is in both {first} and {second}; ids must be unique")
 
     def _agreed(self, setting: str, values: Sequence[Any], hint: str = "") -> Any:
-        for name, value in zip(self._names, values, strict=True):
+        for name, value in zip(self._now.names, values, strict=True):
             if value != values[0]:
                 raise ValueError(
-                    f"the shards disagree: {setting} is {values[0]!r} in {self._names[0]}, "
+                    f"the shards disagree: {setting} is {values[0]!r} in {self._now.names[0]}, "
                     f"but {value!r} in {name}{hint}"
                 )
         return values[0]
@@ -132,12 +140,12 @@ class ShardedIndex:
     @property
     def metric(self) -> str:
         """The metric's name, as given."""
-        return self._space.metric.name
+        return self._now.space.metric.name
 
     @property
     def p(self) -> float | None:
         """Minkowski's exponent; `None` for other metrics."""
-        return self._space.p
+        return self._now.space.p
 
     @property
     def radius(self) -> float | None:
@@ -147,65 +155,110 @@ class ShardedIndex:
     @property
     def dim(self) -> int | None:
         """Coordinates or bits in a row; `None` for sets, and if there are no rows."""
-        return self._space.dim
+        return self._now.space.dim
 
     @property
     def plans(self) -> tuple[Plan, ...]:
         """The plan of each shard, as it last answered."""
-        return tuple(summary.plan for summary in self._summaries)
+        return tuple(summary.plan for summary in self._now.summaries)
 
     @property
     def certificate(self) -> Certificate:
         """Covers all answers so far. A shard that is rebuilt with another plan can change it."""
-        with self._noting:
-            return _combining.certificate(self._certificates)
+        now = self._now
+        with now.noting:
+            return _combining.certificate(now.certificates)
 
     def __len__(self) -> int:
-        return sum(summary.rows for summary in self._summaries)
+        return len(self._now)
 
     def __repr__(self) -> str:
-        return f"<ShardedIndex of {len(self):,} rows in {len(self._names)} shards, {self.metric}>"
+        shards = len(self._now.names)
+        return f"<ShardedIndex of {len(self):,} rows in {shards} shards, {self.metric}>"
 
     def search(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Hits:
         """As `Index.search`."""
-        request = self._ball_request(queries, radius, allow)
-        return _combining.hits(self._ask(Index.search, **request))
+        now = self._now
+        return _combining.hits(now.ask(Index.search, **self._balls(now, queries, radius, allow)))
 
     def count(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Ints:
         """As `Index.count`."""
-        request = self._ball_request(queries, radius, allow)
-        return np.asarray(np.sum(self._ask(Index.count, **request), axis=0))
+        now = self._now
+        counts = now.ask(Index.count, **self._balls(now, queries, radius, allow))
+        return np.asarray(np.sum(counts, axis=0))
 
-    def nearest(self, queries: Any, k: int = 1, *, allow: Any = None) -> tuple[Ints, Floats]:
-        """As `Index.nearest`."""
-        k = arguments.whole("k", k, 1)
-        return _combining.nearest(self._ask(Index.nearest, k=k, **self._request(queries, allow)), k)
+    def nearest(
+        self, queries: Any, k: int = 1, *, c: float = 1, allow: Any = None
+    ) -> tuple[Ints, Floats]:
+        """As `Index.nearest`, with the same promise for `c`."""
+        (k, c), now = arguments.neighbours(k, c), self._now
+        parts = now.ask(Index.nearest, k=k, c=c, **_request(now, queries, allow))
+        return _combining.nearest(parts, k)
 
     def sample(
         self, queries: Any, size: int | None = None, *, radius: Any = None, allow: Any = None
     ) -> tuple[Ints, Floats]:
         """As `Index.sample`: uniform over the whole ball. It costs at least a `count`."""
-        draws = 1 if size is None else arguments.whole("size", size, 1)
-        request = self._ball_request(queries, radius, allow)
-        parts = self._ask(_shard.count_and_sample, size=draws, **request)
-        ids, distances = _combining.sample(parts)
+        draws, now = 1 if size is None else arguments.whole("size", size, 1), self._now
+        request = self._balls(now, queries, radius, allow)
+        ids, distances = _combining.sample(now.ask(_shard.count_and_sample, size=draws, **request))
         return (ids[:, 0], distances[:, 0]) if size is None else (ids, distances)
 
     def query(self, queries: Any) -> tuple[Ints, Floats]:
         """The same as `sample`."""
         return self.sample(queries)
 
+    def pairs(self, radius: float | None = None) -> tuple[Ints, Ints, Floats]:
+        """As `Index.pairs`. Rows go from worker to worker, and only the pairs to the client."""
+        now = self._now
+        return _shard_joins.pairs(now, self._pair_radius(now, radius))
+
+    def duplicate_groups(self, radius: float | None = None) -> list[Ints]:
+        """As `Index.duplicate_groups`. Neither the workers nor the client hold all the pairs."""
+        now = self._now
+        return _shard_joins.groups(now, self._pair_radius(now, radius))
+
+    def filter(self, ids: Any) -> Filter:
+        """As `Index.filter`. Its ids go to the workers with each call."""
+        now = self._now
+        return filters.filter_of(ids, now, now.masked_ids, "the filter")
+
+    def ids(self) -> Ints:
+        """As `Index.ids`."""
+        return np.sort(np.concatenate(self._now.ask(_shard.stored_ids)))
+
     def labels(self, ids: Any) -> list[Any]:
         """As `Index.labels`."""
-        nested = isinstance(ids, np.ndarray) and ids.ndim > 1
-        wanted = arguments.ids(ids.reshape(-1) if nested else ids, least=-1)
-        found: dict[int, str | None] = {-1: None}
-        for held in self._ask(_shard.held_labels, ids=np.unique(wanted)):
-            found.update(held)
-        for id in sorted(set(wanted.tolist()) - found.keys()):
-            raise KeyError(f"id {id} is not in the index")
-        texts = np.array([found[id] for id in wanted.tolist()], object)
-        return list(texts.reshape(ids.shape if nested else -1).tolist())
+        return directory.nested_labels(self._now, ids)
+
+    def find(self, labels: Any) -> Ints:
+        """As `Index.find`."""
+        return directory.find(self._now, arguments.labels(labels))
+
+    def find_all(self, labels: Any) -> Ints:
+        """As `Index.find_all`."""
+        return np.unique(self._now.holders(arguments.labels(labels))[1])
+
+    def add(self, rows: Any, ids: Any = None, labels: Any = None) -> Ints:
+        """As `Index.add`. The rows may be a Dask collection, and go to the smallest shards."""
+        with self._writing:
+            self._now, new = _shard_updates.inserted(
+                self._now, directory.for_add, rows, ids, labels
+            )
+        return new
+
+    def upsert(self, rows: Any, ids: Any = None, labels: Any = None) -> Ints:
+        """As `Index.upsert`, and with the rows of `add`."""
+        assign = directory.for_upsert
+        with self._writing:
+            self._now, new = _shard_updates.inserted(self._now, assign, rows, ids, labels)
+        return new
+
+    def remove(self, ids: Any) -> None:
+        """As `Index.remove`."""
+        wanted = arguments.ids(ids)
+        with self._writing:
+            self._now = _shard_updates.removed(self._now, wanted)
 
     def save(self, folder: str | os.PathLike[str]) -> list[str]:
         """Has the workers write one file per shard, and returns the paths to reopen them by.
@@ -213,15 +266,22 @@ class ShardedIndex:
         `folder` must be on storage that the workers share. Each file is written atomically, but
         the set of files is not.
         """
-        paths = _cluster.file_names(os.path.abspath(os.fsdecode(folder)), len(self._names))
-        self._ask_each("save", [partial(_shard.save, path=path) for path in paths])
-        return paths
+        with self._writing:
+            now = self._now
+            paths = _cluster.file_names(os.path.abspath(os.fsdecode(folder)), len(now.names))
+            now.ask_each("save", [partial(_shard.save, path=path) for path in paths])
+            # A lost shard could no longer be rebuilt from its old file and its updates.
+            if {*map(os.path.realpath, paths)} & {*map(os.path.realpath, self._paths)}:
+                reopened = now.map("open-shard", self._opening, paths)
+                self._now, self._paths = now.with_shards(dict(enumerate(reopened))), paths
+        return list(paths)
 
     def close(self) -> None:
         """Frees the shards, as dropping the last reference does. The client stays open."""
-        shards, self._shards = self._shards, []
-        for shard in shards:
-            shard.release()
+        with self._writing:
+            now, self._now = self._now, replace(self._now, futures=[])
+        for future in now.futures:
+            future.release()
 
     def __enter__(self) -> "ShardedIndex":
         return self
@@ -232,41 +292,22 @@ class ShardedIndex:
     def __reduce__(self) -> Any:
         raise TypeError("a ShardedIndex lives on its cluster and cannot be pickled; use save()")
 
-    def _request(self, queries: Any, allow: Any) -> dict[str, Any]:
-        return {
-            "queries": _cluster.plain_rows(self._space, queries),
-            "allow": None if allow is None else np.unique(arguments.allowed(allow, self, "allow")),
-        }
-
-    def _ball_request(self, queries: Any, radius: Any, allow: Any) -> dict[str, Any]:
-        radius = self._radius if radius is None else radius
-        if radius is None:
+    def _or_default(self, radius: Any) -> Any:
+        if radius is None and self._radius is None:
             raise ValueError("a radius is needed: give radius= here or when building the index")
-        request = self._request(queries, allow)
+        return self._radius if radius is None else radius
+
+    def _pair_radius(self, now: ShardSet, radius: Any) -> float:
+        return arguments.real("radius", self._or_default(radius)) if len(now) else 0.0
+
+    def _balls(self, now: ShardSet, queries: Any, radius: Any, allow: Any) -> dict[str, Any]:
+        radius, request = self._or_default(radius), _request(now, queries, allow)
         return {**request, "radius": arguments.radii(radius, _shard.row_count(request["queries"]))}
 
-    def _ask(self, method: Callable[..., Any], **keywords: Any) -> list[Any]:
-        return self._ask_each(method.__name__, [partial(method, **keywords)] * len(self._names))
 
-    def _ask_each(self, title: str, questions: Sequence[Callable[[Index], Any]]) -> list[Any]:
-        """Each shard's answer to its question, once all are known to hold their first rows."""
-        shards = self._shards
-        if not shards:
-            raise ValueError("the index is closed")
-        with _cluster.reporting_losses():
-            tasks = self._client.map(_shard.answer, questions, shards, key=title, pure=False)
-        replies = self._gather(tasks)
-        with self._noting:
-            for number, (summary, _) in enumerate(replies):
-                if summary.digest != self._summaries[number].digest:
-                    raise ShardError(
-                        f"{self._names[number]} was rebuilt, and its source no longer gives the "
-                        "same rows; make a new ShardedIndex"
-                    )
-                self._summaries[number] = summary
-                if summary.certificate not in self._certificates[number]:
-                    self._certificates[number].append(summary.certificate)
-        return [answer for _, answer in replies]
-
-    def _gather(self, futures: Sequence[Any]) -> list[Any]:
-        return _cluster.gather(self._client, futures, self._worker_timeout)
+def _request(now: ShardSet, queries: Any, allow: Any) -> dict[str, Any]:
+    rows = _cluster.plain_rows(now.space, queries)
+    allowed = filters.read_allow(allow, _shard.row_count(rows), now, now.masked_ids)
+    each = allowed if isinstance(allowed, list) else [allowed]
+    ids = [None if one is None else one.ids for one in each]
+    return {"queries": rows, "allow": ids if each is allowed else ids[0]}
