@@ -99,7 +99,7 @@ pub use floats::{
     squared_sum,
 };
 pub use hashes::{lower_minima, mix};
-pub use overlap::{shared_bits, shared_words};
+pub use overlap::{CHUNK, chunk_maxima, shared_bits, shared_words};
 pub use planes::{BLOCK_ROWS, Plane, PlaneList, ROUND, count_at_least, ones, transpose};
 pub use quantized::{
     Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, TILE_ROWS, Tile, TileBounds, half_sums, wide_dot,

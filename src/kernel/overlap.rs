@@ -1,4 +1,4 @@
-//! Counting what two sets have in common.
+//! Counting what two sets have in common, and finding the highest counts.
 
 /// Items of each side that one step of the merge compares, all with all.
 const BLOCK: usize = 4;
@@ -53,5 +53,25 @@ kernel! {
             (both + (x & y).count_ones(), either + (x | y).count_ones())
         };
         a.iter().zip(b).fold((0, 0), count)
+    }
+}
+
+/// Scores that share a maximum. A `u32` has a bit for each.
+pub const CHUNK: usize = 32;
+
+kernel! {
+    /// The largest of each chunk of `scores`, or 0 if that is larger.
+    pub fn chunk_maxima(scores: &[f32], maxima: &mut [f32]) {
+        // Floats above 0 are ordered as their bits, and a maximum of integers is vectorised.
+        let most = |chunk: &[f32]| {
+            f32::from_bits(chunk.iter().fold(0, |most, x| most.max(x.to_bits() as i32)) as u32)
+        };
+        let (chunks, rest) = scores.as_chunks::<CHUNK>();
+        for (chunk, maximum) in chunks.iter().zip(&mut *maxima) {
+            *maximum = most(chunk);
+        }
+        if let Some(last) = maxima.get_mut(chunks.len()) {
+            *last = most(rest);
+        }
     }
 }

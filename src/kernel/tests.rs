@@ -118,6 +118,19 @@ fn shared_words_are_exact_unless_they_are_too_few() {
 }
 
 #[test]
+fn chunk_maxima_are_the_largest_scores_or_zero() {
+    on_every_level(|level, rng| {
+        for len in [0, 1, CHUNK, 5 * CHUNK + 7] {
+            let scores: Vec<f32> = (0..len).map(|_| rng.random_range(-9.0..1.0)).collect();
+            let mut maxima = vec![-1.0; len.div_ceil(CHUNK)];
+            chunk_maxima(level, &scores, &mut maxima);
+            let expected = scores.chunks(CHUNK).map(|x| x.iter().copied().fold(0.0, f32::max));
+            assert_eq!(maxima, expected.collect::<Vec<_>>());
+        }
+    });
+}
+
+#[test]
 fn transpose_swaps_rows_and_columns() {
     on_every_level(|level, rng| {
         let before: [u64; 64] = from_fn(|_| rng.random());

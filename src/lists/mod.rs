@@ -122,7 +122,7 @@ impl Lists {
 
     /// The positions in a list that was found.
     #[inline]
-    pub fn positions(&self, list: &Range<usize>) -> impl Iterator<Item = usize> {
+    pub fn positions(&self, list: &Range<usize>) -> impl Iterator<Item = usize> + use<'_> {
         let packing = self.packing;
         self.entries[list.clone()].iter().map(move |&entry| packing.position(entry))
     }

@@ -14,10 +14,12 @@
 //! for a score of 0 does so. Otherwise a row without a score is in none of the query's lists, so it
 //! shares nothing and is at exactly 1; of those, only the k with the lowest ids can be wanted.
 
+use std::cell::Cell;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
+use super::scores::Scores;
 use crate::base::{CallContext, Result, try_vec};
 use crate::kernel::prefetch;
 use crate::lists::{Found, Lists, keys};
@@ -26,11 +28,9 @@ use crate::store::Segment;
 
 /// The score of a row that needs no more thought. Adding to it changes nothing.
 const SETTLED: f32 = f32::NEG_INFINITY;
-/// Fewer unread entries are not worth a look at the scores.
-const WORTH_A_PAUSE: usize = 4096;
-/// Nanoseconds to add an entry to its row's score, and to fetch a row.
-const ENTRY_COST: f64 = 1.5;
-const FETCH_COST: f64 = 40.0;
+/// What it costs to fetch a row and to compare one of its items, in entries read.
+const FETCH_COST: usize = 60;
+const ITEM_COST: usize = 4;
 
 /// How one query's lists bound its distances. Scores only grow, so a list that two items share
 /// cannot make a bound too high.
@@ -41,8 +41,8 @@ trait Scoring {
     fn unread(&self, items: impl ExactSizeIterator<Item = usize>) -> f64;
     /// For a row of `size` whose whole score is at most `score`.
     fn least_distance(&self, score: f64, size: usize) -> f64;
-    /// A row whose whole score is below this is farther than `distance`, whatever its size.
-    fn least_score(&self, distance: f64) -> f64;
+    /// A row of `size` or more whose whole score is below this is farther than `distance`.
+    fn least_score(&self, distance: f64, size: usize) -> f64;
 }
 
 /// For Jaccard, with the query's size. A score counts shared items, exactly up to the largest set.
@@ -65,8 +65,11 @@ impl Scoring for Overlap {
         sets::jaccard_from_counts(shared, self.0 + size - shared)
     }
 
-    fn least_score(&self, distance: f64) -> f64 {
-        self.0 as f64 * (1.0 - distance - ROUNDING)
+    /// From shared / (both sizes - shared) >= similarity, where the union is at least the query.
+    #[inline]
+    fn least_score(&self, distance: f64, size: usize) -> f64 {
+        let similarity = (1.0 - distance - ROUNDING).max(0.0);
+        (self.0 as f64 * similarity).max((self.0 + size) as f64 * (similarity / (1.0 + similarity)))
     }
 }
 
@@ -91,9 +94,18 @@ impl Scoring for Angle {
         mut add: impl FnMut(usize, f32),
     ) {
         let value = self.values[item];
-        for (position, weight) in lists.positions(list).zip(lists.weights(list)) {
+        let term = |weight: f32| {
             let term = value * weight;
-            add(position, if term > f32::MIN_POSITIVE { term } else { f32::MIN_POSITIVE });
+            if term > f32::MIN_POSITIVE { term } else { f32::MIN_POSITIVE }
+        };
+        // The terms of a block are computed together, in SIMD registers.
+        let (blocks, rest) = lists.weights(list).as_chunks::<8>();
+        for (block, start) in blocks.iter().zip(list.clone().step_by(8)) {
+            let terms = lists.positions(&(start..start + 8)).zip(block.map(term));
+            terms.for_each(|(position, term)| add(position, term));
+        }
+        for (position, &weight) in lists.positions(&(list.end - rest.len()..list.end)).zip(rest) {
+            add(position, term(weight));
         }
     }
 
@@ -107,7 +119,8 @@ impl Scoring for Angle {
         (1.0 - score - self.slack).max(0.0)
     }
 
-    fn least_score(&self, distance: f64) -> f64 {
+    #[inline]
+    fn least_score(&self, distance: f64, _: usize) -> f64 {
         1.0 - distance - self.slack
     }
 }
@@ -138,11 +151,7 @@ pub(super) struct MaxScore<'a> {
     metric: Metric,
     segment: &'a Segment,
     lists: &'a Lists,
-    /// For each position; all zero between queries.
-    scores: Vec<f32>,
-    /// Its first `scored` are the positions that have a score.
-    touched: Vec<u32>,
-    scored: usize,
+    scores: Scores<'a>,
     /// Room for the rows that a bound lets through.
     hopeful: Vec<Reverse<Ranked>>,
     keys: Vec<u32>,
@@ -151,11 +160,9 @@ pub(super) struct MaxScore<'a> {
 
 impl<'a> MaxScore<'a> {
     pub fn new(metric: Metric, segment: &'a Segment, lists: &'a Lists) -> Result<Self> {
-        let (mut scores, mut touched) = (try_vec(segment.len())?, try_vec(segment.len() + 1)?);
-        scores.resize(segment.len(), 0.0);
-        touched.resize(segment.len() + 1, 0);
+        let scores = Scores::new(lists)?;
         let (hopeful, keys, found) = (try_vec(segment.len())?, vec![], Found::default());
-        Ok(Self { metric, segment, lists, scores, touched, scored: 0, hopeful, keys, found })
+        Ok(Self { metric, segment, lists, scores, hopeful, keys, found })
     }
 
     /// Replaces `rows` with distinct rows that include those within `radius`, from the position
@@ -220,16 +227,14 @@ impl<'a> MaxScore<'a> {
             self.measure(query, row, best);
         }
         self.hopeful = hopeful.into_vec();
-        let touched = &self.touched[..self.scored];
         if let Some(k) = best.k.filter(|_| best.last().0 >= 1.0) {
-            let mut scored = try_vec(touched.len())?;
-            scored.extend(touched.iter().map(|&position| order[position as usize]));
+            let mut scored = try_vec(self.scores.entries().min(order.len()))?;
+            scored.extend(self.scores.scored().map(|position| order[position]));
             scored.sort_unstable();
             let unscored = |row: &usize| scored.binary_search(&(*row as u32)).is_err();
             rows.extend(segment.live_rows_by_id().filter(unscored).take(k));
         }
-        touched.iter().for_each(|&position| self.scores[position as usize] = 0.0);
-        self.scored = 0;
+        self.scores.clear();
         Ok(())
     }
 
@@ -245,71 +250,70 @@ impl<'a> MaxScore<'a> {
         let mut items: Vec<_> = (0..found.len()).filter(|&i| !found[i].is_empty()).collect();
         items.sort_unstable_by_key(|&item| found[item].len());
         let mut left: usize = found.iter().map(Range::len).sum();
-        let row_cost = FETCH_COST + self.metric.distance_cost(query.bytes().len() as f64) / 2.0;
-        let mut since_pause = 0;
+        let row_cost = FETCH_COST + ITEM_COST * query.size();
+        let mut last_pause = 0;
         for (done, &item) in items.iter().enumerate() {
             let list = self.found.lists[item].clone();
             items.get(done + 2).inspect(|&&ahead| self.lists.prefetch(&self.found.lists[ahead]));
-            // A pause looks at every score, so it must be rare and have much to gain.
-            if since_pause + list.len() > 2 * self.scored + WORTH_A_PAUSE / 4
-                && left > 3 * self.scored + WORTH_A_PAUSE
+            // Pauses must have much to gain, and grow rarer, so that together they cost little.
+            let read = self.scores.entries();
+            let pause_cost = self.scores.look_cost() + best.k.unwrap_or(1).saturating_mul(row_cost);
+            if read + list.len() - last_pause > 2 * last_pause.max(pause_cost)
+                && left > 4 * pause_cost
             {
-                since_pause = 0;
+                last_pause = read;
                 context.check()?;
                 self.measure_leaders(query, best, context)?;
                 let unread = scoring.unread(items[done..].iter().copied());
-                let affordable = (left as f64 * ENTRY_COST / row_cost) as usize;
-                if unread < scoring.least_score(best.last().0)
-                    && self.survivors(scoring, unread, best).nth(affordable).is_none()
+                if unread < scoring.least_score(best.last().0, 0)
+                    && self.survivors(scoring, unread, best).nth(left / row_cost).is_none()
                 {
                     return Ok(unread);
                 }
             }
-            let (scores, touched, mut scored) =
-                (&mut *self.scores, &mut *self.touched, self.scored);
-            scoring.read(self.lists, item, &list, |position, amount| {
-                let score = scores[position];
-                touched[scored] = position as u32;
-                scored += usize::from(score.to_bits() == 0);
-                scores[position] = score + amount;
-            });
-            (self.scored, since_pause, left) =
-                (scored, since_pause + list.len(), left - list.len());
+            let scores = self.scores.for_reading(&list);
+            scoring.read(self.lists, item, &list, |position, amount| scores[position] += amount);
+            left -= list.len();
         }
         self.measure_leaders(query, best, context)?;
         Ok(0.0)
     }
 
-    /// Measures the k live rows with the highest scores, so that the k-th distance falls early.
+    /// Prepares the scores, and measures the k live rows with the highest, so that the k-th distance
+    /// falls early.
     fn measure_leaders(
         &mut self,
         query: Row,
         best: &mut Best,
         context: &CallContext,
     ) -> Result<()> {
+        self.scores.prepare();
         let Some(k) = best.k else { return Ok(()) };
-        let (order, mut floor) = (self.lists.order(), 0.0);
-        let mut leaders = BinaryHeap::from(try_vec(k.min(self.scored) + 1)?);
-        for &position in &self.touched[..self.scored] {
-            let score = self.scores[position as usize];
-            if score > floor && self.segment.is_live(order[position as usize] as usize) {
-                leaders.push(Reverse((score.to_bits(), position as usize)));
+        let (segment, order) = (self.segment, self.lists.order());
+        // Which rows lead decides only the speed. Twice the dead rows are allowed for.
+        let spread = (2 * segment.len() - segment.live()).div_ceil(segment.live().max(1));
+        let floor = Cell::new(self.scores.reached_by(k.saturating_mul(spread)));
+        let row = |scores: &Scores, place: usize| order[scores.position(place)];
+        let mut leaders = BinaryHeap::from(try_vec(k.min(self.scores.entries()) + 1)?);
+        for (place, score) in self.scores.reaching(|_| floor.get()) {
+            if score >= floor.get() && segment.is_live(row(&self.scores, place) as usize) {
+                leaders.push(Reverse((score.to_bits(), place)));
                 if leaders.len() > k
                     && let Some(Reverse((bits, _))) = leaders.pop()
                 {
-                    floor = f32::from_bits(bits);
+                    floor.set(f32::from_bits(bits).next_up());
                 }
             }
         }
-        for Reverse((_, position)) in leaders.iter().take(16) {
-            prefetch(self.segment.rows.row(order[*position] as usize).bytes(), 8);
+        for Reverse((_, place)) in leaders.iter().take(16) {
+            prefetch(segment.rows.row(row(&self.scores, *place) as usize).bytes(), 8);
         }
-        for (turn, Reverse((_, position))) in leaders.into_iter().enumerate() {
+        for (turn, Reverse((_, place))) in leaders.into_iter().enumerate() {
             if turn % 64 == 63 {
                 context.check()?;
             }
-            self.scores[position] = SETTLED;
-            self.measure(query, order[position], best);
+            self.scores.lower(place, SETTLED);
+            self.measure(query, row(&self.scores, place), best);
         }
         Ok(())
     }
@@ -322,10 +326,10 @@ impl<'a> MaxScore<'a> {
         best: &Best,
     ) -> impl Iterator<Item = (f64, u32)> {
         let (order, sizes, limit) = (self.lists.order(), self.lists.sizes(), best.last().0);
-        let floor = (scoring.least_score(limit) - unread).max(0.0);
-        self.touched[..self.scored].iter().filter_map(move |&position| {
-            let (position, score) = (position as usize, f64::from(self.scores[position as usize]));
-            (score >= floor).then_some(())?;
+        // Rounded down, so that no score is lost.
+        let floor = move |size| ((scoring.least_score(limit, size) - unread) as f32).next_down();
+        self.scores.reaching(floor).filter_map(move |(place, score)| {
+            let (position, score) = (self.scores.position(place), f64::from(score));
             let bound = scoring.least_distance(score + unread, sizes[position] as usize);
             (bound <= limit && self.segment.is_live(order[position] as usize))
                 .then(|| (bound, order[position]))

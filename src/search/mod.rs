@@ -16,6 +16,7 @@ pub mod paper;
 mod pool;
 mod route;
 mod sample;
+mod scores;
 mod union_find;
 
 pub use collector::{Goal, Hit};

@@ -3,6 +3,8 @@
 //! A row of m non-zero values is 1 + m + ceil(m / 2) words: the sum of their squares and then the
 //! values, as float64, and then their columns, as ascending u32.
 
+use std::hint::select_unpredictable;
+
 use bytemuck::{cast_slice, cast_slice_mut};
 
 use super::vectors::{SAFE_SQUARES, cosine_from_sums, fault, largest};
@@ -14,6 +16,7 @@ use crate::kernel::SparseSum;
 pub const MAX_COLUMNS: usize = u32::MAX as usize;
 /// Non-zero values in a row. A float64 sum of so many terms is off by under 2e-9 of their sizes.
 pub const MAX_VALUES: usize = 1 << 24;
+const BLOCK: usize = 4;
 
 #[derive(Clone, Copy)]
 pub struct Sparse<'a> {
@@ -66,6 +69,23 @@ impl<'a> Sparse<'a> {
     #[inline]
     fn dot(self, other: Self, product: impl Fn(f64, f64) -> f64) -> f64 {
         let (mut sum, mut i, mut j) = (SparseSum::new(self.dim), 0, 0);
+        // Most rows share few columns, so the merge moves by blocks, as `shared_words` does.
+        while let (Some(x), Some(y)) =
+            (self.columns[i..].first_chunk::<BLOCK>(), other.columns[j..].first_chunk::<BLOCK>())
+        {
+            let mut matches = [0u32; BLOCK];
+            for &column in y {
+                (0..BLOCK).for_each(|lane| matches[lane] |= u32::from(x[lane] == column));
+            }
+            if matches != [0; BLOCK] {
+                for (a, &column) in x.iter().enumerate().filter(|&(a, _)| matches[a] != 0) {
+                    let b = y.iter().filter(|&&other| other < column).count();
+                    sum.add(column, product(self.values[i + a], other.values[j + b]));
+                }
+            }
+            i += select_unpredictable(x[BLOCK - 1] <= y[BLOCK - 1], BLOCK, 0);
+            j += select_unpredictable(y[BLOCK - 1] <= x[BLOCK - 1], BLOCK, 0);
+        }
         while let (Some(&x), Some(&y)) = (self.columns.get(i), other.columns.get(j)) {
             if x == y {
                 sum.add(x, product(self.values[i], other.values[j]));
