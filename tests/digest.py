@@ -29,12 +29,18 @@ def data_sets():
         ("64-bits", "hamming", 4, 8, np.uint8),
         ("256-bits", "hamming", 14, 32, np.uint8),
         ("bytes", "euclidean", 330, 100, np.uint8),
+        ("signed-bytes", "euclidean", 330, 100, np.int8),
         ("long-floats", "euclidean", 560, 300, np.float32),
     ]:
         centres = rng.integers(256, size=(40, width))[rng.integers(40, size=1020)]
         changed = rng.integers(20, size=centres.shape) == 0
         rows = np.where(changed, rng.integers(256, size=centres.shape), centres).astype(dtype)
         yield name, {"metric": metric, "radius": radius}, rows[20:], rows[:20]
+
+    # Whole numbers below 256 times a power of two are stored in these types.
+    for name, unit in [("float16", 2.0**-3), ("bfloat16", 2.0**40)]:
+        scaled = rows * unit
+        yield name, {"metric": metric, "radius": radius * unit}, scaled[20:], scaled[:20]
 
     rows, queries = (
         sparse_vectors(1000, 300, 0, signed=True),

@@ -42,6 +42,12 @@ class Rows:
     @staticmethod
     def from_vectors(vectors: NDArray[Any], metric: Metric, call: CallContext) -> Rows: ...
     @staticmethod
+    def from_vector_runs(runs: Iterable[NDArray[Any]], metric: Metric, call: CallContext) -> Rows:
+        """One batch from several matrices, which are not copied again if they are whole pages."""
+    @staticmethod
+    def page_rows(dim: int) -> int:
+        """A merge shares the vectors of each leading part that has a multiple of this many."""
+    @staticmethod
     def from_sets(sets: Iterable[Any]) -> Rows: ...
     def __len__(self) -> int: ...
     @property

@@ -13,14 +13,17 @@ fn damaged(what: &str) -> Error {
     Error::File(format!("the file is damaged: inconsistent {what}"))
 }
 
+/// One array of a file, in pieces that are written end to end.
+pub type Blob = Vec<Array<u8>>;
+
 #[derive(Default)]
 pub struct BlobWriter {
-    pub blobs: Vec<Array<u8>>,
+    pub blobs: Vec<Blob>,
 }
 
 impl BlobWriter {
     pub fn array<T: Pod>(&mut self, array: &Array<T>) {
-        self.blobs.push(array.cast().expect("anything can be viewed as bytes"));
+        self.blobs.push(vec![array.cast().expect("anything can be viewed as bytes")]);
     }
 
     pub fn ragged<T: Pod>(&mut self, ragged: &Ragged<T>) {

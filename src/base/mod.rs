@@ -8,7 +8,7 @@ mod error;
 mod memory;
 
 pub use array::{Array, Buffer, Ragged};
-pub use blobs::{BlobReader, BlobWriter, intact};
+pub use blobs::{Blob, BlobReader, BlobWriter, intact};
 pub use context::CallContext;
 pub use error::{Error, Result, require};
 pub use memory::{Allowance, available_memory, try_vec};

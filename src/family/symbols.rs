@@ -226,9 +226,10 @@ impl Symbols {
             Rows::Bits(..) | Rows::Sets(_) | Rows::Sparse(..) => {
                 Self::MinHash { key: from.shaped(&[2])?, salts: from.shaped(&[count])? }
             }
-            Rows::Byte(dim, _) | Rows::Single(dim, _) | Rows::Double(dim, _) => {
-                let frame = Frame::read(from, *dim)?;
-                let directions = from.shaped(&[count, *dim])?;
+            Rows::Dense(matrix) => {
+                let dim = matrix.dim();
+                let frame = Frame::read(from, dim)?;
+                let directions = from.shaped(&[count, dim])?;
                 let shifts = from.shaped(&[if frame.unit { 0 } else { count }])?;
                 Self::Projections { frame, directions, shifts }
             }

@@ -88,6 +88,7 @@ mod quantized;
 mod simd;
 #[cfg(test)]
 mod tests;
+mod widening;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
@@ -104,6 +105,7 @@ pub use planes::{BLOCK_ROWS, Plane, PlaneList, ROUND, count_at_least, ones, tran
 pub use quantized::{
     Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, TILE_ROWS, Tile, TileBounds, half_sums, wide_dot,
 };
+pub use widening::{widen_brain_floats, widen_signed_bytes};
 
 /// The environment variable that names a level to use in place of the best one.
 pub const LEVEL_VARIABLE: &str = "ROBUST_ANN_SIMD";

@@ -7,7 +7,7 @@ use pyo3::types::PyBytes;
 
 use super::context::PyCallContext;
 use super::segment::{PySegment, borrowed};
-use crate::base::{Array, CallContext, Result};
+use crate::base::{Array, Blob, CallContext, Result};
 use crate::store::file::{Contents, Source, VERSION, file_bytes, read_blobs, write_blobs};
 
 /// What a file holds.
@@ -18,7 +18,7 @@ struct Loaded {
     segments: Vec<PySegment>,
 }
 
-fn blobs(description: &[u8], segments: &[Bound<PySegment>]) -> Result<Vec<Array<u8>>> {
+fn blobs(description: &[u8], segments: &[Bound<PySegment>]) -> Result<Vec<Blob>> {
     let segments = borrowed(segments).into_iter().cloned().collect();
     Contents { description: Array::copy_of(description)?, segments }.blobs()
 }

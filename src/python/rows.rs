@@ -7,7 +7,7 @@ use super::context::PyCallContext;
 use crate::base::{Result, require, try_vec};
 use crate::kernel::Float;
 use crate::space::sets::{self, Item, SetBuilder};
-use crate::space::{Metric, Rows};
+use crate::space::{Dense, Metric, Rows, Scalar};
 
 /// Items read between two checks for a signal.
 const STRETCH: usize = 1 << 16;
@@ -65,6 +65,32 @@ pub fn flat<'a, T: numpy::Element>(matrix: &'a PyReadonlyArray2<T>) -> PyResult<
     Ok(matrix.as_slice()?)
 }
 
+/// Vectors are copied under the GIL and checked afterwards, so that no later change can slip in.
+fn copied(vectors: &Bound<PyAny>) -> PyResult<Rows> {
+    fn copy<T: Float + numpy::Element>(vectors: &Bound<PyAny>) -> Option<PyResult<Rows>> {
+        let matrix: PyReadonlyArray2<T> = vectors.extract().ok()?;
+        Some(flat(&matrix).and_then(|flat| Ok(Rows::from_vectors(matrix.shape()[1], flat)?)))
+    }
+    (copy::<f32>(vectors).or_else(|| copy::<f64>(vectors)).or_else(|| copy::<u8>(vectors)))
+        .ok_or_else(|| PyTypeError::new_err("vectors must be a matrix of floats or bytes"))?
+}
+
+/// Dense rows as a NumPy matrix.
+fn floats<'py, T: numpy::Element + Copy>(
+    py: Python<'py>,
+    rows: &Rows,
+    convert: impl Fn(f64) -> T,
+) -> PyResult<Bound<'py, PyAny>> {
+    let dim = rows.dim().unwrap_or(1);
+    let mut values = try_vec(rows.len() * dim)?;
+    values.resize(rows.len() * dim, convert(0.0));
+    values
+        .chunks_exact_mut(dim)
+        .enumerate()
+        .for_each(|(i, out)| rows.row(i).write_to(out, &convert));
+    Ok(PyArray1::from_vec(py, values).reshape([rows.len(), dim])?.into_any())
+}
+
 fn push_item(builder: &mut SetBuilder, item: &Bound<PyAny>, row: usize) -> PyResult<()> {
     let parsed = if let Ok(text) = item.cast::<PyString>() {
         let unpaired =
@@ -100,16 +126,29 @@ impl PyRows {
         metric: &PyMetric,
         call: &PyCallContext,
     ) -> PyResult<Self> {
-        // Copied under the GIL and checked afterwards, so that no later change can slip in.
-        fn copy<T: Float + numpy::Element>(vectors: &Bound<PyAny>) -> Option<PyResult<Rows>> {
-            let matrix: PyReadonlyArray2<T> = vectors.extract().ok()?;
-            Some(flat(&matrix).and_then(|flat| Ok(Rows::from_vectors(matrix.shape()[1], flat)?)))
-        }
-        let rows = (copy::<f32>(vectors)
-            .or_else(|| copy::<f64>(vectors))
-            .or_else(|| copy::<u8>(vectors)))
-        .ok_or_else(|| PyTypeError::new_err("vectors must be a matrix of floats or bytes"))??;
+        let rows = copied(vectors)?;
         Ok(Self(call.run(vectors.py(), |context| rows.admitted(metric.0, context))?))
+    }
+
+    #[staticmethod]
+    fn from_vector_runs(
+        runs: &Bound<PyAny>,
+        metric: &PyMetric,
+        call: &PyCallContext,
+    ) -> PyResult<Self> {
+        let parts = runs.try_iter()?.map(|run| copied(&run?)).collect::<PyResult<Vec<_>>>()?;
+        let parts: Vec<_> = parts.iter().collect();
+        Ok(Self(call.run(runs.py(), |context| {
+            let alike = !parts.is_empty() && parts.iter().all(|part| part.comparable(parts[0]));
+            require(alike, "the runs differ in dimension")?;
+            let rows = parts.iter().flat_map(|part| (0..part.len()).map(|row| part.row(row)));
+            parts[0].gather_after(&parts, rows)?.admitted(metric.0, context)
+        })?))
+    }
+
+    #[staticmethod]
+    fn page_rows(dim: usize) -> usize {
+        Dense::page_rows(dim)
     }
 
     #[staticmethod]
@@ -170,15 +209,6 @@ impl PyRows {
     }
 
     fn export<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        fn matrix<'py, T: numpy::Element + Copy>(
-            py: Python<'py>,
-            items: &[impl Copy + Into<T>],
-            width: usize,
-        ) -> PyResult<Bound<'py, PyAny>> {
-            let mut copy = try_vec(items.len())?;
-            copy.extend(items.iter().map(|&item| item.into()));
-            Ok(PyArray1::<T>::from_vec(py, copy).reshape([items.len() / width, width])?.into_any())
-        }
         let item = |words| match Item::decode(words) {
             Item::Natural(value) => Ok(value.into_pyobject(py)?.into_any()),
             Item::Negative(value) => Ok(value.into_pyobject(py)?.into_any()),
@@ -187,11 +217,13 @@ impl PyRows {
         };
         match &self.0 {
             Rows::Bits(bits, words) => {
-                matrix::<u8>(py, bytemuck::cast_slice::<_, u8>(words), bits.div_ceil(64) * 8)
+                let mut bytes = try_vec(words.bytes())?;
+                bytes.extend_from_slice(bytemuck::cast_slice::<_, u8>(words));
+                let shape = [self.0.len(), bits.div_ceil(64) * 8];
+                Ok(PyArray1::from_vec(py, bytes).reshape(shape)?.into_any())
             }
-            Rows::Byte(dim, values) => matrix::<f32>(py, values, *dim),
-            Rows::Single(dim, values) => matrix::<f32>(py, values, *dim),
-            Rows::Double(dim, values) => matrix::<f64>(py, values, *dim),
+            Rows::Dense(matrix) if matrix.scalar() == Scalar::F64 => floats(py, &self.0, |x| x),
+            Rows::Dense(_) => floats(py, &self.0, |x| x as f32),
             Rows::Sparse(..) => super::ragged::to_csr(py, &self.0),
             Rows::Sets(all) => {
                 let set = |i| sets::items(all.get(i)).map(item).collect::<PyResult<Vec<_>>>();

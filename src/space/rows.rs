@@ -1,8 +1,9 @@
 use std::ops::Range;
 
-use bytemuck::{Pod, cast_slice, cast_slice_mut};
+use bytemuck::{cast_slice, cast_slice_mut};
 
-use super::{MAX_COLUMNS, Sparse, sets};
+use super::scalar::Narrow;
+use super::{Dense, MAX_COLUMNS, Scalar, Sparse, sets};
 use crate::base::{
     Array, BlobReader, BlobWriter, Buffer, CallContext, Error, Ragged, Result, intact, require,
 };
@@ -12,6 +13,16 @@ use crate::kernel::Float;
 pub const MAX_DIMENSIONS: usize = 1 << 16;
 /// Rows are numbered with 32 bits.
 pub const MAX_ROWS: usize = 4_000_000_000;
+
+/// What files call a matrix of each type.
+const DENSE_KINDS: [(usize, Scalar); 6] = [
+    (1, Scalar::F32),
+    (2, Scalar::F64),
+    (4, Scalar::U8),
+    (6, Scalar::I8),
+    (7, Scalar::F16),
+    (8, Scalar::Bf16),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RowKind {
@@ -26,11 +37,7 @@ pub enum RowKind {
 pub enum Rows {
     /// Each code's bytes, padded with zeros to whole words.
     Bits(usize, Array<u64>),
-    /// Vectors of whole numbers from 0 to 255, such as pixels. A distance does not depend on which
-    /// of the three types holds a vector.
-    Byte(usize, Array<u8>),
-    Single(usize, Array<f32>),
-    Double(usize, Array<f64>),
+    Dense(Dense),
     /// Each encoded as `sets` describes.
     Sets(Ragged<u64>),
     /// Vectors, each encoded as `sparse` describes.
@@ -41,17 +48,19 @@ pub enum Rows {
 pub enum Row<'a> {
     Bits(&'a [u64]),
     Byte(&'a [u8]),
+    Narrow(Narrow<'a>),
     Single(&'a [f32]),
     Double(&'a [f64]),
     Set(&'a [u64]),
     Sparse(u32, &'a [u64]),
 }
 
-/// `$body` with `$values` a dense vector's coordinates in their own type; `$other` for other rows.
+/// `$body` with `$values` a dense vector's coordinates, of any `Float`; `$other` for other rows.
 macro_rules! with_coordinates {
     ($row:expr, |$values:ident| $body:expr, $other:expr) => {
         match $row {
             Row::Byte($values) => $body,
+            Row::Narrow(narrow) => narrow.widened(|$values| $body),
             Row::Single($values) => $body,
             Row::Double($values) => $body,
             Row::Bits(_) | Row::Set(_) | Row::Sparse(..) => $other,
@@ -81,11 +90,17 @@ impl<'a> Row<'a> {
 
     #[inline]
     pub fn bytes(self) -> &'a [u8] {
-        with_coordinates!(self, |values| cast_slice(values), cast_slice(self.words()))
+        match self {
+            Self::Byte(values) => values,
+            Self::Narrow(narrow) => narrow.bytes(),
+            Self::Single(values) => cast_slice(values),
+            Self::Double(values) => cast_slice(values),
+            Self::Bits(words) | Self::Set(words) | Self::Sparse(_, words) => cast_slice(words),
+        }
     }
 
     /// Writes a vector's coordinates, each through `convert`.
-    pub(super) fn write_to<T>(self, out: &mut [T], convert: impl Fn(f64) -> T) {
+    pub fn write_to<T>(self, out: &mut [T], convert: impl Fn(f64) -> T) {
         fn each<X: Float, T>(values: &[X], out: &mut [T], convert: impl Fn(f64) -> T) {
             out.iter_mut().zip(values).for_each(|(y, &x)| *y = convert(x.into()));
         }
@@ -116,11 +131,8 @@ impl Rows {
 
     pub fn dim(&self) -> Option<usize> {
         match self {
-            Self::Bits(dim, _)
-            | Self::Byte(dim, _)
-            | Self::Single(dim, _)
-            | Self::Double(dim, _)
-            | Self::Sparse(dim, _) => Some(*dim),
+            Self::Bits(dim, _) | Self::Sparse(dim, _) => Some(*dim),
+            Self::Dense(matrix) => Some(matrix.dim()),
             Self::Sets(_) => None,
         }
     }
@@ -128,9 +140,7 @@ impl Rows {
     pub fn len(&self) -> usize {
         match self {
             Self::Bits(bits, words) => words.len() / bits.div_ceil(64),
-            Self::Byte(dim, values) => values.len() / dim,
-            Self::Single(dim, values) => values.len() / dim,
-            Self::Double(dim, values) => values.len() / dim,
+            Self::Dense(matrix) => matrix.len(),
             Self::Sets(runs) | Self::Sparse(_, runs) => runs.count(),
         }
     }
@@ -142,7 +152,7 @@ impl Rows {
     pub fn kind(&self) -> RowKind {
         match self {
             Self::Bits(..) => RowKind::Codes,
-            Self::Byte(..) | Self::Single(..) | Self::Double(..) => RowKind::Vectors,
+            Self::Dense(_) => RowKind::Vectors,
             Self::Sets(_) => RowKind::Sets,
             Self::Sparse(..) => RowKind::Sparse,
         }
@@ -160,9 +170,7 @@ impl Rows {
     pub fn bytes(&self) -> usize {
         match self {
             Self::Bits(_, words) => words.bytes(),
-            Self::Byte(_, values) => values.bytes(),
-            Self::Single(_, values) => values.bytes(),
-            Self::Double(_, values) => values.bytes(),
+            Self::Dense(matrix) => matrix.bytes(),
             Self::Sets(runs) | Self::Sparse(_, runs) => runs.bytes(),
         }
     }
@@ -178,9 +186,7 @@ impl Rows {
             Self::Bits(bits, words) => {
                 Row::Bits(&words[i * bits.div_ceil(64)..][..bits.div_ceil(64)])
             }
-            Self::Byte(dim, values) => Row::Byte(&values[i * dim..][..*dim]),
-            Self::Single(dim, values) => Row::Single(&values[i * dim..][..*dim]),
-            Self::Double(dim, values) => Row::Double(&values[i * dim..][..*dim]),
+            Self::Dense(matrix) => matrix.row(i),
             Self::Sets(sets) => Row::Set(sets.get(i)),
             Self::Sparse(dim, runs) => Row::Sparse(*dim as u32, runs.get(i)),
         }
@@ -199,40 +205,48 @@ impl Rows {
 
     /// Shares memory with `self`.
     pub fn slice(&self, rows: Range<usize>) -> Self {
-        let flat = |stride: usize| rows.start * stride..rows.end * stride;
         match self {
-            Self::Bits(bits, words) => Self::Bits(*bits, words.slice(flat(bits.div_ceil(64)))),
-            Self::Byte(dim, values) => Self::Byte(*dim, values.slice(flat(*dim))),
-            Self::Single(dim, values) => Self::Single(*dim, values.slice(flat(*dim))),
-            Self::Double(dim, values) => Self::Double(*dim, values.slice(flat(*dim))),
+            Self::Bits(bits, words) => {
+                let stride = bits.div_ceil(64);
+                Self::Bits(*bits, words.slice(rows.start * stride..rows.end * stride))
+            }
+            Self::Dense(matrix) => Self::Dense(matrix.slice(rows)),
             Self::Sets(sets) => Self::Sets(sets.slice(rows)),
             Self::Sparse(dim, runs) => Self::Sparse(*dim, runs.slice(rows)),
         }
     }
 
-    /// Copies `rows`, which are comparable with `self`. The widest vector widens the rest.
+    /// Copies `rows`, which are comparable with `self`. Vectors get a type that holds them all.
     pub fn gather<'a>(&self, rows: impl Iterator<Item = Row<'a>> + Clone) -> Result<Self> {
-        fn copy<T: Pod>(row: Row, out: &mut [T]) {
-            cast_slice_mut(out).copy_from_slice(row.bytes());
-        }
-        match *self {
+        self.gather_after(&[], rows)
+    }
+
+    /// The same, where `rows` start with all the rows of `leading`, whose memory may be shared.
+    pub fn gather_after<'a>(
+        &self,
+        leading: &[&Self],
+        rows: impl Iterator<Item = Row<'a>> + Clone,
+    ) -> Result<Self> {
+        match self {
             Self::Sets(_) => Self::Sets(Ragged::collect(rows.map(Row::words))?),
-            Self::Sparse(dim, _) => Self::Sparse(dim, Ragged::collect(rows.map(Row::words))?),
-            Self::Bits(bits, _) => Self::Bits(bits, fill(rows, bits.div_ceil(64), copy)?),
-            Self::Byte(dim, _) | Self::Single(dim, _) | Self::Double(dim, _) => {
-                match rows.clone().map(|row| row.bytes().len() / dim).max() {
-                    Some(8) => {
-                        Self::Double(dim, fill(rows, dim, |row, out| row.write_to(out, |x| x))?)
-                    }
-                    Some(4) => Self::Single(
-                        dim,
-                        fill(rows, dim, |row, out| row.write_to(out, |x| x as f32))?,
-                    ),
-                    _ => Self::Byte(dim, fill(rows, dim, copy)?),
-                }
+            Self::Sparse(dim, _) => Self::Sparse(*dim, Ragged::collect(rows.map(Row::words))?),
+            Self::Bits(bits, _) => {
+                let stride = bits.div_ceil(64);
+                let mut words = Buffer::zeroed(rows.clone().count() * stride)?;
+                let pairs = words.chunks_exact_mut(stride).zip(rows);
+                pairs.for_each(|(out, row)| out.copy_from_slice(row.words()));
+                Self::Bits(*bits, words.freeze())
+            }
+            Self::Dense(matrix) => {
+                let leading: Vec<_> = leading.iter().map_while(|part| part.dense()).collect();
+                Self::Dense(Dense::gather(matrix.dim(), &leading, rows)?)
             }
         }
         .checked()
+    }
+
+    pub fn dense(&self) -> Option<&Dense> {
+        if let Self::Dense(matrix) = self { Some(matrix) } else { None }
     }
 
     pub fn take(&self, numbers: &[usize]) -> Result<Self> {
@@ -243,18 +257,17 @@ impl Rows {
     pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
         let kind = match self {
             Self::Bits(..) => 0,
-            Self::Single(..) => 1,
-            Self::Double(..) => 2,
             Self::Sets(_) => 3,
-            Self::Byte(..) => 4,
+            Self::Dense(matrix) => {
+                let kind = DENSE_KINDS.iter().find(|(_, scalar)| *scalar == matrix.scalar());
+                kind.expect("every type has a kind").0
+            }
             Self::Sparse(..) => 5,
         };
         out.counts(&[kind, self.len(), self.dim().unwrap_or(0)])?;
         match self {
             Self::Bits(_, words) => out.array(words),
-            Self::Byte(_, values) => out.array(values),
-            Self::Single(_, values) => out.array(values),
-            Self::Double(_, values) => out.array(values),
+            Self::Dense(matrix) => matrix.write(out),
             Self::Sets(runs) | Self::Sparse(_, runs) => out.ragged(runs),
         }
         Ok(())
@@ -264,24 +277,14 @@ impl Rows {
         let [kind, len, dim] = from.counts()?;
         let rows = match kind {
             0 => Self::Bits(dim, from.shaped(&[len, dim.div_ceil(64)])?).checked(),
-            1 => Self::Single(dim, from.shaped(&[len, dim])?).checked(),
-            2 => Self::Double(dim, from.shaped(&[len, dim])?).checked(),
             3 => Self::Sets(from.ragged()?).checked(),
-            4 => Self::Byte(dim, from.shaped(&[len, dim])?).checked(),
             5 => Self::Sparse(dim, from.ragged()?).checked(),
-            _ => Err(Error::Invalid("unknown kind of rows".into())),
+            _ => match DENSE_KINDS.iter().find(|(number, _)| *number == kind) {
+                Some(&(_, scalar)) => Self::Dense(Dense::read(from, scalar, len, dim)?).checked(),
+                None => Err(Error::Invalid("unknown kind of rows".into())),
+            },
         };
         intact(rows.is_ok(), "rows")?;
         rows
     }
-}
-
-fn fill<'a, T: Pod>(
-    rows: impl Iterator<Item = Row<'a>> + Clone,
-    stride: usize,
-    put: impl Fn(Row, &mut [T]),
-) -> Result<Array<T>> {
-    let mut buffer = Buffer::zeroed(rows.clone().count() * stride)?;
-    buffer.chunks_exact_mut(stride).zip(rows).for_each(|(out, row)| put(row, out));
-    Ok(buffer.freeze())
 }

@@ -1,11 +1,10 @@
 //! Distances between vectors, right over the whole range of float64.
 
 use super::rows::with_coordinates;
-use super::{Metric, Row, Rows};
+use super::{Dense, Metric, Row, Rows};
 use crate::base::{Array, BlobReader, BlobWriter, CallContext, Error, Result};
 use crate::kernel::{
-    Float, absolute_byte_sum, absolute_sum, cosine_sums, level, nearest_integer, squared_byte_sum,
-    squared_sum,
+    Float, absolute_byte_sum, absolute_sum, cosine_sums, level, squared_byte_sum, squared_sum,
 };
 
 /// A sum of squares in this range lost nothing that matters to underflow, and two can be multiplied.
@@ -30,23 +29,7 @@ pub(super) fn fault<T: Float>(values: &[T], nonzero: bool) -> Option<&'static st
 impl Rows {
     /// Copies vectors into the narrowest type that holds every value.
     pub fn from_vectors<T: Float>(dim: usize, values: &[T]) -> Result<Self> {
-        fn narrowed<T: Float, U: Float>(
-            values: &[T],
-            narrow: impl Fn(f64) -> U,
-        ) -> Result<Option<Array<U>>> {
-            let kept = |x: f64| narrow(x).into().to_bits() == x.to_bits();
-            let all_kept = |some: &[T]| some.iter().fold(true, |all, &x| all & kept(x.into()));
-            let fits = size_of::<T>() <= size_of::<U>() || values.chunks(1024).all(all_kept);
-            fits.then(|| Array::from_fn(values.len(), |i| narrow(values[i].into()))).transpose()
-        }
-        if let Some(bytes) = narrowed(values, |x| nearest_integer(x) as u8)? {
-            Self::Byte(dim, bytes)
-        } else if let Some(singles) = narrowed(values, |x| x as f32)? {
-            Self::Single(dim, singles)
-        } else {
-            Self::Double(dim, Array::from_fn(values.len(), |i| values[i].into())?)
-        }
-        .checked()
+        Self::Dense(Dense::new(dim, values)?).checked()
     }
 
     /// Refuses vectors that have no distance.

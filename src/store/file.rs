@@ -9,7 +9,7 @@ use memmap2::Mmap;
 
 use super::{Segment, format1, format2};
 use crate::base::{
-    Array, BlobReader, BlobWriter, Buffer, CallContext, Error, Result, intact, try_vec,
+    Array, Blob, BlobReader, BlobWriter, Buffer, CallContext, Error, Result, intact, try_vec,
 };
 
 const MAGIC: [u8; 8] = *b"\x89RANN\r\n\x1a";
@@ -37,8 +37,12 @@ pub struct Contents {
     pub segments: Vec<Segment>,
 }
 
-fn checksum(lengths: &[u64], blobs: &[Array<u8>], context: &CallContext) -> Result<u32> {
-    let pieces: Vec<_> = blobs.iter().flat_map(|blob| blob.chunks(PIECE)).collect();
+fn checksum<'a>(
+    lengths: &[u64],
+    arrays: impl Iterator<Item = &'a Array<u8>>,
+    context: &CallContext,
+) -> Result<u32> {
+    let pieces: Vec<_> = arrays.flat_map(|blob| blob.chunks(PIECE)).collect();
     let hash = |piece| {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(piece);
@@ -53,18 +57,22 @@ fn padding(after: usize) -> usize {
     after.next_multiple_of(ALIGN) - after
 }
 
-pub fn file_bytes(blobs: &[Array<u8>]) -> usize {
-    blobs.iter().fold(HEADER + 8 * blobs.len(), |at, blob| at + padding(at) + blob.len())
+fn blob_bytes(blob: &Blob) -> usize {
+    blob.iter().map(|piece| piece.len()).sum()
+}
+
+pub fn file_bytes(blobs: &[Blob]) -> usize {
+    blobs.iter().fold(HEADER + 8 * blobs.len(), |at, blob| at + padding(at) + blob_bytes(blob))
 }
 
 /// Writes any list of arrays as a file whose checksum is right.
-pub fn write_blobs(blobs: &[Array<u8>], out: &mut impl Write, context: &CallContext) -> Result<()> {
-    let lengths: Vec<u64> = blobs.iter().map(|blob| blob.len() as u64).collect();
+pub fn write_blobs(blobs: &[Blob], out: &mut impl Write, context: &CallContext) -> Result<()> {
+    let lengths: Vec<u64> = blobs.iter().map(|blob| blob_bytes(blob) as u64).collect();
     let mut written = HEADER + 8 * blobs.len();
     let header = Header {
         magic: MAGIC,
         version: VERSION,
-        checksum: checksum(&lengths, blobs, context)?,
+        checksum: checksum(&lengths, blobs.iter().flatten(), context)?,
         file_bytes: file_bytes(blobs) as u64,
         arrays: blobs.len() as u64,
     };
@@ -72,11 +80,11 @@ pub fn write_blobs(blobs: &[Array<u8>], out: &mut impl Write, context: &CallCont
     out.write_all(cast_slice(&lengths))?;
     for blob in blobs {
         out.write_all(&[0; ALIGN][..padding(written)])?;
-        for piece in blob.chunks(PIECE) {
+        for piece in blob.iter().flat_map(|array| array.chunks(PIECE)) {
             context.check()?;
             out.write_all(piece)?;
         }
-        written += padding(written) + blob.len();
+        written += padding(written) + blob_bytes(blob);
     }
     Ok(out.flush()?)
 }
@@ -165,14 +173,14 @@ pub fn read_blobs(mut source: Source, context: &CallContext) -> Result<(u32, Vec
         intact(gap.iter().all(|&byte| byte == 0), "padding")?;
         blobs.push(source.take(len as usize, context)?);
     }
-    if source.left() > 0 || checksum(&lengths, &blobs, context)? != header.checksum {
+    if source.left() > 0 || checksum(&lengths, blobs.iter(), context)? != header.checksum {
         return Err(Error::File("the file is damaged: its checksum is wrong".into()));
     }
     Ok((header.version, blobs))
 }
 
 impl Contents {
-    pub fn blobs(&self) -> Result<Vec<Array<u8>>> {
+    pub fn blobs(&self) -> Result<Vec<Blob>> {
         let mut writer = BlobWriter::default();
         writer.array(&self.description);
         format2::write(&self.segments, &mut writer)?;

@@ -93,7 +93,10 @@ impl Segment {
             let rows = (0..part.len()).filter(move |&row| keep_removed || part.is_live(row));
             rows.map(move |row| (part, row))
         });
-        let rows = first.rows.gather(kept.clone().map(|(part, row)| part.rows.row(row)))?;
+        let whole = parts.iter().take_while(|part| keep_removed || part.live == part.len());
+        let whole: Vec<_> = whole.map(|part| &part.rows).collect();
+        let rows =
+            first.rows.gather_after(&whole, kept.clone().map(|(part, row)| part.rows.row(row)))?;
         let mut ids = Buffer::zeroed(rows.len())?;
         ids.iter_mut().zip(kept.clone()).for_each(|(id, (part, row))| *id = part.ids[row]);
         let labelled = parts.iter().any(|part| part.labels.is_some());

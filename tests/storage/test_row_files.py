@@ -1,7 +1,8 @@
-"""Files with an order of labels. Never rewrite them."""
+"""Files with an order of labels, or with narrow vectors. Never rewrite them."""
 
 from contextlib import suppress
 
+import numpy as np
 import pytest
 from test_files import arrays_of, both_ways, file_of
 from test_set_files import FIXTURES, crafted
@@ -18,7 +19,20 @@ def test_labels_are_found_in_a_file(mmap):
     assert index.find([f"row {id}" for id in range(41)]).tolist() == expected
 
 
-@pytest.mark.parametrize("name", ["label-order"])
+#: Each file's kind of rows, and what its values are multiples of.
+NARROW = {"int8": (6, 1), "float16": (7, 1 / 8), "bfloat16": (8, 2**40)}
+
+
+@both_ways
+@pytest.mark.parametrize("name", NARROW)
+def test_narrow_vectors_open_whole(name, mmap):
+    (kind, unit), path = NARROW[name], FIXTURES / f"{name}.rann"
+    assert np.frombuffer(arrays_of(path.read_bytes())[2], "<u8").tolist() == [kind, 12, 5]
+    expected = [(37 * i % 256 - 128) * unit for i in range(60)]
+    assert ra.load(path, mmap=mmap).get(range(12)).ravel().tolist() == expected
+
+
+@pytest.mark.parametrize("name", ["label-order", *NARROW])
 def test_crafted_arrays_cause_no_crash(name):
     """A crafted file may be refused or give any answer, but must not reach a panic."""
     path = FIXTURES / f"{name}.rann"

@@ -74,7 +74,7 @@ class Space:
         if self.metric.takes_codes:
             array, dim, form = codes.packed(data, self.dim)
         else:
-            array, form = vectors.matrix(data), None
+            array, form = data if vectors.is_read_in_runs(data) else vectors.matrix(data), None
             dim = array.shape[1]
         if not len(array) and not dim:
             return self._no_rows(context), self
@@ -82,7 +82,7 @@ class Space:
         if self.dim not in (None, dim):
             raise ValueError(self._mismatch(dim, form))
         if form is None:
-            rows = _core.Rows.from_vectors(array, self.core, context)
+            rows = vectors.rows_of(array, self.core, context)
         else:
             rows = _core.Rows.from_packed(np.ascontiguousarray(array), dim)
         return rows, self if self.dim else replace(self, dim=dim, form=form)

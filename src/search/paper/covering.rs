@@ -22,9 +22,10 @@ fn snap(metric: Metric, rows: &Rows, side: f64) -> Result<Rows> {
     require(power_of_two, "the grid's side must be a power of two")?;
     let centre = Array::from_fn(dim, |_| 0.0)?;
     let frame = Frame { centre, scale: 1.0, unit: metric.is_angular() };
-    let placed = frame.place_all((0..rows.len()).map(|i| rows.row(i)));
+    let mut placed = frame.place_all((0..rows.len()).map(|i| rows.row(i)));
     let nearest = |x: f64| if (x / side).abs() < WHOLE { (x / side).round() * side } else { x };
-    Ok(Rows::Double(dim, Array::from_fn(placed.len(), |i| nearest(placed[i]))?))
+    placed.iter_mut().for_each(|x| *x = nearest(*x));
+    Rows::from_vectors(dim, &placed)
 }
 
 /// The first row within the radius, from all tables in random order or from a uniform `sample` of
@@ -84,17 +85,17 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::space::Row;
 
     proptest! {
-        #[test]
-        fn snapping_is_exact(x in -1.0f64..1.0, scale in -900i32..900, power in -900i32..900) {
-            let (x, side) = (x * 2f64.powi(scale), 2f64.powi(power));
-            let rows = Rows::Double(1, Array::copy_of(&[x]).unwrap());
-            let snapped = snap(Metric::Euclidean, &rows, side).unwrap();
-            let Row::Double(&[y]) = snapped.row(0) else { panic!("not one float64") };
-            prop_assert!((x - y).abs() <= side / 2.0);
-            prop_assert_eq!(y % side, 0.0);
+            #[test]
+            fn snapping_is_exact(x in -1.0f64..1.0, scale in -900i32..900, power in -900i32..900) {
+                let (x, side) = (x * 2f64.powi(scale), 2f64.powi(power));
+                let rows = Rows::from_vectors::<f64>(1, &[x]).unwrap();
+                let snapped = snap(Metric::Euclidean, &rows, side).unwrap();
+                let mut y = 0.0;
+    snapped.row(0).write_to(std::slice::from_mut(&mut y), |y| y);
+                prop_assert!((x - y).abs() <= side / 2.0);
+                prop_assert_eq!(y % side, 0.0);
+            }
         }
-    }
 }
