@@ -51,4 +51,4 @@ check-dist: check-wheel
 # Needs nightly Rust and `cargo install cargo-fuzz`.
 fuzz:
 	mkdir -p fuzz/corpus/load
-	cargo +nightly fuzz run load fuzz/corpus/load tests/fixtures/format1 -- -max_total_time=300 -timeout=10
+	cargo +nightly fuzz run load fuzz/corpus/load tests/fixtures/format? -- -max_total_time=300 -timeout=10

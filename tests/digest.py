@@ -9,9 +9,13 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-from oracle import CASES, ROUTES, sparse_vectors, with_lists
+from oracle import CASES, ROUTES, sparse_vectors, with_cells, with_lists
 
 import robust_ann as ra
+
+#: Answers with a factor c depend on the PCA axes, which differ between builds of LAPACK. So they
+#: are compared on one saved index.
+SAVED_CELLS = "saved-cells"
 
 
 def data_sets():
@@ -54,10 +58,15 @@ def indexes():
     for name, options, rows, queries in data_sets():
         for route in ("plain", "screen", "tables"):
             yield f"{name}-{route}", ra.Index(rows, **options, **ROUTES[route]), queries
+        if name in ("euclidean", "cosine", "long-floats"):
+            with with_cells():
+                yield f"{name}-cells", ra.Index(rows, **options, method="scan"), queries
         if name == "jaccard":
             yield "jaccard-lists", with_lists(ra.Index(rows, **options)), queries
             labels = [f"row {number}" for number in range(len(rows))]
             yield "labelled", ra.Index(rows, **options, labels=labels), queries
+    saved = ra.load(Path(__file__).parent / "fixtures" / "format2" / "cells.rann")
+    yield SAVED_CELLS, saved, saved.get(range(10, 200)) + np.arange(saved.dim) % 5
 
 
 def saving(named, folder):
@@ -81,6 +90,8 @@ def answers_digest(named=None):
         assert 0 < len(hits.ids) < len(index) * len(queries), f"{name} has trivial answers"
         parts = (hits.offsets, hits.ids, hits.distances, *index.nearest(queries, 5))
         parts += (index.find([f"row {number}" for number in range(0, 3000, 7)]),)
+        if name == SAVED_CELLS:
+            parts += index.nearest(queries, 40, c=100)
         digest = hashlib.sha256(b"".join(part.tobytes() for part in parts))
         lines.append(f"{name} {digest.hexdigest()}")
     assert lines, "no index was found"

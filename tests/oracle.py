@@ -1,7 +1,9 @@
 """Brute force in SciPy and plain Python, and small data sets for every metric."""
 
 import copy
+from contextlib import contextmanager
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import robust_ann as ra
+from robust_ann.planning import cells
 
 
 @dataclass(frozen=True)
@@ -127,3 +130,10 @@ def assert_balls(hits, distances, radius, ids=None):
 def assert_same_hits(a, b):
     for name in ("offsets", "ids", "distances"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
+
+
+@contextmanager
+def with_cells():
+    """Has the planner give cells to indexes that are small enough to check by brute force."""
+    with mock.patch.multiple(cells, LEAST_ROWS=256, pay=lambda *_: True):
+        yield

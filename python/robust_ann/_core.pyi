@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 
 _Ints: TypeAlias = NDArray[np.int64]
 _Floats: TypeAlias = NDArray[np.float64]
+_Axes: TypeAlias = tuple[_Floats, float, _Floats]
+_CellShape: TypeAlias = tuple[list[int], int, int]
 # The core knows only plain tuples. Callers use the named `_engine.request.Request`.
 _Request: TypeAlias = tuple[Metric, Sequence[Segment], Rows, _Floats]
 
@@ -21,6 +23,7 @@ MAX_SLOT_BITS: int
 FORMAT_VERSION: int
 BLOCK_ROWS: int
 TILE_ROWS: int
+STRIP_ROWS: int
 BOX_AXES: int
 ORDER_AXES: int
 WHOLE_LISTS: float
@@ -114,6 +117,8 @@ class Segment:
     def list_radius(self) -> float | None:
         """The radius that the inverted index serves: `WHOLE_LISTS` for any, `None` without one."""
     @property
+    def cells(self) -> int: ...
+    @property
     def list_bytes(self) -> int: ...
     def live_rows(self) -> _Ints: ...
     def find(self, ids: _Ints) -> _Ints:
@@ -128,12 +133,20 @@ class Segment:
     def with_axes(
         self,
         metric: Metric,
-        centre: _Floats,
-        scale: float,
-        directions: _Floats,
+        axes: _Axes,
         stages: tuple[list[int], int, bool],
         call: CallContext,
     ) -> Segment: ...
+    def with_cells(
+        self,
+        metric: Metric,
+        axes: _Axes,
+        shape: _CellShape,
+        radius: float | None,
+        call: CallContext,
+    ) -> tuple[Segment, list[int]]:
+        """Also returns what a usual query does there, as in `Work` of the core's cells."""
+
     def with_screen_like(self, model: Segment, memory: int, call: CallContext) -> Segment:
         """Adds a screen of the same make as the model's, if it has one and `memory` allows."""
     def with_tables(
@@ -191,6 +204,7 @@ def prefix_work(
 
 def bit_screen_bytes(rows: int, words: int) -> int: ...
 def vector_screen_bytes(rows: int, dim: int, axes: int, depths: list[int], fine: bool) -> int: ...
+def cell_screen_bytes(rows: int, dim: int, shape: _CellShape) -> int: ...
 def table_bytes(
     *, tables: int, width: int, slot_bits: int, prefix_words: int, rows: int, projected_dim: int
 ) -> float:

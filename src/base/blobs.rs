@@ -66,7 +66,7 @@ impl BlobReader {
     }
 
     pub fn ragged<T: Pod>(&mut self) -> Result<Ragged<T>> {
-        Ragged::new(self.array()?, self.array()?).map_err(|_| damaged("context bounds"))
+        Ragged::new(self.array()?, self.array()?).map_err(|_| damaged("bounds of runs"))
     }
 
     /// Each count is below 2^32, so a product of two cannot overflow.

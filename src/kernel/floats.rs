@@ -77,6 +77,12 @@ kernel! {
 }
 
 kernel! {
+    pub fn square_sum(a: &[f64]) -> f64 {
+        sum(a, a, |x, _| x * x)
+    }
+}
+
+kernel! {
     pub fn absolute_sum<A: Float, B: Float>(a: &[A], b: &[B]) -> f64 {
         sum(a, b, |x, y| (x - y).abs())
     }

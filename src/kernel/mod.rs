@@ -84,8 +84,10 @@ mod hashes;
 mod neon;
 mod overlap;
 mod planes;
+mod projection;
 mod quantized;
 mod simd;
+pub mod strips;
 #[cfg(test)]
 mod tests;
 mod widening;
@@ -97,11 +99,12 @@ pub use cascade::{Cascade, Pass, TileQueries};
 pub use codes::{hamming, near_codes};
 pub use floats::{
     Float, SparseSum, absolute_sum, box_gaps, cosine_sums, dot_products, nearest_integer,
-    squared_sum,
+    square_sum, squared_sum,
 };
 pub use hashes::{lower_minima, mix};
 pub use overlap::{CHUNK, chunk_maxima, shared_bits, shared_words};
 pub use planes::{BLOCK_ROWS, Plane, PlaneList, ROUND, count_at_least, ones, transpose};
+pub use projection::{AXIS_BLOCK, AxisLine, project, projection_error};
 pub use quantized::{
     Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, TILE_ROWS, Tile, TileBounds, half_sums, wide_dot,
 };

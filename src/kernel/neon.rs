@@ -91,6 +91,15 @@ impl<const DOT: bool> Simd for Neon<DOT> {
         fn dot_times(self, weights: Self) -> Self {
             cast(vmulq_s32(cast(self), vshrq_n_s32::<16>(cast(weights))))
         }
+        fn dot_wrapped(self, start: Self, weight: Self) -> Self {
+            // Narrowing drops the second half of the start, which an unbiased query has no use for.
+            let wrapped = vmovn_s32(cast(vaddq_u32(self.0, start.0)));
+            cast(vmull_s16(wrapped, vmovn_s32(cast(weight))))
+        }
+        fn wrapping_add(self, other: Self) -> Self { Self(vaddq_u32(self.0, other.0)) }
+        fn max(self, other: Self) -> Self { cast(vmaxq_s32(cast(self), cast(other))) }
+        fn above(self, other: Self) -> u32 { Self::lane_bits(vcgtq_s32(cast(self), cast(other))) }
+        fn add(self, other: Self) -> Self { cast(vaddq_f32(cast(self), cast(other))) }
         fn wide_step(self, bytes: &[u8], words: Self) -> Self {
             let (widened, words) = (vmovl_s8(pod_read_unaligned(&bytes[..8])), cast(words));
             // Only the last addition waits for the step before.

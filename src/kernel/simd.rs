@@ -92,6 +92,9 @@ pub trait Simd: Pod {
     fn dot_finish(self) -> Self;
     /// The lanes' dot products times their weights, as i32. Both halves of a lane hold its weight.
     fn dot_times(self, weights: Self) -> Self;
+    /// Each lane's dot product plus the first half of its `start`, wrapped to an i16, times its
+    /// `weight`, which is below 2^15. The second half of a start must cancel the query's bias.
+    fn dot_wrapped(self, start: Self, weight: Self) -> Self;
 
     /// Adds `BYTES / 2` products of a signed byte and a 16-bit number, spread over the lanes.
     fn wide_step(self, bytes: &[u8], words: Self) -> Self;
@@ -105,6 +108,12 @@ pub trait Simd: Pod {
             .fold(0, |sum, lane| lane.wrapping_add(sum))
     }
 
+    // These read the lanes as i32.
+
+    fn wrapping_add(self, other: Self) -> Self;
+    fn max(self, other: Self) -> Self;
+    /// Bit `i` is set if lane `i` is greater than that of `other`.
+    fn above(self, other: Self) -> u32;
     /// Bit `i` is set if lane `i` is not zero.
     fn nonzero(self) -> u32;
     /// Makes `marks[i]` nonzero if some i32 lane of `registers[i]` is at least `least`, which is the
@@ -116,6 +125,7 @@ pub trait Simd: Pod {
 
     // These read the lanes as float32. `mul_add` may round once or twice.
 
+    fn add(self, other: Self) -> Self;
     fn mul(self, other: Self) -> Self;
     fn mul_add(self, factor: Self, term: Self) -> Self;
     /// Bit `i` is set if float `i` is at most that of `other`.
@@ -181,6 +191,28 @@ impl Simd for Portable {
         cast::<[i32; 4], _>(from_fn(|i| product(2 * i).wrapping_add(product(2 * i + 1))))
     }
     #[inline(always)]
+    fn dot_wrapped(self, start: Self, weight: Self) -> Self {
+        let both = |lane: u32| lane.wrapping_add(lane >> 16) as i16;
+        let sum = |i: usize| both(self.0[i]).wrapping_add(both(start.0[i]));
+        cast::<[i32; 4], _>(from_fn(|i| i32::from(sum(i)) * i32::from(weight.0[i] as i16)))
+    }
+    #[inline(always)]
+    fn wrapping_add(self, other: Self) -> Self {
+        Self(from_fn(|i| self.0[i].wrapping_add(other.0[i])))
+    }
+    #[inline(always)]
+    fn max(self, other: Self) -> Self {
+        cast::<[i32; 4], _>(from_fn(|i| (self.0[i] as i32).max(other.0[i] as i32)))
+    }
+    #[inline(always)]
+    fn above(self, other: Self) -> u32 {
+        (0..4).map(|i| u32::from(self.0[i] as i32 > other.0[i] as i32) << i).sum::<u32>()
+    }
+    #[inline(always)]
+    fn add(self, other: Self) -> Self {
+        self.floats(other, |a, b| a + b)
+    }
+    #[inline(always)]
     fn wide_step(self, bytes: &[u8], words: Self) -> Self {
         let (bytes, words): ([i8; 8], [i16; 8]) = (pod_read_unaligned(&bytes[..8]), cast(words));
         let product = |i: usize| i32::from(bytes[i]) * i32::from(words[i]);
@@ -215,7 +247,7 @@ impl Simd for Portable {
     }
     #[inline(always)]
     fn mul_add(self, factor: Self, term: Self) -> Self {
-        self.mul(factor).floats(term, |a, b| a + b)
+        self.mul(factor).add(term)
     }
     #[inline(always)]
     fn at_most(self, other: Self) -> u32 {

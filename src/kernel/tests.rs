@@ -8,7 +8,7 @@ use rand::RngExt;
 use super::*;
 use crate::base::{Rng, rng_stream};
 
-fn on_every_level(test: impl Fn(Level, &mut Rng)) {
+pub(super) fn on_every_level(test: impl Fn(Level, &mut Rng)) {
     Level::available().into_iter().for_each(|level| test(level, &mut rng_stream(&[7; 32], 0)));
 }
 

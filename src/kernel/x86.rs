@@ -29,6 +29,16 @@ impl Simd for Avx2 {
             cast(_mm256_cvtepi32_ps(_mm256_madd_epi16(self.0, _mm256_set1_epi16(1))))
         }
         fn dot_times(self, weights: Self) -> Self { Self(_mm256_madd_epi16(self.0, weights.0)) }
+        fn dot_wrapped(self, start: Self, weight: Self) -> Self {
+            let sums = _mm256_madd_epi16(_mm256_add_epi16(self.0, start.0), _mm256_set1_epi16(1));
+            Self(_mm256_madd_epi16(sums, weight.0))
+        }
+        fn wrapping_add(self, other: Self) -> Self { Self(_mm256_add_epi32(self.0, other.0)) }
+        fn max(self, other: Self) -> Self { Self(_mm256_max_epi32(self.0, other.0)) }
+        fn above(self, other: Self) -> u32 {
+            _mm256_movemask_ps(cast(_mm256_cmpgt_epi32(self.0, other.0))) as u32
+        }
+        fn add(self, other: Self) -> Self { cast(_mm256_add_ps(cast(self), cast(other))) }
         fn wide_step(self, bytes: &[u8], words: Self) -> Self {
             let widened = _mm256_cvtepi8_epi16(pod_read_unaligned(&bytes[..16]));
             Self(_mm256_add_epi32(self.0, _mm256_madd_epi16(widened, words.0)))
@@ -142,6 +152,19 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
                 _mm512_madd_epi16(self.0, weights.0)
             })
         }
+        fn dot_wrapped(self, start: Self, weight: Self) -> Self {
+            let ones = _mm512_set1_epi16(1);
+            let sums = if FULL {
+                _mm512_dpwssd_epi32(self.0, start.0, ones)
+            } else {
+                _mm512_madd_epi16(_mm512_add_epi16(self.0, start.0), ones)
+            };
+            Self(_mm512_madd_epi16(sums, weight.0))
+        }
+        fn wrapping_add(self, other: Self) -> Self { Self(_mm512_add_epi32(self.0, other.0)) }
+        fn max(self, other: Self) -> Self { Self(_mm512_max_epi32(self.0, other.0)) }
+        fn above(self, other: Self) -> u32 { _mm512_cmpgt_epi32_mask(self.0, other.0).into() }
+        fn add(self, other: Self) -> Self { cast(_mm512_add_ps(cast(self), cast(other))) }
         fn wide_step(self, bytes: &[u8], words: Self) -> Self {
             let widened = _mm512_cvtepi8_epi16(pod_read_unaligned(&bytes[..32]));
             Self(_mm512_add_epi32(self.0, _mm512_madd_epi16(widened, words.0)))

@@ -7,7 +7,7 @@ use super::queries::Ids;
 use super::rows::{PyMetric, PyRows, flat, row_numbers};
 use crate::base::{Array, Error, Key, Result, require, rng_stream};
 use crate::family::{Family, Kind, Shape};
-use crate::screen::{Axes, BitScreen, Screen, Stages, TileScreen};
+use crate::screen::{self, Axes, BitScreen, CellScreen, Screen, Stages, TileScreen};
 use crate::space::Frame;
 use crate::store::{Costs, Method, Segment};
 use crate::table::Tables;
@@ -47,6 +47,28 @@ impl Layout {
             "minhash" => Kind::MinHash,
             other => return Err(Error::Invalid(format!("unknown family {other:?}"))),
         })
+    }
+}
+
+/// A `planning.pca.Axes`: the centre, the scale and the directions.
+#[derive(FromPyObject)]
+struct PyAxes<'py>(PyReadonlyArray1<'py, f64>, f64, PyReadonlyArray2<'py, f64>);
+
+impl PyAxes<'_> {
+    fn parts(&self, metric: &PyMetric) -> PyResult<(Frame, Array<f64>)> {
+        let centre = Array::copy_of(self.0.as_slice()?)?;
+        let frame = Frame { centre, scale: self.1, unit: metric.0.is_angular() };
+        Ok((frame, Array::copy_of(flat(&self.2)?)?))
+    }
+}
+
+/// A `planning.cells.Shape`.
+#[derive(FromPyObject)]
+pub struct PyShape(Vec<usize>, usize, usize);
+
+impl From<PyShape> for screen::Shape {
+    fn from(PyShape(stages, centre_stages, tail): PyShape) -> Self {
+        Self { stages, centre_stages, tail }
     }
 }
 
@@ -112,6 +134,11 @@ impl PySegment {
     #[getter]
     fn table_counts(&self) -> Vec<usize> {
         self.0.tables.iter().map(Tables::count).collect()
+    }
+
+    #[getter]
+    fn cells(&self) -> usize {
+        if let Some(Screen::Cells(screen)) = &self.0.screen { screen.cells() } else { 0 }
     }
 
     #[getter]
@@ -187,20 +214,35 @@ impl PySegment {
     fn with_axes(
         &self,
         metric: &PyMetric,
-        centre: PyReadonlyArray1<f64>,
-        scale: f64,
-        directions: PyReadonlyArray2<f64>,
+        axes: PyAxes,
         stages: (Vec<u32>, usize, bool),
         call: &PyCallContext,
     ) -> PyResult<Self> {
-        let (py, unit) = (centre.py(), metric.0.is_angular());
-        let frame = Frame { centre: Array::copy_of(centre.as_slice()?)?, scale, unit };
-        let directions = Array::copy_of(flat(&directions)?)?;
+        let (py, (frame, directions)) = (axes.0.py(), axes.parts(metric)?);
         let stages = Stages { depths: &stages.0, first_depth: stages.1, fine: stages.2 };
         let rounded = call.run(py, |context| {
             TileScreen::build(&self.0.rows, Axes::new(frame, directions)?, stages, context)
         })?;
         Ok(self.with_screen(Screen::Tiles(Box::new(rounded))))
+    }
+
+    fn with_cells(
+        &self,
+        metric: &PyMetric,
+        axes: PyAxes,
+        shape: PyShape,
+        radius: Option<f64>,
+        call: &PyCallContext,
+    ) -> PyResult<(Self, [usize; 5])> {
+        let (py, rows, shape) = (axes.0.py(), (metric.0, &self.0.rows), shape.into());
+        let (frame, directions) = axes.parts(metric)?;
+        let (cells, work) = call.run(py, |context| {
+            CellScreen::build(rows, &Axes::new(frame, directions)?, shape, radius, context)
+        })?;
+        Ok((
+            self.with_screen(Screen::Cells(Box::new(cells))),
+            [work.groups, work.strips, work.lines, work.tails, work.rows],
+        ))
     }
 
     fn with_screen_like(

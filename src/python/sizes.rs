@@ -2,9 +2,11 @@
 
 use pyo3::prelude::*;
 
+use super::segment::PyShape;
 use crate::family::MAX_SLOT_BITS;
+use crate::kernel::strips::STRIP_ROWS;
 use crate::kernel::{BLOCK_ROWS, TILE_ROWS};
-use crate::screen::{BOX_AXES, BitScreen, ORDER_AXES, Stages};
+use crate::screen::{BOX_AXES, BitScreen, ORDER_AXES, Shape, Stages};
 use crate::table::Tables;
 
 #[pyfunction]
@@ -21,6 +23,11 @@ fn vector_screen_bytes(
     fine: bool,
 ) -> usize {
     Stages { depths: &depths, first_depth: 0, fine }.bytes(rows, dim, axes)
+}
+
+#[pyfunction]
+fn cell_screen_bytes(rows: usize, dim: usize, shape: PyShape) -> usize {
+    Shape::from(shape).bytes(rows, dim)
 }
 
 #[pyfunction]
@@ -48,8 +55,10 @@ pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("BLOCK_ROWS", BLOCK_ROWS)?;
     module.add("TILE_ROWS", TILE_ROWS)?;
     module.add("BOX_AXES", BOX_AXES)?;
+    module.add("STRIP_ROWS", STRIP_ROWS)?;
     module.add("ORDER_AXES", ORDER_AXES)?;
     module.add_function(wrap_pyfunction!(bit_screen_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(vector_screen_bytes, module)?)?;
+    module.add_function(wrap_pyfunction!(cell_screen_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(table_bytes, module)?)
 }

@@ -3,9 +3,13 @@
 //! A screen holds no secret and decides no answer: whatever passes is measured exactly.
 
 mod bits;
+mod cells;
+#[cfg(test)]
+mod tests;
 mod vectors;
 
 pub use bits::BitScreen;
+pub use cells::{CellScreen, Shape, Work};
 pub use vectors::{Axes, BOX_AXES, ORDER_AXES, Stages, TileScreen};
 
 use crate::base::{CallContext, Result};
@@ -26,6 +30,8 @@ pub trait Target {
     /// No row before this position in the screen's `order` is wanted.
     fn first_position(&self) -> usize;
     fn radius(&self, query: usize) -> f64;
+    /// False for a row that `offer` would ignore.
+    fn is_live(&self, row: usize) -> bool;
     /// These tell what will soon be offered.
     fn prefetch_query(&self, query: usize);
     fn prefetch_row(&self, row: usize);
@@ -38,6 +44,8 @@ pub enum Screen {
     Bits(BitScreen),
     /// For vectors.
     Tiles(Box<TileScreen>),
+    /// For many vectors.
+    Cells(Box<CellScreen>),
 }
 
 impl Screen {
@@ -52,6 +60,7 @@ impl Screen {
         match self {
             Self::Bits(screen) => screen.scan(metric, queries, target, context),
             Self::Tiles(screen) => vectors::scan(screen, metric, queries, target, context),
+            Self::Cells(screen) => cells::scan(screen, metric, queries, target, context).map(drop),
         }
     }
 
@@ -60,14 +69,16 @@ impl Screen {
         Ok(match self {
             Self::Bits(model) => model.like(rows, memory, context)?.map(Self::Bits),
             Self::Tiles(model) => model.like(rows, memory, context)?.map(Box::new).map(Self::Tiles),
+            Self::Cells(model) => model.like(rows, memory, context)?.map(Box::new).map(Self::Cells),
         })
     }
 
-    /// The row numbers in the order in which a scan meets them.
+    /// The row numbers in the order in which a scan meets them, and maybe numbers that are no row.
     pub fn order(&self) -> &[u32] {
         match self {
             Self::Bits(screen) => &screen.order,
             Self::Tiles(screen) => &screen.order,
+            Self::Cells(screen) => &screen.order,
         }
     }
 
@@ -75,6 +86,7 @@ impl Screen {
         match self {
             Self::Bits(screen) => screen.bytes(),
             Self::Tiles(screen) => screen.bytes(),
+            Self::Cells(screen) => screen.bytes(),
         }
     }
 }

@@ -55,6 +55,11 @@ impl Target for Measurer<'_, '_> {
     }
 
     #[inline]
+    fn is_live(&self, row: usize) -> bool {
+        self.segment.is_live(row)
+    }
+
+    #[inline]
     fn prefetch_query(&self, query: usize) {
         prefetch(self.queries.row(query).bytes(), 14);
     }
@@ -97,6 +102,10 @@ pub(super) fn search(
         return Ok(());
     }
     let numbers: Vec<_> = (0..queries.len()).collect();
+    let task = match collector.nearest() {
+        Some(wanted) if wanted.c > 1.0 => Task::Approximate(queries.len()),
+        _ => Task::Balls(queries.len()),
+    };
     let mut all = Measurer {
         metric,
         segment,
@@ -107,12 +116,11 @@ pub(super) fn search(
         context,
         unchecked_bytes: 0,
     };
-    let Lookup { tables, limit, setup } =
-        match route::choose(metric, segment, Task::Balls(queries.len())) {
-            Route::LiveRows => return all.measure_live(),
-            Route::Scan => return all.without_tables(&numbers),
-            Route::Tables(lookup) => lookup,
-        };
+    let Lookup { tables, limit, setup } = match route::choose(metric, segment, task) {
+        Route::LiveRows => return all.measure_live(),
+        Route::Scan => return all.without_tables(&numbers),
+        Route::Tables(lookup) => lookup,
+    };
     let (covered, mut scanned): (Vec<_>, Vec<_>) =
         numbers.iter().partition(|&&query| all.radius(query) <= tables.radius);
     let mut crowded = Vec::new();

@@ -4,6 +4,7 @@
 //! return is a function of the queries, the live rows and fresh randomness alone: hits are sorted by
 //! (distance, id), whichever route found them and in whatever order. Nothing here may return
 //! anything else that depends on the hash functions, or the certificate of `Index` is void.
+//! With a factor c above 1, `nearest` also depends on the cells, which are made from the rows alone.
 
 mod collector;
 mod distinct;
@@ -143,11 +144,8 @@ impl Request<'_> {
             return self.collect(Goal::Nearest(wanted), allowance, context);
         };
         let radii: Vec<_> = self.radii.iter().map(|radius| radius.min(planned)).collect();
-        let mut answers = Request { radii: &radii, ..*self }.collect(
-            Goal::Nearest(wanted),
-            allowance,
-            context,
-        )?;
+        let exact = Goal::Nearest(Nearest { c: 1.0, ..wanted });
+        let mut answers = Request { radii: &radii, ..*self }.collect(exact, allowance, context)?;
         let short: Vec<_> =
             (0..len).filter(|&query| answers[query].hits.len() < wanted.k).collect();
         let scanned = self.collect_some(&short, Goal::Nearest(wanted), allowance, context)?;

@@ -1,6 +1,7 @@
 //! Choosing between a segment's hash tables and a scan. Every route finds the same rows, so only
-//! speed depends on the choice. Costs are in nanoseconds.
+//! speed depends on the choice, but for `Task::Approximate`. Costs are in nanoseconds.
 
+use crate::screen::Screen;
 use crate::space::Metric;
 use crate::store::{Method, Segment};
 use crate::table::Tables;
@@ -12,6 +13,9 @@ pub(super) enum Task {
     Balls(usize),
     /// A first try at the nearest rows, which a scan must follow if the ball holds too few.
     Nearest,
+    /// The nearest rows within a factor c above 1, for a batch of this many queries. Cells then skip
+    /// rows that other routes find, so the choice must not depend on the batch or on the tables.
+    Approximate(usize),
     /// Rejection sampling from one query's ball.
     Sample,
 }
@@ -39,6 +43,10 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
     let costs = segment.costs;
     let scan = match task {
         Task::Balls(queries) => costs.scan + costs.stream / queries as f64,
+        Task::Approximate(_) if matches!(segment.screen, Some(Screen::Cells(_))) => {
+            return unless_few_are_live(metric, segment, Route::Scan, costs.scan);
+        }
+        Task::Approximate(queries) => return choose(metric, segment, Task::Balls(queries)),
         Task::Nearest => scan_cost(metric, segment) / 2.0,
         Task::Sample => scan_cost(metric, segment),
     };
@@ -53,7 +61,19 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
         }
         _ => (Route::Scan, scan),
     };
-    let thinned = matches!(task, Task::Balls(_)) && segment.live() < segment.len();
+    match task {
+        Task::Balls(_) => unless_few_are_live(metric, segment, route, cost),
+        _ => route,
+    }
+}
+
+fn unless_few_are_live<'a>(
+    metric: Metric,
+    segment: &Segment,
+    route: Route<'a>,
+    cost: f64,
+) -> Route<'a> {
+    let thinned = segment.live() < segment.len();
     if thinned && segment.live() as f64 * row_cost(metric, segment) < cost {
         return Route::LiveRows;
     }

@@ -4,7 +4,8 @@ use super::rows::with_coordinates;
 use super::{Dense, Metric, Row, Rows};
 use crate::base::{Array, BlobReader, BlobWriter, CallContext, Error, Result};
 use crate::kernel::{
-    Float, absolute_byte_sum, absolute_sum, cosine_sums, level, squared_byte_sum, squared_sum,
+    Float, absolute_byte_sum, absolute_sum, cosine_sums, level, square_sum, squared_byte_sum,
+    squared_sum,
 };
 
 /// A sum of squares in this range lost nothing that matters to underflow, and two can be multiplied.
@@ -161,15 +162,32 @@ impl Frame {
     pub fn place(&self, row: Row, out: &mut [f64]) {
         row.write_to(out, |x| x);
         if self.unit {
-            let mut square = cosine_sums(level(), out, out)[0];
+            let mut square = square_sum(level(), out);
             if !SAFE_SQUARES.contains(&square) {
                 out.copy_from_slice(&rescaled(out));
-                square = cosine_sums(level(), out, out)[0];
+                square = square_sum(level(), out);
             }
             let factor = 1.0 / square.sqrt();
             out.iter_mut().for_each(|x| *x *= factor);
         }
         out.iter_mut().zip(self.centre.iter()).for_each(|(x, c)| *x = (*x - c) * self.scale);
+    }
+
+    /// As `place`, and then pulled straight in if it lies outside a ball round the centre. Returns
+    /// its length before that, which may be infinite.
+    pub fn place_in_ball(&self, row: Row, radius: f64, out: &mut [f64]) -> f64 {
+        let length_of = |values: &[f64]| square_sum(level(), values).sqrt();
+        self.place(row, out);
+        let length = length_of(out);
+        if length == f64::INFINITY {
+            Self { scale: 1.0, ..self.clone() }.place(row, out);
+            out.copy_from_slice(&rescaled(out));
+        }
+        if length > radius {
+            let factor = radius / length_of(out);
+            out.iter_mut().for_each(|x| *x *= factor);
+        }
+        length
     }
 
     pub fn place_all<'a>(&self, rows: impl ExactSizeIterator<Item = Row<'a>>) -> Vec<f64> {

@@ -8,7 +8,7 @@ use std::fmt::Write;
 use super::{Costs, Method, Segment};
 use crate::base::{Array, BlobReader, BlobWriter, Error, Result, intact};
 use crate::lists::Lists;
-use crate::screen::{BitScreen, Screen, TileScreen};
+use crate::screen::{BitScreen, CellScreen, Screen, TileScreen};
 use crate::space::{RowKind, Rows};
 use crate::table::Tables;
 
@@ -49,6 +49,7 @@ impl Sections {
         match &segment.screen {
             Some(Screen::Bits(screen)) => self.add("bit-screen", |out| screen.write(out))?,
             Some(Screen::Tiles(screen)) => self.add("tile-screen", |out| screen.write(out))?,
+            Some(Screen::Cells(screen)) => self.add("cells", |out| screen.write(out))?,
             None => {}
         }
         if let Some(lists) = &segment.lists {
@@ -107,6 +108,7 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
         "tile-screen" => {
             segment.screen = Some(Screen::Tiles(Box::new(TileScreen::read(from, rows)?)))
         }
+        "cells" => segment.screen = Some(Screen::Cells(Box::new(CellScreen::read(from, rows)?))),
         "lists" => segment.lists = Some(Lists::read(from, rows)?),
         "tables" => segment.tables.push(Tables::read(from, rows, false)?),
         "bit-minhash-tables" => segment.tables.push(Tables::read(from, rows, true)?),

@@ -6,6 +6,8 @@ mod format2;
 mod keys;
 mod segment;
 mod spool;
+#[cfg(test)]
+mod tests;
 
 pub use segment::{Costs, Method, Segment};
 pub use spool::SetSpool;

@@ -1,6 +1,8 @@
 //! Hash tables as flat arrays: for each table, its rows sorted by slot and where each slot starts.
 
 mod build;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 

@@ -52,8 +52,8 @@ def test_writers_take_turns():
 
 
 def test_saving_over_a_mapped_file_says_what_to_do():
-    index = ra.load("a.rann", mmap=True)
+    mapped, index = ra.load("a.rann", mmap=True), ra.load("a.rann")
     index.add("00ff00fe")
     with pytest.raises(PermissionError, match=r"without mmap.*a\.rann"):
         index.save("a.rann")
-    assert len(ra.load("a.rann")) == 1 and os.listdir() == ["a.rann"]
+    assert len(ra.load("a.rann")) == len(mapped) == 1 and os.listdir() == ["a.rann"]

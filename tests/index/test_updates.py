@@ -109,7 +109,7 @@ def test_tables_leave_room_for_the_screens_of_later_adds(percent):
 def test_any_history_matches_a_brute_force_model(case, monkeypatch):
     monkeypatch.setattr("robust_ann._engine.merging._TIP_ROWS", 2)
     monkeypatch.setattr("robust_ann._engine.merging._TAIL_ROWS", 3)
-    monkeypatch.setattr("robust_ann._engine.building.SCREEN_ROWS", 30)
+    monkeypatch.setattr("robust_ann._engine.screening.SCREEN_ROWS", 30)
     pool = case.rows(150)
     some_rows = st.lists(st.integers(0, 149), max_size=5)
 

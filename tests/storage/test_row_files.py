@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 import pytest
 from test_files import arrays_of, both_ways, file_of
-from test_set_files import FIXTURES, crafted
+from test_sections import FIXTURES, crafted
 
 import robust_ann as ra
 

@@ -4,35 +4,29 @@ The plan depends on the rows and the settings, and never on a secret.
 """
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _core
 from .._inputs.space import Space
-from .._metrics import MANHATTAN, Screen
+from .._metrics import MANHATTAN
 from .._types import Floats
-from ..planning import scans, tables
+from ..planning import tables
 from ..planning.layout import Layout, readable_bytes
 from ..planning.profile import Profile, binned
 from ..planning.scans import Scan
 from ..planning.tables import Lookup
 from . import listing
-from .calls import one_blas_thread
+from .screening import Calling, Screener, sample_rows
 
 METHODS = ("auto", "tables", "scan")
-#: Fewer rows are scanned as they are: planning for them would cost more than it saves.
-SCREEN_ROWS = 256
 #: Where tables are forced but none fit, fewer rows share one bucket, so that a small add succeeds.
 _BUCKET_ROWS = 2048
 #: Tables are built if they beat the scan by the first factor on a batch, or by the second on a
 #: lone query, which has nobody to share the reading of the screen with.
 _BATCH_GAIN = 1.2
 _LONE_GAIN = 3.0
-
-Calling = Callable[[str], AbstractContextManager[_core.CallContext]]
 
 
 @dataclass(frozen=True)
@@ -42,12 +36,6 @@ class Built:
     layout: Layout | None = None
     miss: float = 0.0
     screened: bool = False
-
-
-def sample_rows(rows: _core.Rows, count: int) -> _core.Rows:
-    """A public seed will do: a sample that misleads can cost speed, but never an answer."""
-    chosen = np.random.default_rng(0).choice(len(rows), min(count, len(rows)), replace=False)
-    return rows.take(chosen.astype(np.int64))
 
 
 def centre_and_spread(
@@ -93,22 +81,6 @@ def profile_of(
     )
 
 
-def _choose_scan(profile: Profile, rows: _core.Rows, radius: float | None, memory: int) -> Scan:
-    plain, screened = scans.plain_scan(profile), None
-    if len(rows) >= SCREEN_ROWS:
-        if profile.metric.screen is Screen.BIT_PLANES:
-            screened = scans.plane_scan(profile, radius, memory)
-        else:
-            # Enough rows to find the axes well, but few enough to find them quickly.
-            affordable = max((1 << 22) // profile.dim, (1 << 32) // profile.dim**2)
-            sample = sample_rows(rows, min(100 * profile.dim + 8192, 32_768, affordable)).export()
-            with one_blas_thread():
-                screened = scans.axis_scan(profile, sample, radius, memory)
-    # A screen that does not pay at this radius still serves `nearest` and smaller radii.
-    hopeless = profile.power not in (None, 2) and screened and screened.cost > plain.cost
-    return screened if screened and not hopeless else plain
-
-
 def _forced_lookup(profile: Profile, scan: Scan, radius: float, miss: float, memory: int) -> Lookup:
     # At some radii hashing tells nothing apart, and thousands of tables only repeat the scan.
     worth = 30 * profile.rows * profile.fetch_cost + 1e6
@@ -146,7 +118,8 @@ def build(
         centre, spread = centre_and_spread(space, rows, context)
         profile = profile_of(space, rows, spread, context)
     forced, lookup = method == "tables", None
-    scan = _choose_scan(profile, rows, radius, memory // 2 if forced else memory)
+    room = memory // 2 if forced else memory
+    segment, scan = Screener(space, profile, radius, room, calling).screened(segment, forced)
     # Later segments hold at most a quarter as many rows, and their screens must fit too.
     room, untabled = memory - scan.bytes * 5 // 4, scan
     if not forced:
@@ -165,13 +138,6 @@ def build(
         if lookup and lookup.cost > in_batch and lookup.cost + lookup.stream > alone:
             lookup = None
 
-    with calling("building the screen") as context:
-        if scan.words:
-            segment = segment.with_planes(scan.words, context)
-        elif axes := scan.axes:
-            segment = segment.with_axes(
-                space.core, axes.centre, axes.scale, axes.directions, axes.stages, context
-            )
     screened = bool(scan.bytes)
     if lookup is None:
         return segment.with_costs(scan.cost, scan.stream, 0, 0), Built(screened=screened)

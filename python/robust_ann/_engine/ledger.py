@@ -62,6 +62,8 @@ class Ledger(NamedTuple):
         if not tabled:
             how = "through a screen" if any(built.screened for built in self.built) else "directly"
             summary = f"Scans every row {how}, and so misses none."
+            if cells := sum(segment.cells for segment in segments):
+                summary = f"Keeps rows in {cells:,} cells, and skips only those that cannot matter."
             if any(segment.list_bytes for segment in segments):
                 summary = (
                     "Looks up an inverted index, or scans if that is cheaper, and misses no row."

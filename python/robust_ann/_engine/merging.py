@@ -10,10 +10,11 @@ from typing import NamedTuple
 from .. import _core
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
-from . import building
-from .building import Built, Calling
+from . import building, screening
+from .building import Built
 from .keys import Keys
 from .ledger import Ledger
+from .screening import Calling
 from .snapshot import Segments, Snapshot
 
 #: A segment is merged with the later ones unless it has this many times their rows.
@@ -79,7 +80,7 @@ class Merger(NamedTuple):
         built, risk, rows = _PLAIN, ledger.highest_risk, len(segment)
         forced = self.method == "tables"
         tail = _TAIL_ROWS * (4 if space.metric.takes_codes else 1)
-        if rows >= (tail if at else 1 if forced else building.SCREEN_ROWS):
+        if rows >= (tail if at else 1 if forced else screening.SCREEN_ROWS):
             memory = self.settings.memory_left(sum(other.built_bytes for other in others))
             if at and rows < _MINOR_ROWS and not forced:
                 segment, built = building.like(segment, others[0], max(memory, 0), self.context)

@@ -13,29 +13,19 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._types import Floats
+from .pca import Axes, Fit
 from .profile import MULTIPLY_ADD, STREAMED_BYTE, Profile
 
 __all__: list[str] = []
 
 _COARSE_WIDTHS = (4, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256)
 _FINE_WIDTHS = (32, 64, 96, 128, 192, 256, 320, 384, 512)
-#: Sampled rows that play the queries, and the neighbours that `nearest` is tuned for.
-_PROBES = 128
+#: The neighbours that `nearest` is tuned for.
 _NEIGHBOURS = 10
 #: How many standard deviations of its rows a tile's box reaches.
 _BOX_SPREADS = 2.5
 #: Measured scans of vectors take about this much longer than the steps that the estimate counts.
 _OVERHEAD = 1.5
-
-
-@dataclass(frozen=True)
-class Axes:
-    centre: Floats
-    scale: float
-    directions: Floats
-    #: The fours of axes after which a coarse code can be tested, which of them to try first, and
-    #: whether there are fine codes.
-    stages: tuple[list[int], int, bool]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +42,9 @@ class Scan:
     #: The screen: signatures of this many words, or axes, or neither.
     words: int = 0
     axes: Axes | None = None
+    #: With axes: the fours of them after which a coarse code can be tested, which of those to try
+    #: first, and whether there are fine codes.
+    stages: tuple[list[int], int, bool] = ([], 0, False)
 
 
 def plain_scan(profile: Profile) -> Scan:
@@ -83,19 +76,15 @@ def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | No
     return scan if size <= memory else None
 
 
-def axis_scan(
-    profile: Profile, sample: NDArray[Any], radius: float | None, memory: int
-) -> Scan | None:
-    """For vectors: the PCA axes of `sample`, and how many of them each stage keeps."""
-    centre, scale, placed = _placed(sample, unit=profile.metric.is_angular)
-    probes, others = np.split(placed, [min(_PROBES, len(placed) // 4)])
+def axis_scan(profile: Profile, fit: Fit, radius: float | None, memory: int) -> Scan | None:
+    """For vectors in tiles: how many PCA axes each stage keeps."""
+    (_, scale, directions), probes, others = fit
     if not len(probes):
         return None
-    directions = _pca_axes(others, _FINE_WIDTHS[-1])
     count = len(directions)
     coarse_widths = sorted({min(width, count) for width in _COARSE_WIDTHS})
     fine_widths = sorted({min(width, count) for width in _FINE_WIDTHS})
-    reach = _reach(profile, radius)
+    reach = euclidean_reach(profile, radius)
     counter = _PassCounter(probes, others[:4096], directions, reach and reach * scale, profile.rows)
     passing = counter.passing(sorted({*coarse_widths, *fine_widths}))
 
@@ -127,7 +116,8 @@ def axis_scan(
             stream=(visited * _core.TILE_ROWS * (usual + 16) + axis_bytes) * STREAMED_BYTE,
             candidate=candidate,
             bytes=size(profile.rows, width, depths, fine),
-            axes=Axes(centre, scale, directions[:width], stages),
+            axes=fit.axes.leading(width),
+            stages=stages,
         )
 
     options = [
@@ -142,7 +132,7 @@ def axis_scan(
     return min(fitting, key=lambda scan: scan.cost, default=None)
 
 
-def _reach(profile: Profile, radius: float | None) -> float | None:
+def euclidean_reach(profile: Profile, radius: float | None) -> float | None:
     """The Euclidean radius that the screen will test; `None` for that of the nearest rows."""
     power = profile.power or 2
     if radius is None and power != 2:
@@ -152,31 +142,6 @@ def _reach(profile: Profile, radius: float | None) -> float | None:
     if profile.metric.is_angular:
         return math.sqrt(2 * radius)
     return float(radius * profile.dim ** max(0.5 - 1 / power, 0))
-
-
-def _placed(sample: NDArray[Any], unit: bool) -> tuple[Floats, float, NDArray[np.float32]]:
-    """A centre and a scale that outliers cannot sway, and the sample in those coordinates."""
-    points = sample.astype(np.float64)
-    if unit:
-        points /= np.abs(points).max(axis=1, keepdims=True)
-        points /= np.linalg.norm(points, axis=1, keepdims=True)
-    middle = np.median(points[:65], axis=0)
-    points -= middle
-    sizes = np.abs(points).max(axis=1)
-    usual = max(float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0, 1e-300)
-    points /= np.maximum(sizes / 8, usual)[:, None]
-    mean = points.mean(axis=0)
-    return middle + mean * usual, 1 / usual, (points - mean).astype(np.float32)
-
-
-def _pca_axes(points: NDArray[np.float32], most: int) -> Floats:
-    """Orthonormal rows, the direction of greatest spread first."""
-    if points.shape[1] <= min(1024, 2 * len(points)):
-        vectors = np.linalg.eigh((points.T @ points).astype(np.float64))[1]
-    else:
-        weights = np.linalg.eigh((points @ points.T).astype(np.float64))[1][:, ::-1]
-        vectors = np.linalg.qr(points.T @ weights[:, :most])[0][:, ::-1]
-    return np.ascontiguousarray(vectors[:, ::-1][:, :most].T, np.float64)
 
 
 class _PassCounter:

@@ -77,6 +77,14 @@ impl Axes {
         self.frame.dim()
     }
 
+    pub fn frame(&self) -> &Frame {
+        &self.frame
+    }
+
+    pub fn directions(&self) -> impl Iterator<Item = &[f64]> {
+        self.directions.chunks_exact(self.dim())
+    }
+
     pub(super) fn count(&self) -> usize {
         self.directions.len() / self.dim()
     }

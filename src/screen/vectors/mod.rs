@@ -170,7 +170,7 @@ impl TileScreen {
         let groups = groups(depths).unwrap_or(0);
         require(groups > 0 && first_depth < depths.len(), "the depths are not usable")?;
         let loose = Loose::new(rows, &axes, stages, groups, context)?;
-        let order = tiles::order(&loose.points, context)?;
+        let order = tiles::order(&loose.points, |row| loose.bounds(row)[0].error, context)?;
         let count = rows.len().div_ceil(TILE_ROWS);
         let mut coarse = Buffer::zeroed(count * groups)?;
         let mut scales = Buffer::<[f32; TILE_ROWS]>::zeroed(count)?;

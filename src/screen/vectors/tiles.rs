@@ -12,6 +12,8 @@ pub(super) const BAND_TILES: usize = 8;
 const LEAF_ROWS: usize = 16;
 /// Rows of a node that choose its split.
 const VOTERS: usize = 96;
+/// A rounding error is wild from this many times a usual one.
+const WILD: f32 = 6.0;
 
 fn dot(a: &Point, b: &Point) -> f32 {
     let mut lanes = [0.0; 8];
@@ -54,11 +56,23 @@ struct Member {
 }
 
 /// Halves the rows again and again, on the boundaries of bands and tiles, across the direction of
-/// `spread`.
-pub(super) fn order(points: &[Point], context: &CallContext) -> Result<Array<u32>> {
+/// `spread`. A tile is tested with the largest rounding `error` of its rows, so rows with a wild one
+/// go last, into tiles of their own.
+pub(super) fn order(
+    points: &[Point],
+    error: impl Fn(u32) -> f32,
+    context: &CallContext,
+) -> Result<Array<u32>> {
+    let rows = 0..points.len() as u32;
+    let mut sampled: Vec<_> = rows.clone().step_by(points.len() / VOTERS + 1).map(&error).collect();
+    sampled.sort_unstable_by(f32::total_cmp);
+    let limit = sampled.get(sampled.len() * 3 / 4).map_or(0.0, |usual| WILD * usual);
+    let wild = |&row: &u32| error(row) > limit;
+    let tame = |row: &u32| !wild(row);
     let mut members = Buffer::<Member>::zeroed(points.len())?;
-    members.iter_mut().zip(0..).for_each(|(member, row)| member.row = row);
-    let mut nodes = vec![&mut members[..]];
+    let sorted = rows.clone().filter(tame).chain(rows.clone().filter(wild));
+    members.iter_mut().zip(sorted).for_each(|(member, row)| member.row = row);
+    let mut nodes = Vec::from(<[_; 2]>::from(members.split_at_mut(rows.filter(tame).count())));
     while let Some(node) = nodes.pop() {
         if node.len() <= LEAF_ROWS {
             continue;

@@ -1,4 +1,4 @@
-"""Files with lists, sparse vectors or MinHash tables on bits. Never rewrite them."""
+"""A file of format 2 for each section. Never rewrite them."""
 
 import struct
 from contextlib import suppress
@@ -12,8 +12,11 @@ from test_files import ODD_WORDS, arrays_of, file_of
 import robust_ann as ra
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format2"
-#: Each file's metric, radius, rows, and a section that it must have.
+#: Each file's metric, radius, rows, and sections that it must have.
 FILES = {
+    "bit-screen": ("hamming", 9, 260, b"bit-screen labels tables forced-tables"),
+    "tile-screen": ("cosine", 0.01, 260, b"tile-screen"),
+    "cells": ("euclidean", 20, 600, b"cells"),
     "prefix-lists": ("jaccard", 0.3, 60, b"lists"),
     "whole-lists": ("jaccard", 0.3, 60, b"lists"),
     "sparse-lists": ("cosine", 0.1, 60, b"lists"),
@@ -24,9 +27,9 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 @pytest.mark.parametrize("mmap", [False, True])
 def test_they_open_whole(name, mmap):
-    metric, radius, count, section = FILES[name]
+    metric, radius, count, sections = FILES[name]
     path = FIXTURES / f"{name}.rann"
-    assert section in arrays_of(path.read_bytes())[1].split()
+    assert all(name in arrays_of(path.read_bytes())[1].split() for name in sections.split())
     index, ids = ra.load(path, mmap=mmap), [id for id in range(count) if id != 3]
     assert (index.metric, index.radius, index.ids().tolist()) == (metric, radius, ids)
     rows = index.get(ids)
@@ -58,5 +61,10 @@ def test_crafted_arrays_cause_no_crash(name):
             index.__setstate__(file_of(arrays, version=2))
             loaded += 1
             index.search(queries), index.sample(queries), index.nearest(queries, 3)
-            index.pairs(), index.knn_graph(2), index.get(index.ids())
+            (
+                index.nearest(queries, 3, c=2),
+                index.pairs(),
+                index.knn_graph(2),
+                index.get(index.ids()),
+            )
     assert loaded > 50

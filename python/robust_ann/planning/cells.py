@@ -1,0 +1,103 @@
+"""Choosing the shape of the cells, and pricing the work that the core counts for them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .pca import Axes, Fit
+from .profile import MULTIPLY_ADD, STREAMED_BYTE, Profile
+from .scans import Scan
+
+__all__: list[str] = []
+
+#: Fewer rows are scanned in tiles about as quickly.
+LEAST_ROWS = 32_768
+#: The axes after which a strip is tested, if the first 16 rule out most rows, and if they do not.
+_NARROW_STAGES = (16, 32, 48, 64, 96, 128, 192)
+_WIDE_STAGES = (32, 64, 96, 128, 192)
+_CENTRE_AXES = 128
+#: The shares of the variance that the head should hold with a tail and without, and both together.
+_HEAD_VARIANCE = (0.85, 0.92)
+_WHOLE_VARIANCE = 0.99
+_CACHE_LINE = 64
+
+
+class Shape(NamedTuple):
+    """The core takes the fields by position."""
+
+    #: The axes in each stage of the head.
+    stages: list[int]
+    centre_stages: int
+    tail: int
+
+    @property
+    def axes(self) -> int:
+        return sum(self.stages) + self.tail
+
+
+class Work(NamedTuple):
+    """What a usual query does, as the core's `Work` defines it."""
+
+    groups: int
+    strips: int
+    lines: int
+    tails: int
+    rows: int
+
+
+def suits(profile: Profile) -> bool:
+    """The bounds are Euclidean, and say too little about other distances."""
+    return profile.rows >= LEAST_ROWS and (profile.metric.is_angular or profile.power == 2)
+
+
+def choose(
+    profile: Profile, fit: Fit, reach: float | None, memory: int
+) -> tuple[Axes, Shape] | None:
+    """`reach` is the Euclidean radius of the queries; `None` if they want their nearest rows."""
+    sample, directions = fit.others[:2048], fit.axes.directions
+    held = np.cumsum(np.square(sample @ directions.T.astype(np.float32)).mean(axis=0))
+    variance = float(np.square(sample).sum(axis=1).mean())
+
+    def axes_for(share: float) -> int:
+        return min(int(np.searchsorted(held, share * variance)) + 1, len(held))
+
+    needed = math.sqrt(variance / 2) if reach is None else reach * fit.axes.scale
+    ends = _NARROW_STAGES if math.sqrt(held[:16][-1]) >= needed else _WIDE_STAGES
+    # A tail fills whole cache lines, and is of no use unless it is much shorter than a row.
+    most_lines = int(profile.row_bytes) // (4 * _CACHE_LINE)
+    head = axes_for(_HEAD_VARIANCE[not most_lines])
+    kept = ends[: int(np.searchsorted(ends, head)) + 1]
+    lines = math.ceil(max(axes_for(_WHOLE_VARIANCE) - kept[-1], 0) / _CACHE_LINE)
+    shape = Shape(
+        stages=np.diff([0, *kept]).tolist(),
+        centre_stages=sum(end <= _CENTRE_AXES for end in kept),
+        tail=_CACHE_LINE * min(lines, most_lines),
+    )
+    if _core.cell_screen_bytes(profile.rows, profile.dim, shape) > memory:
+        return None
+    # Neighbouring axes share a limit on their sum, so the widest is put beside the narrowest.
+    first = min(shape.stages[0], len(directions))
+    folded = np.column_stack([np.arange(first), np.arange(first)[::-1]]).ravel()[:first]
+    directions = np.vstack([directions[folded], directions[first : shape.axes]])
+    return fit.axes._replace(directions=directions), shape
+
+
+def pay(trial: Work, rows: int) -> bool:
+    """Whether cells beat tiles at a radius, from a trial on a few `rows`. Tiles are quicker to scan
+    whole, so the walls must skip a good share; with more rows they skip more."""
+    return trial.strips * _core.STRIP_ROWS < 0.75 * rows
+
+
+def priced(profile: Profile, shape: Shape, segment: _core.Segment, work: Work) -> Scan:
+    projecting = shape.axes * profile.dim * MULTIPLY_ADD / 3
+    centres = segment.cells / _core.STRIP_ROWS * sum(shape.stages[: shape.centre_stages]) / 4
+    scanning = (work.groups + 1.5 * centres) * 0.9 * profile.slowdown
+    sifting = work.tails * profile.miss_cost(shape.tail)
+    return Scan(
+        cost=1000 + projecting + scanning + sifting + work.rows * profile.fetch_cost,
+        stream=work.lines * 4 * _core.STRIP_ROWS * STREAMED_BYTE,
+        candidate=profile.fetch_cost,
+        bytes=segment.built_bytes,
+    )

@@ -1,0 +1,120 @@
+//! Every level that the CPU has against sums in i64.
+
+use bytemuck::allocation::zeroed_box;
+use rand::RngExt;
+
+use super::*;
+use crate::base::Rng;
+use crate::kernel::PAIR_LIMIT;
+use crate::kernel::tests::on_every_level;
+
+/// Bytes at the limits of a stage: on one axis, on one pair, or spread, and of any size.
+fn extreme_bytes(level: Level, axes: usize, rng: &mut Rng) -> Vec<i8> {
+    let (used, size) = (rng.random_range(0..=axes), 10f32.powi(rng.random_range(0..6)));
+    let sign = if rng.random() { 1.0 } else { -1.0 };
+    let low = if rng.random() { -1.0 } else { 0.9 };
+    let value = |i| if i < used { sign * size * rng.random_range(low..1.0f32) } else { 0.0 };
+    let (mut values, mut bytes): (Vec<_>, _) = ((0..axes).map(value).collect(), vec![0; axes]);
+    round_stage(level, &mut values, 1.0, &mut bytes);
+    bytes
+}
+
+fn squared_distance(a: &[i8], b: &[i8]) -> i64 {
+    a.iter().zip(b).map(|(&x, &y)| (i64::from(x) - i64::from(y)).pow(2)).sum()
+}
+
+#[test]
+fn rounding_keeps_to_the_limits_and_stretches_no_distance() {
+    on_every_level(|level, rng| {
+        for _ in 0..2000 {
+            let (axes, size) = (16 << rng.random_range(0..3), 10f32.powi(rng.random_range(0..4)));
+            let a: Vec<f32> = (0..axes).map(|_| size * rng.random_range(-1.0..1.0f32)).collect();
+            let b: Vec<f32> = a.iter().map(|x| x + rng.random_range(-3.0..3.0f32)).collect();
+            let [(p, e), (q, f)] = [&a, &b].map(|values| {
+                let mut bytes = vec![0; axes];
+                let error = round_stage(level, &mut values.clone(), 1.0, &mut bytes).sqrt();
+                (bytes, f64::from(error))
+            });
+            assert!(square(&p) <= LONGEST * LONGEST);
+            let pair = |two: &[i8]| two.iter().map(|&x| i32::from(x).abs()).sum::<i32>();
+            assert!(p.chunks(2).all(|two| pair(two) <= PAIR_LIMIT));
+            let apart = a.iter().zip(&b).map(|(x, y)| f64::from(x - y).powi(2)).sum::<f64>().sqrt();
+            assert!((squared_distance(&p, &q) as f64).sqrt() <= apart + e + f + 1e-3);
+        }
+    });
+}
+
+#[test]
+fn scores_give_the_squared_distance_and_bars_drop_the_right_pairs() {
+    on_every_level(|level, rng| {
+        for groups in STAGE_GROUPS.repeat(8) {
+            let (axes, width, weight) = (4 * groups, groups + 1, rng.random_range(1..=MAX_WEIGHT));
+            let rows: Vec<_> =
+                (0..3 * STRIP_ROWS).map(|_| extreme_bytes(level, axes, rng)).collect();
+            let mut lines = vec![Line::zeroed(); 3 * width];
+            for (at, row) in rows.iter().enumerate() {
+                store_row(
+                    Some(row),
+                    at % STRIP_ROWS,
+                    &mut lines[at / STRIP_ROWS * width..][..width],
+                );
+            }
+            let (mut codes, mut expected, mut bars) = (vec![], vec![], vec![]);
+            for _ in 0..21 {
+                let query = extreme_bytes(level, axes, rng);
+                let base = i64::from(store_query(level, &query, &mut codes));
+                let score = |row: &Vec<i8>| {
+                    let square = squared_distance(&query, row) - i64::from(square(row) % 2);
+                    ((base - square) / 2 * i64::from(weight)) as i32
+                };
+                let scores: Vec<_> = rows.iter().map(score).collect();
+                // The best of the first strip is exactly on the bar, or just above it.
+                bars.push(scores[..STRIP_ROWS].iter().max().unwrap() - rng.random_range(0..2));
+                codes.push(bars[bars.len() - 1] as u32);
+                expected.extend(scores);
+            }
+            let (stage, mut all) = (Stage { lines: &lines, groups, weight }, [Line::zeroed(); 63]);
+            score_all(level, stage, &codes, &mut all);
+            assert_eq!(cast_slice::<_, i32>(&all), expected, "{level:?}");
+
+            // The queries are 10 from the centre and reach 5, so the last ring is just out of reach.
+            let (mut chunk, run): (Box<Chunk>, _) =
+                (zeroed_box(), Run::new(0, &[[0, 5], [15, 20], [16, 30]]));
+            let visits: Vec<_> = (0..21).map(|other| Visit { other, distance: 10 }).collect();
+            assert_eq!(
+                begin(level, stage, (&codes, &[5; 21]), &run, &visits, &mut chunk),
+                [21, 42]
+            );
+            let mut left: Vec<_> = (0..63).filter(|slot| slot % 3 < 2).collect();
+            for times in [1, 2] {
+                let scores = |slot: usize| all[slot].0.map(|score| times * score);
+                left.retain(|&slot| scores(slot).iter().any(|&score| score > bars[slot / 3]));
+                assert_eq!(chunk.len, left.len());
+                for (at, &slot) in left.iter().enumerate() {
+                    assert_eq!(
+                        chunk.pairs[at],
+                        Pair { strip: slot as u32 % 3, query: slot as u32 / 3 }
+                    );
+                    assert_eq!(chunk.scores[at].0, scores(slot));
+                }
+                advance(level, stage, &codes, &mut chunk);
+            }
+        }
+    });
+}
+
+#[test]
+fn a_wall_closes_only_what_is_strictly_beyond_it() {
+    on_every_level(|level, _| {
+        let scores = [Line(std::array::from_fn(|lane| -(lane as i32)))];
+        let open_with = |separation: u16, reach: f32| {
+            let (walls, mut open) = (Walls { score: 0, separations: &[[separation; 32]] }, [!0]);
+            close_walls(level, &scores, walls, Cut { reach, least_separation: 0.0 }, &mut open);
+            open[0].count_ones()
+        };
+        assert_eq!(
+            [open_with(2, 5.0), open_with(2, 0.0), open_with(0, f32::INFINITY)],
+            [11, 1, 32]
+        );
+    });
+}

@@ -1,0 +1,106 @@
+//! How far a query looks at each step, for its radius and its factor c.
+//!
+//! **Claim.** If a search for the k nearest skips only rows that are farther than t / c, where t is
+//! its k-th distance at that moment, then its i-th distance is at most c times the true i-th.
+//!
+//! Proof. If it skips none of the true i nearest, it has i rows at most that far. Otherwise the true
+//! i-th distance is above t / c, and t is at least the final k-th distance, since it only falls.
+//!
+//! So any limit from `reach(t / c)` up keeps the promise, and the choice decides recall and speed. A
+//! wall is a loose bound, and gets all of c. A stage is tight, and gets only what true neighbours
+//! leave unused: they spread their distance over all the axes, so few come near the limit early.
+
+use super::CellScreen;
+use super::grid::Errors;
+use crate::base::{BlobReader, BlobWriter, Result};
+use crate::kernel::strips::MAX_STAGES;
+use crate::space::Metric;
+
+/// For each stage, and then for all the axes: the share of the squared radius that few true
+/// neighbours exceed by then.
+pub(super) type Shares = [f64; MAX_STAGES + 1];
+
+/// What `survey` learns from the stored rows. The default uses none of c in the stages.
+#[derive(Clone, Copy)]
+pub(super) struct Calibration {
+    pub shares: Shares,
+    /// The usual distance between the centres of cells that one query visits.
+    pub separation: f64,
+}
+
+impl Default for Calibration {
+    fn default() -> Self {
+        Self { shares: [1.0; _], separation: 0.0 }
+    }
+}
+
+impl Calibration {
+    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
+        out.floats(&self.shares)?;
+        out.floats(&[self.separation])
+    }
+
+    pub fn read(from: &mut BlobReader) -> Result<Self> {
+        let (shares, [separation]) = (from.floats()?, from.floats()?);
+        Ok(Self { shares, separation })
+    }
+}
+
+/// One query's limits, as distances between bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    /// The query's error plus the rows'.
+    errors: Errors,
+    /// As in `Encoded`.
+    pub length: f64,
+    /// `Grid::reach` of the radius...
+    pub reach: f64,
+    /// ...and the share of it that c makes a search cover.
+    ratio: f64,
+    /// The squared limit for all the axes.
+    pub whole: f64,
+}
+
+impl Limits {
+    pub fn new(screen: &CellScreen, errors: &Errors, length: f64) -> Self {
+        let errors = std::array::from_fn(|stage| errors[stage] + screen.errors[stage]);
+        Self { errors, length, reach: f64::INFINITY, ratio: 1.0, whole: f64::INFINITY }
+    }
+
+    /// `reach * ratio` is at least the reach of `radius / c`: for a far query, too, the reach falls
+    /// at least in proportion to the Euclidean radius.
+    pub fn set_radius(&mut self, screen: &CellScreen, metric: Metric, radius: f64, c: f64) {
+        self.reach = screen.grid.reach(metric, radius, self.length);
+        self.ratio = 1.0;
+        if c > 1.0 && self.reach.is_finite() {
+            let euclidean = |radius| metric.euclidean_reach(radius, screen.grid.dim());
+            self.ratio = euclidean(radius / c) / euclidean(radius);
+        }
+        self.whole = self.whole.min(self.stage(screen, screen.strips.stages()).powi(2));
+    }
+
+    /// Follows a falling radius without using c, so only rows beyond the radius itself are lost.
+    pub fn tighten(&mut self, screen: &CellScreen, metric: Metric, radius: f64) {
+        let reach = screen.grid.reach(metric, radius, self.length);
+        self.whole = self.whole.min((reach + self.errors[screen.strips.stages()]).powi(2));
+    }
+
+    /// For rows that have come through `stage`.
+    #[inline]
+    pub fn stage(&self, screen: &CellScreen, stage: usize) -> f64 {
+        let promised = self.reach * self.ratio + self.errors[stage];
+        if self.ratio == 1.0 {
+            return promised;
+        }
+        let (share, ratio_squared) = (screen.calibration.shares[stage], self.ratio * self.ratio);
+        let usual = self.reach * (share + (1.0 - share) * ratio_squared).sqrt();
+        // As c falls to 1 the error comes back in, so that recall rises smoothly.
+        promised.max(usual + (ratio_squared * ratio_squared) * self.errors[stage])
+    }
+
+    /// For the walls, rounded up. The promised limit, and the exact one.
+    pub fn walls(&self, screen: &CellScreen) -> [f32; 2] {
+        let error = self.errors[screen.grid.shape.centre_stages - 1];
+        [self.reach * self.ratio, self.reach].map(|reach| ((reach + error) * (1.0 + 1e-6)) as f32)
+    }
+}

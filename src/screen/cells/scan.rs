@@ -1,0 +1,386 @@
+//! A batch of queries against the cells.
+//!
+//! ```text
+//! for each query:
+//!     score all the centres
+//!     if it wants its nearest rows: visit its nearest few cells now, to get a radius
+//!     list the other cells that its walls leave open
+//! for each cell: visit it with all the queries that listed it, so that it is read once
+//! ```
+//!
+//! **With c above 1, a query gets the same answer in any batch and on any CPU.** Its first visits
+//! involve no other query. Its limits are then frozen, and the bounds are integers, so the same rows
+//! pass the stages whoever shares a chunk. Of those it keeps the k nearest, whatever their order,
+//! because only exact skips follow.
+
+use std::ops::Range;
+
+use bytemuck::cast_slice;
+
+use super::centres::{AT_ONCE, highest};
+use super::codes::Codes;
+use super::limits::Limits;
+use super::pipeline::{Pass, Pipeline};
+use super::{CellScreen, Work, tail_byte};
+use crate::base::{Buffer, CallContext, Result};
+use crate::kernel::strips::{Cut, Line, RUN_STRIPS, Run, STRIP_ROWS, Visit, close_walls, ones};
+use crate::kernel::{level, prefetch, squared_byte_sum};
+use crate::screen::{Nearest, Target};
+use crate::space::{Metric, Rows};
+
+/// The cells that a search for the nearest visits first, at least, to get its radius.
+const FIRST_CELLS: usize = 4;
+/// The nearest centres whose walls are tried. More close few further cells.
+const WALLS: usize = 2;
+/// A cell is crowded from this many visits. The survey must stay below it to count lines.
+const CROWD: usize = 100;
+/// Passes that are settled together, and how many of their tails and rows are being prefetched.
+const PASSES_AT_ONCE: usize = 256;
+const TAILS_AHEAD: usize = 8;
+const ROWS_AHEAD: usize = 3;
+
+struct Scan<'a, T> {
+    screen: &'a CellScreen,
+    metric: Metric,
+    target: &'a mut T,
+    context: &'a CallContext<'a>,
+    c: f64,
+    codes: Codes,
+    tails: Vec<u8>,
+    limits: Vec<Limits>,
+    pipeline: Pipeline<'a>,
+    /// The centres before this strip, and the rows before this one, are not wanted. Both are 0 but
+    /// in a self-join, and so in any search for the nearest.
+    first_centres: usize,
+    first_strip: usize,
+    /// Whether queries share the pipeline, so that c may no longer lower their limits.
+    sweeping: bool,
+}
+
+pub fn scan(
+    screen: &CellScreen,
+    metric: Metric,
+    queries: &Rows,
+    target: &mut impl Target,
+    context: &CallContext,
+) -> Result<Work> {
+    let (grid, len) = (&screen.grid, queries.len());
+    assert!(len <= 1 << 16, "a visit has 16 bits for its query");
+    let mut codes = Codes::new(grid, grid.shape.stages.len(), len);
+    let (mut tails, mut limits) =
+        (Vec::with_capacity(len * grid.shape.tail), Vec::with_capacity(len));
+    grid.encode((0..len).map(|query| queries.row(query)), |encoded| {
+        codes.push(grid, encoded.bytes);
+        tails.extend(encoded.bytes[grid.shape.head()..].iter().map(|&byte| tail_byte(byte)));
+        limits.push(Limits::new(screen, &encoded.errors, encoded.length));
+    });
+    let first_strip = target.first_position() / STRIP_ROWS;
+    let first_cell =
+        screen.starts[1..screen.cells()].partition_point(|&end| (end as usize) < first_strip);
+    let mut scan = Scan {
+        screen,
+        metric,
+        c: target.nearest().map_or(1.0, |wanted| wanted.c),
+        target,
+        context,
+        codes,
+        tails,
+        limits,
+        pipeline: Pipeline::new(screen),
+        first_centres: first_cell / STRIP_ROWS,
+        first_strip,
+        sweeping: false,
+    };
+    let (visits, ends) = scan.list_visits()?;
+    scan.sweep(&visits, &ends)?;
+    Ok(scan.pipeline.work)
+}
+
+impl<T: Target> Scan<'_, T> {
+    /// Each query's visits, and where they end.
+    fn list_visits(&mut self) -> Result<(Vec<Visit>, Vec<usize>)> {
+        let (screen, len) = (self.screen, self.limits.len());
+        let (strips, first) =
+            (screen.centres.strips.len - self.first_centres, self.first_centres * STRIP_ROWS);
+        let (mut all_scores, mut best, mut open) = (Vec::new(), Vec::new(), vec![0; strips]);
+        let (mut visits, mut ends) = (Vec::new(), Vec::with_capacity(len));
+        for query in 0..len {
+            if query % AT_ONCE == 0 {
+                self.context.check()?;
+                let queries = query..len.min(query + AT_ONCE);
+                screen.centres.score(self.first_centres, &self.codes, queries, &mut all_scores);
+            }
+            let scores = &all_scores[query % AT_ONCE * strips..][..strips];
+            highest(scores, FIRST_CELLS, &mut best);
+            open.fill(u32::MAX);
+            open[strips - 1] >>= STRIP_ROWS - 1 - (screen.cells() - 1) % STRIP_ROWS;
+            self.read_radius(query);
+            if screen.grid.is_far(self.limits[query].length) {
+                screen
+                    .outside
+                    .iter()
+                    .try_for_each(|&row| self.target.offer(query, row as usize))?;
+            }
+            if let Some(Nearest { k, .. }) = self.target.nearest() {
+                let visited = self.visit_nearest(query, k, scores, &mut best)?;
+                best[..visited].iter().for_each(|&at| {
+                    open[at as usize / STRIP_ROWS] &= !(1 << (at as usize % STRIP_ROWS))
+                });
+            }
+            self.close_walls(query, scores, &best, &mut open);
+            for (strip, &open) in open.iter().enumerate() {
+                visits.extend(ones(open.into()).map(|lane| Visit {
+                    other: (first + strip * STRIP_ROWS + lane) as u16,
+                    distance: self.centre_distance(query, scores[strip].0[lane]),
+                }));
+            }
+            ends.push(visits.len());
+        }
+        Ok((visits, ends))
+    }
+
+    #[inline]
+    fn centre_distance(&self, query: usize, score: i32) -> u16 {
+        (self.codes.square(query, self.screen.grid.shape.centre_stages - 1, score) as f32).sqrt()
+            as u16
+    }
+
+    /// Leaves `open` the cells that no wall of the `nearest` centres rules out.
+    fn close_walls(&self, query: usize, scores: &[Line], nearest: &[u32], open: &mut [u32]) {
+        let (screen, [promised, exact]) = (self.screen, self.limits[query].walls(self.screen));
+        for &at in nearest.iter().take(WALLS) {
+            let (centre, score) =
+                (self.first_centres * STRIP_ROWS + at as usize, cast_slice(scores)[at as usize]);
+            let walls = screen.separations.walls(centre, score, self.first_centres);
+            if promised < exact {
+                // A cell close to the query's own is more likely to hold a neighbour than its wall says.
+                close_walls(
+                    level(),
+                    scores,
+                    walls,
+                    Cut { reach: promised, least_separation: screen.calibration.separation as f32 },
+                    open,
+                );
+            }
+            close_walls(level(), scores, walls, Cut { reach: exact, least_separation: 0.0 }, open);
+        }
+    }
+
+    /// Visits the cells in `best`, and more if the radius is still far from its last value. Returns
+    /// how many of `best` it has dealt with.
+    fn visit_nearest(
+        &mut self,
+        query: usize,
+        k: usize,
+        scores: &[Line],
+        best: &mut Vec<u32>,
+    ) -> Result<usize> {
+        let (mut done, mut end, mut rows) = (0, 1, 0);
+        loop {
+            let [promised, _] = self.limits[query].walls(self.screen);
+            let mut wanted = Vec::new();
+            for &at in best.iter().take(end).skip(done) {
+                let [own, score] =
+                    [best[0], at].map(|at| cast_slice::<_, i32>(scores)[at as usize]);
+                let strips = self.screen.strips_of(at as usize, 0);
+                rows += strips.len() * STRIP_ROWS;
+                let separation =
+                    self.screen.separations.of(best[0] as usize).as_flattened()[at as usize];
+                let separation =
+                    f32::from(separation).max(self.screen.calibration.separation as f32);
+                if own.wrapping_sub(score) as f32 > promised * separation {
+                    continue;
+                }
+                wanted.push((
+                    strips,
+                    [Visit { other: query as u16, distance: self.centre_distance(query, score) }],
+                ));
+            }
+            self.visit(wanted.iter().map(|(strips, visit)| (strips.clone(), &visit[..])))?;
+            self.pipeline.drain(&self.codes);
+            self.settle_nearest_first(query, k)?;
+            let exhausted = best.len() < end;
+            done = end.min(best.len());
+            if exhausted
+                || (done >= FIRST_CELLS && rows >= 32 * k && self.limits[query].reach.is_finite())
+            {
+                return Ok(done);
+            }
+            end *= FIRST_CELLS;
+            if end > best.len() {
+                highest(scores, end, best);
+            }
+        }
+    }
+
+    /// Feeds the pipeline with some cells' strips and visits.
+    fn visit<'v>(
+        &mut self,
+        cells: impl Iterator<Item = (Range<usize>, &'v [Visit])>,
+    ) -> Result<()> {
+        let runs = cells.flat_map(|(strips, visits)| {
+            strips
+                .clone()
+                .step_by(RUN_STRIPS)
+                .map(move |at| (at..strips.end.min(at + RUN_STRIPS), visits))
+        });
+        let (screen, mut runs, mut unchecked) = (self.screen, runs.peekable(), 0);
+        let first_stage = screen.strips.stage(0);
+        runs.peek().into_iter().for_each(|(strips, _)| first_stage.prefetch(strips.clone()));
+        while let Some((strips, mut visits)) = runs.next() {
+            runs.peek().into_iter().for_each(|(strips, _)| first_stage.prefetch(strips.clone()));
+            self.pipeline.work.lines += strips.len() * (first_stage.groups + 1);
+            self.pipeline.crowded = visits.len() >= CROWD;
+            unchecked += visits.len();
+            if unchecked > 2048 {
+                unchecked = 0;
+                self.context.check()?;
+            }
+            let run = Run::new(strips.start, &screen.rings[strips]);
+            while !visits.is_empty() {
+                visits = self.pipeline.push(&run, visits, &self.codes);
+                if self.sweeping && self.pipeline.passes.len() >= PASSES_AT_ONCE {
+                    self.settle()?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn sweep(&mut self, visits: &[Visit], ends: &[usize]) -> Result<()> {
+        // A counting sort by cell.
+        let mut starts = vec![0u32; self.screen.cells() + 2];
+        visits.iter().for_each(|visit| starts[usize::from(visit.other) + 2] += 1);
+        (2..starts.len()).for_each(|cell| starts[cell] += starts[cell - 1]);
+        let (mut sorted, mut done) = (Buffer::<Visit>::zeroed(visits.len())?, 0);
+        let sorted = &mut sorted[..];
+        for (query, &end) in ends.iter().enumerate() {
+            for visit in &visits[std::mem::replace(&mut done, end)..end] {
+                let place = &mut starts[usize::from(visit.other) + 1];
+                sorted[*place as usize] = Visit { other: query as u16, ..*visit };
+                *place += 1;
+            }
+        }
+        self.sweeping = true;
+        let (screen, first_strip) = (self.screen, self.first_strip);
+        let visited = starts.windows(2).enumerate().filter(|(_, span)| span[0] < span[1]);
+        self.visit(visited.map(|(cell, span)| {
+            (screen.strips_of(cell, first_strip), &sorted[span[0] as usize..span[1] as usize])
+        }))?;
+        self.pipeline.drain(&self.codes);
+        self.settle()
+    }
+
+    fn read_radius(&mut self, query: usize) {
+        let (screen, limits) = (self.screen, &mut self.limits[query]);
+        limits.set_radius(screen, self.metric, self.target.radius(query), self.c);
+        for stage in 0..screen.strips.stages() {
+            self.codes.set_reach(&screen.grid, query, stage, limits.stage(screen, stage));
+        }
+    }
+
+    /// Offers the passes of any queries, and forgets them.
+    fn settle(&mut self) -> Result<()> {
+        let mut passes = std::mem::take(&mut self.pipeline.passes);
+        self.keep_wanted(&mut passes);
+        self.add_tails(&mut passes);
+        self.offer(&passes)?;
+        passes.clear();
+        self.pipeline.passes = passes;
+        Ok(())
+    }
+
+    /// The same for the passes of one query. The likeliest go first, so that the radius falls early.
+    fn settle_nearest_first(&mut self, query: usize, k: usize) -> Result<()> {
+        let mut passes = std::mem::take(&mut self.pipeline.passes);
+        self.keep_wanted(&mut passes);
+        let order = |pass: &Pass| (pass.square as u64) << 32 | u64::from(pass.row);
+        let likely = k.saturating_add(k / 2 + 4);
+        let mut others = Vec::new();
+        if passes.len() > likely {
+            passes.select_nth_unstable_by_key(likely, order);
+            others = passes.split_off(likely);
+        }
+        for passes in [&mut passes, &mut others] {
+            let limit = self.limits[query].stage(self.screen, self.screen.strips.stages() - 1);
+            passes.retain(|pass| pass.square <= limit * limit);
+            self.add_tails(passes);
+            passes.sort_unstable_by_key(order);
+            self.offer(passes)?;
+            self.read_radius(query);
+        }
+        passes.clear();
+        self.pipeline.passes = passes;
+        Ok(())
+    }
+
+    /// A far query has been offered the rows outside the ball already.
+    fn keep_wanted(&self, passes: &mut Vec<Pass>) {
+        let offered = |pass: &Pass| {
+            self.screen.grid.is_far(self.limits[pass.query as usize].length)
+                && self.screen.outside.binary_search(&pass.row).is_ok()
+        };
+        passes.retain(|pass| self.target.is_live(pass.row as usize) && !offered(pass));
+    }
+
+    fn allows(&self, pass: &Pass) -> bool {
+        pass.square <= self.limits[pass.query as usize].whole
+    }
+
+    /// Keeps the passes that their tails allow, with the larger squares.
+    fn add_tails(&mut self, passes: &mut Vec<Pass>) {
+        let (screen, width) = (self.screen, self.screen.grid.shape.tail);
+        if width == 0 {
+            return;
+        }
+        self.pipeline.work.tails += passes.len();
+        let weight = f64::from(screen.grid.weights[screen.strips.stages()]);
+        let tail = |pass: &Pass| &screen.tails[pass.row as usize * width..][..width];
+        passes.iter().take(TAILS_AHEAD).for_each(|pass| prefetch(tail(pass), usize::MAX));
+        let mut kept = 0;
+        for i in 0..passes.len() {
+            passes
+                .get(i + TAILS_AHEAD)
+                .into_iter()
+                .for_each(|pass| prefetch(tail(pass), usize::MAX));
+            let (pass, own) = (passes[i], &self.tails[passes[i].query as usize * width..][..width]);
+            let square =
+                pass.square + weight * f64::from(squared_byte_sum(level(), own, tail(&pass)));
+            passes[kept] = Pass { square, ..pass };
+            kept += usize::from(self.allows(&passes[kept]));
+        }
+        passes.truncate(kept);
+    }
+
+    fn offer(&mut self, passes: &[Pass]) -> Result<()> {
+        let fetch = |this: &Self, pass: &Pass| {
+            if this.allows(pass) {
+                this.target.prefetch_row(pass.row as usize);
+            }
+        };
+        passes.iter().take(ROWS_AHEAD).for_each(|pass| fetch(self, pass));
+        for (i, pass) in passes.iter().enumerate() {
+            passes.get(i + ROWS_AHEAD).into_iter().for_each(|ahead| fetch(self, ahead));
+            // The radius may have fallen since the row passed.
+            if !self.allows(pass) {
+                continue;
+            }
+            let query = pass.query as usize;
+            let before = self.target.radius(query);
+            self.pipeline.work.rows += 1;
+            self.target.offer(query, pass.row as usize)?;
+            let radius = self.target.radius(query);
+            match (radius < before, self.sweeping) {
+                (false, _) => {}
+                (true, false) => {
+                    self.limits[query].set_radius(self.screen, self.metric, radius, self.c)
+                }
+                (true, true) if self.c > 1.0 => {
+                    self.limits[query].tighten(self.screen, self.metric, radius)
+                }
+                (true, true) => self.read_radius(query),
+            }
+        }
+        Ok(())
+    }
+}
