@@ -31,6 +31,8 @@ const SETTLED: f32 = f32::NEG_INFINITY;
 /// What it costs to fetch a row and to compare one of its items, in entries read.
 const FETCH_COST: usize = 60;
 const ITEM_COST: usize = 4;
+/// Lists that are prefetched before they are read.
+const AHEAD: usize = 4;
 
 /// How one query's lists bound its distances. Scores only grow, so a list that two items share
 /// cannot make a bound too high.
@@ -252,9 +254,12 @@ impl<'a> MaxScore<'a> {
         let mut left: usize = found.iter().map(Range::len).sum();
         let row_cost = FETCH_COST + ITEM_COST * query.size();
         let mut last_pause = 0;
+        items.iter().take(AHEAD).for_each(|&item| self.lists.prefetch(&found[item]));
         for (done, &item) in items.iter().enumerate() {
             let list = self.found.lists[item].clone();
-            items.get(done + 2).inspect(|&&ahead| self.lists.prefetch(&self.found.lists[ahead]));
+            items
+                .get(done + AHEAD)
+                .inspect(|&&ahead| self.lists.prefetch(&self.found.lists[ahead]));
             // Pauses must have much to gain, and grow rarer, so that together they cost little.
             let read = self.scores.entries();
             let pause_cost = self.scores.look_cost() + best.k.unwrap_or(1).saturating_mul(row_cost);

@@ -1,5 +1,7 @@
 //! Texts as sets of shingles. Saved indexes hold these sets, so the rules never change.
 
+use std::hint::select_unpredictable;
+
 use siphasher::sip::SipHasher13;
 
 use super::Rows;
@@ -16,9 +18,48 @@ pub enum Shingles {
     Words(usize),
 }
 
-/// As Python's `str.split` has it, which adds the four separator controls to Unicode's list.
-fn is_space(character: char) -> bool {
-    character.is_whitespace() || ('\x1c'..='\x1f').contains(&character)
+/// The words of `text`, each followed by one space. White space is as Python's `str.split` has it,
+/// which adds the four separator controls to Unicode's list.
+fn spaced(text: &str) -> Result<Vec<u8>> {
+    let mut plain = try_vec(text.len() + 1)?;
+    if text.is_ascii() {
+        plain.extend_from_slice(text.as_bytes());
+    } else {
+        for part in text.split(|letter: char| !letter.is_ascii() && letter.is_whitespace()) {
+            plain.extend_from_slice(part.as_bytes());
+            plain.push(b' ');
+        }
+        plain.pop();
+    }
+    plain.push(b' ');
+    // No branch depends on a byte, since the ends of words cannot be predicted.
+    let (mut len, mut after_space) = (0, true);
+    for at in 0..plain.len() {
+        let byte = plain[at];
+        let is_space = (byte.wrapping_sub(b'\t') < 5) | (byte.wrapping_sub(0x1c) < 5);
+        plain[len] = select_unpredictable(is_space, b' ', byte);
+        len += usize::from(!(is_space & after_space));
+        after_space = is_space;
+    }
+    plain.truncate(len);
+    Ok(plain)
+}
+
+/// The length of the first word of `plain` and the space after it, found eight bytes at a time.
+#[inline]
+fn word_length(plain: &[u8]) -> usize {
+    const ONES: u64 = u64::from_le_bytes([1; 8]);
+    let mut len = 0;
+    while let Some(&bytes) = plain[len..].first_chunk() {
+        let others = u64::from_le_bytes(bytes) ^ (ONES * u64::from(b' '));
+        // The lowest mark is at the first zero byte.
+        let marks = others.wrapping_sub(ONES) & !others & (ONES << 7);
+        if marks != 0 {
+            return len + marks.trailing_zeros() as usize / 8 + 1;
+        }
+        len += 8;
+    }
+    len + plain[len..].iter().take_while(|&&byte| byte != b' ').count() + 1
 }
 
 impl Shingles {
@@ -53,18 +94,14 @@ impl Shingles {
         set: &mut SetBuilder,
         context: &CallContext,
     ) -> Result<()> {
-        let mut plain = try_vec::<u8>(text.len() + 1)?;
-        for word in text.split(is_space).filter(|word| !word.is_empty()) {
-            plain.extend_from_slice(word.as_bytes());
-            plain.push(b' ');
-        }
+        let mut plain = spaced(text)?;
         if plain.pop().is_none() {
             return Ok(());
         }
         // Where the unit after the one at `at` starts. A word is taken with the space after it.
         let after = |at: usize| match self {
             Self::Characters(_) => at + (plain[at].leading_ones() as usize).max(1),
-            Self::Words(_) => at + 1 + plain[at..].iter().take_while(|&&byte| byte != b' ').count(),
+            Self::Words(_) => at + word_length(&plain[at..]),
         };
         let (mut start, mut end) = (0, 0);
         for _ in (0..size).take(plain.len()) {

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from robust_ann.readers import ReadError, read, read_chunks, shingles
 
-TEXTS = st.text("ab \n\xa0\x1c\0e\u0301\u4e16\U0001f600", max_size=30)
+PIECES = [*"ab! \n\xa0\x1c\0e\u0301\u4e16\U0001f600", "a-long-word"]
+TEXTS = st.lists(st.sampled_from(PIECES), max_size=30).map("".join)
 
 
 def runs(units, size):

@@ -7,6 +7,8 @@ from typing import Any
 import click
 import numpy as np
 
+from .. import _core
+from .._metrics import METRICS
 from .._types import Ints
 from ..index import Index
 from ..readers import Batch, ReadError
@@ -92,6 +94,9 @@ def _indexed(
         return replace(chunk, labels=None)
 
     check_data(source, settings)
+    if METRICS[settings["metric"]].takes_sets and (free := _core.available_memory()):
+        # The usual cap of 2 GB would leave a large corpus without lists, to a scan of every pair.
+        settings = {"memory": free // 2, **settings}
     index = Index(None, **settings)
     with running(index, threads):
         batch = Reader(index, reading).whole(source, unlabelled)
