@@ -3,6 +3,7 @@ out. Memory is read from /proc, so this needs Linux."""
 
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -34,15 +35,16 @@ def folder(tmp_path_factory):
 
 
 def measured(command):
-    """CPU seconds, and the peak in MB of the memory that is not mapped from files."""
-    child, peak = subprocess.Popen(command, stdout=subprocess.DEVNULL), 0
+    """CPU seconds, and the peak resident MB without and with the pages of mapped files."""
+    child, peaks = subprocess.Popen(command, stdout=subprocess.DEVNULL), {"RssAnon": 0, "VmHWM": 0}
     while not (ended := os.wait4(child.pid, os.WNOHANG))[0]:
         status = Path(f"/proc/{child.pid}/status").read_text()
-        peak = max(peak, int((status.partition("RssAnon:")[2] or "0").split()[0]))
+        for name, size in re.findall(r"(RssAnon|VmHWM):\s*(\d+)", status):
+            peaks[name] = max(peaks[name], int(size) * 1024 / 1e6)
         time.sleep(0.02)
     child.returncode = os.waitstatus_to_exitcode(ended[1])
     assert child.returncode == 0
-    return ended[2].ru_utime + ended[2].ru_stime, peak * 1024 / 1e6, ended[2].ru_maxrss * 1024 / 1e6
+    return ended[2].ru_utime + ended[2].ru_stime, *peaks.values()
 
 
 def lines_of(path):

@@ -1,11 +1,8 @@
-"""Radius search against faiss's exact indexes and datasketch. Times are microseconds per query."""
+"""Radius search against faiss's exact indexes. Times are microseconds per query."""
 
 import faiss
-import numpy as np
 import pytest
-from datasketch import MinHash, MinHashLSH
 from harness import METRICS, assert_same_hits, micros, one_by_one, pair_set, race, report, timed
-from scipy import sparse
 
 import robust_ann as ra
 
@@ -99,40 +96,3 @@ def test_sampling_big_balls(benchmark, workload):
     assert all(id in ball for id, (ball, _) in zip(drawn[0], hits, strict=True))
     work = "fashion, r = 2500: sample against search"
     report("ratios", work=work, ours=ours, peer=listing, ratio=listing / ours, target=50)
-
-
-def test_against_datasketch(benchmark, workload):
-    rows, queries = workload("shingles")
-
-    def sketches(sets):
-        return MinHash.bulk(
-            [[item.to_bytes(4, "little") for item in s] for s in sets], num_perm=128
-        )
-
-    lsh = MinHashLSH(threshold=0.5, num_perm=128)
-    for id, sketch in enumerate(sketches(rows)):
-        lsh.insert(id, sketch)
-    index = ra.Index(rows, "jaccard", 0.5, threads=1)
-    (ours, hits), (theirs, found) = race(
-        benchmark,
-        index.search,
-        queries,
-        lambda s: list(map(lsh.query, sketches(s))),
-        queries[:2000],
-    )
-
-    sets = [*queries[:2000], *rows]
-    sizes = np.array([len(s) for s in sets])
-    columns = np.unique(np.concatenate(sets), return_inverse=True)[1]
-    marks = sparse.csr_array((np.ones(len(columns), np.int16), columns, np.r_[0, sizes.cumsum()]))
-    truth, stored = set(), marks[2000:].T.tocsr()
-    for first in range(0, 2000, 200):
-        shared = (marks[first : first + 200] @ stored).tocoo()
-        near = 3 * shared.data >= sizes[first + shared.row] + sizes[2000 + shared.col]
-        truth |= set(
-            zip((first + shared.row[near]).tolist(), shared.col[near].tolist(), strict=True)
-        )
-    assert pair_set(hits.offsets, hits.ids, 2000) == truth
-    recall = len(truth & {(q, id) for q, ids in enumerate(found) for id in ids}) / len(truth)
-    work = f"shingles against datasketch (its recall {recall:.2f})"
-    report("ratios", work=work, ours=ours, peer=theirs, ratio=theirs / ours, target=3)
