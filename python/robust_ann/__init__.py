@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from . import _base, _core, _old_paths  # noqa: F401
+from ._streaming import build
 from .algorithms import (
     AnnuliIndex,
     BucketedIndex,
@@ -32,6 +33,7 @@ __all__ = [
     "Plan",
     "RelaxedFairIndex",
     "RobustDecider",
+    "build",
     "compare",
     "load",
     "simd_level",

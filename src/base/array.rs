@@ -1,5 +1,6 @@
 //! Flat arrays, aligned to a cache line, that live on the heap or in a mapped file alike.
 
+use std::any::Any;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
@@ -87,7 +88,7 @@ impl<T: Pod> DerefMut for Buffer<T> {
 pub struct Array<T> {
     /// Points into `owner`. Searches read a row at a time, too often to go through the owner.
     items: NonNull<[T]>,
-    owner: Arc<dyn Send + Sync>,
+    owner: Arc<dyn Any + Send + Sync>,
 }
 
 // SAFETY: an array is a shared slice together with an owner that any thread may drop.
@@ -127,6 +128,11 @@ impl<T: Pod> Array<T> {
             items: bytemuck::try_cast_slice(self).ok()?.into(),
             owner: self.owner.clone(),
         })
+    }
+
+    /// Whether the items are in a file, and so take none of the process's own memory.
+    pub fn is_mapped(&self) -> bool {
+        self.owner.is::<Mmap>()
     }
 
     pub fn bytes(&self) -> usize {

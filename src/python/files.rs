@@ -59,6 +59,16 @@ fn read_file(py: Python, path: PathBuf, mmap: bool, call: &PyCallContext) -> PyR
 }
 
 #[pyfunction]
+fn spilled(
+    py: Python,
+    segment: &PySegment,
+    folder: PathBuf,
+    call: &PyCallContext,
+) -> PyResult<PySegment> {
+    Ok(PySegment(call.run(py, |context| crate::store::spilled(&segment.0, &folder, context))?))
+}
+
+#[pyfunction]
 fn to_bytes<'py>(
     py: Python<'py>,
     description: &[u8],
@@ -82,6 +92,7 @@ pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_class::<Loaded>()?;
     module.add_function(wrap_pyfunction!(write_file, module)?)?;
     module.add_function(wrap_pyfunction!(read_file, module)?)?;
+    module.add_function(wrap_pyfunction!(spilled, module)?)?;
     module.add_function(wrap_pyfunction!(to_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(from_bytes, module)?)
 }

@@ -11,7 +11,9 @@ mod rows;
 mod segment;
 mod sizes;
 
-use pyo3::exceptions::{PyImportError, PyKeyboardInterrupt, PyMemoryError, PyValueError};
+use pyo3::exceptions::{
+    PyImportError, PyKeyboardInterrupt, PyMemoryError, PyOSError, PyValueError,
+};
 use pyo3::prelude::*;
 
 use crate::base::Error;
@@ -25,7 +27,19 @@ impl From<Error> for PyErr {
             Error::Invalid(message) => PyValueError::new_err(message),
             Error::Memory(message) => PyMemoryError::new_err(message),
             Error::File(message) => IndexFileError::new_err(message),
-            Error::Io(error) => error.into(),
+            // PyO3's own conversion leaves out the number, by which callers know a full disk.
+            Error::Io(error) => match error.raw_os_error() {
+                Some(code) => {
+                    let text = error.to_string();
+                    let text = text.split(" (os error").next().unwrap_or_default().to_owned();
+                    if cfg!(windows) {
+                        PyOSError::new_err((0, text, None::<&str>, code))
+                    } else {
+                        PyOSError::new_err((code, text))
+                    }
+                }
+                None => error.into(),
+            },
             Error::Interrupted => PyKeyboardInterrupt::new_err(()),
         }
     }

@@ -127,6 +127,20 @@ impl PySegment {
     }
 
     #[getter]
+    fn is_mapped(&self) -> bool {
+        self.0.ids.is_mapped()
+    }
+
+    #[getter]
+    fn stored_bytes(&self) -> usize {
+        self.0.stored_bytes()
+    }
+
+    fn span(&self, py: Python, start: usize, end: usize) -> PyResult<Self> {
+        Ok(Self(py.detach(|| self.0.span(start..end))?))
+    }
+
+    #[getter]
     fn built_bytes(&self) -> usize {
         self.0.built_bytes()
     }

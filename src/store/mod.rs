@@ -4,10 +4,12 @@ pub mod file;
 mod format1;
 mod format2;
 mod keys;
+mod scratch;
 mod segment;
 mod spool;
 #[cfg(test)]
 mod tests;
 
+pub use scratch::spilled;
 pub use segment::{Costs, Method, Segment};
 pub use spool::SetSpool;

@@ -1,5 +1,7 @@
 //! A segment: immutable rows with their ids, labels and tombstones, and what was built on them.
 
+use std::ops::Range;
+
 use crate::base::{Array, Buffer, Error, Ragged, Result, intact, require};
 use crate::lists::Lists;
 use crate::screen::Screen;
@@ -109,6 +111,16 @@ impl Segment {
         merged.without(kept.enumerate().filter(|(_, (part, row))| !part.is_live(*row)).map(|x| x.0))
     }
 
+    /// These rows as a segment of their own, with nothing built on it. None may be removed.
+    pub fn span(&self, rows: Range<usize>) -> Result<Self> {
+        require(rows.start <= rows.end && rows.end <= self.len(), "no such row")?;
+        require(self.live == self.len(), "a span cannot have removed rows")?;
+        let labels = self.labels.as_ref().map(|labels| labels.slice(rows.clone()));
+        let (ids, rows) = (self.ids.slice(rows.clone()), self.rows.slice(rows));
+        // A slice would keep all the labels and sets, in memory and in a file.
+        Self::merge(&[&Self::bare(rows, ids, Array::empty(), labels)], false)
+    }
+
     /// Rows stored, removed ones included.
     pub fn len(&self) -> usize {
         self.ids.len()
@@ -198,6 +210,15 @@ impl Segment {
         let spare =
             tombstones.last().map_or(0, |word| (word >> 1 >> ((self.len() - 1) % 64)).count_ones());
         Self { live: self.len() + spare as usize - ones, tombstones, ..self }
+    }
+
+    /// The rows with their ids and labels.
+    pub fn stored_bytes(&self) -> usize {
+        let orders = self.by_id.bytes() + self.by_label.bytes();
+        self.rows.bytes()
+            + self.ids.bytes()
+            + self.labels.as_ref().map_or(0, Ragged::bytes)
+            + orders
     }
 
     /// What was built beside the rows.

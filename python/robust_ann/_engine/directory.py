@@ -129,7 +129,7 @@ def for_add(directory: Directory, next_id: int, count: int, ids: Any, labels: An
     if ids is None:
         new_ids, next_id = _automatic_ids(next_id, count), next_id + count
     else:
-        new_ids = _given_ids(ids, count)
+        new_ids = arguments.row_ids(ids, count)
         # No row has ever had an id from `next_id` up.
         if new_ids.min(initial=LARGEST_ID) < next_id:
             for row in np.flatnonzero(directory.holds(new_ids))[:1]:
@@ -143,7 +143,7 @@ def for_upsert(directory: Directory, next_id: int, count: int, ids: Any, labels:
     """Rows are matched by id if there are ids, and else by label. Each keeps its other key."""
     texts = None if labels is None else arguments.labels(labels, count)
     if ids is not None:
-        new_ids = _given_ids(ids, count)
+        new_ids = arguments.row_ids(ids, count)
         held = directory.holds(new_ids)
         if texts is None:
             texts = _kept_labels(directory, new_ids, held)
@@ -167,15 +167,6 @@ def _automatic_ids(next_id: int, count: int) -> Ints:
     if next_id + count > LARGEST_ID + 1:
         raise ValueError("no automatic ids are left above the highest id; give ids")
     return np.arange(next_id, next_id + count, dtype=np.int64) if count else _NO_IDS.copy()
-
-
-def _given_ids(given: Any, count: int) -> Ints:
-    if isinstance(given, set | frozenset):
-        raise TypeError("ids must be in the order of the rows, which a set is not")
-    ids = arguments.ids(given)
-    if len(ids) != count:
-        raise ValueError(f"there are {len(ids)} ids for {count} rows")
-    return ids
 
 
 def _kept_labels(directory: Directory, ids: Ints, held: Bools) -> Labels | None:

@@ -100,6 +100,16 @@ def ids(values: Any, name: str = "ids", least: int = 0) -> Ints:
     return np.array([int(value) for value in values], np.int64)
 
 
+def row_ids(given: Any, rows: int) -> Ints:
+    """One id for each row."""
+    if isinstance(given, set | frozenset):
+        raise TypeError("ids must be in the order of the rows, which a set is not")
+    found = ids(given)
+    if len(found) != rows:
+        raise ValueError(f"there are {len(found)} ids for {rows} rows")
+    return found
+
+
 def allowed(values: Any, index: Sized, name: str) -> Ints:
     """The ids of a filter. Ids do not repeat, so a run of 0s and 1s may be meant as a mask."""
     found = ids(values, name, least=-1)
@@ -155,6 +165,10 @@ class Settings:
             threads=None if threads is None else whole("threads", threads, 1, 4096),
             progress=bool(progress),
         )
+
+    @property
+    def memory_cap(self) -> int:
+        return _DEFAULT_MEMORY if self.memory is None else self.memory
 
     def memory_left(self, built: int) -> int:
         """What more may be built, given the bytes that are built and will stay."""

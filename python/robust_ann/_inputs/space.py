@@ -52,6 +52,10 @@ class Space:
         return self.form == sparse.FORM
 
     @property
+    def is_dense(self) -> bool:
+        return self.metric.takes_vectors and not self.is_sparse
+
+    @property
     def has_lists(self) -> bool:
         """Whether the rows can have an inverted index."""
         return self.metric.takes_sets or self.is_sparse

@@ -1,13 +1,21 @@
-"""Replacing a file so that a crash at any moment leaves the old one or the new one, whole."""
+"""Replacing a file so that a crash at any moment leaves the old one or the new one, whole.
+
+A writer fills a temporary file beside the target, and meanwhile holds the lock of an empty file
+beside that. (On SMB shares a lock on the file itself would block the writing.) Where that lock is
+free the writer is dead, and the next writer of the target deletes both files.
+"""
 
 import contextlib
 import errno
+import hashlib
 import os
+import sys
 import tempfile
 from collections.abc import Iterator
 
 #: Windows' ERROR_ACCESS_DENIED, ERROR_SHARING_VIOLATION and ERROR_USER_MAPPED_FILE.
 _IN_USE = (5, 32, 1224)
+_LOCK, _TEMPORARY = ".lock", ".tmp"
 
 
 def _replace(temporary: str, target: str, path: str) -> None:
@@ -24,31 +32,105 @@ def _replace(temporary: str, target: str, path: str) -> None:
 
 
 @contextlib.contextmanager
+def naming(path: str) -> Iterator[None]:
+    """Makes an error with a temporary file, such as a full disk, name `path` in its place."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, path) from None
+
+
+def _prefix(target: str) -> str:
+    return f".robust-ann-{hashlib.sha256(os.fsencode(os.path.basename(target))).hexdigest()[:12]}-"
+
+
+def _lock(descriptor: int, *, wait: bool) -> None:
+    """Until the descriptor is closed. Windows needs none: it refuses to delete an open file."""
+    if sys.platform != "win32":
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+
+
+def _delete(*paths: str) -> None:
+    for path in paths:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(path)
+
+
+def _clear_litter(target: str) -> None:
+    folder, prefix = os.path.dirname(target), _prefix(target)
+    with contextlib.suppress(OSError):
+        for name in os.listdir(folder):
+            if name.startswith(prefix) and name.endswith(_LOCK):
+                with contextlib.suppress(OSError):
+                    _delete_unless_locked(os.path.join(folder, name))
+
+
+def _delete_unless_locked(lock: str) -> None:
+    temporary = lock.removesuffix(_LOCK) + _TEMPORARY
+    if sys.platform == "win32":
+        _delete(lock, temporary)
+    else:
+        with open(lock, "r+b") as file:
+            _lock(file.fileno(), wait=False)
+            _delete(temporary, lock)
+
+
+def _target(path: str) -> str:
+    target = os.path.realpath(path)
+    if os.path.exists(target) and not os.path.isfile(target):
+        kind = IsADirectoryError if os.path.isdir(target) else OSError
+        raise kind(f"cannot save to {path!r}: it is not a regular file")
+    _clear_litter(target)
+    return target
+
+
+def prepare(path: str) -> str:
+    """Fails now if `path` could not be written later. Returns the folder that it will be in."""
+    folder = os.path.dirname(_target(path))
+    with naming(path):
+        tempfile.TemporaryFile(dir=folder).close()
+    return folder
+
+
+@contextlib.contextmanager
+def _claimed_name(target: str) -> Iterator[str]:
+    """A name for a temporary file, which no other writer touches until it is deleted at the end."""
+    while True:
+        descriptor, lock = tempfile.mkstemp(_LOCK, _prefix(target), os.path.dirname(target))
+        temporary = lock.removesuffix(_LOCK) + _TEMPORARY
+        try:
+            # Where the file system has no locks, nobody can take the files for litter either.
+            with contextlib.suppress(OSError):
+                _lock(descriptor, wait=True)
+            # Another writer may have done so before the lock was taken.
+            if os.path.exists(lock):
+                yield temporary
+                return
+        finally:
+            os.close(descriptor)
+            _delete(temporary, lock)
+
+
+@contextlib.contextmanager
 def replacing(path: str) -> Iterator[str]:
     """Yields a new file that only its owner can read, and moves it to `path` if all goes well.
 
     The caller syncs that file. A link at `path` stays, and its target is replaced. Windows has no
     file modes, so there the file takes the permissions of its folder.
     """
-    target = os.path.realpath(path)
-    if os.path.exists(target) and not os.path.isfile(target):
-        kind = IsADirectoryError if os.path.isdir(target) else OSError
-        raise kind(f"cannot save to {path!r}: it is not a regular file")
-    folder = os.path.dirname(target)
-    try:
-        descriptor, temporary = tempfile.mkstemp(".tmp", ".robust-ann-", folder)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, path) from None
-    os.close(descriptor)
-    try:
-        yield temporary
+    target = _target(path)
+    with contextlib.ExitStack() as stack:
+        with naming(path):
+            temporary = stack.enter_context(_claimed_name(target))
+            os.close(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
+            yield temporary
         _replace(temporary, target, path)
-    except BaseException:
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(temporary)
-        raise
     if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
+        descriptor = os.open(os.path.dirname(target), os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:

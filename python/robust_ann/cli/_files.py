@@ -11,6 +11,7 @@ import click
 
 from .._base import BaseIndex, load
 from .._inputs.arguments import real
+from .._streaming import Builder
 from ..index import Index
 from ..readers import Batch, ReadError
 from ..readers._source import name_of
@@ -55,21 +56,30 @@ def add_batch(index: BaseIndex, batch: Batch) -> Any:
         return index.add(batch.rows, batch.ids, batch.labels)
 
 
-def new_index(
-    sources: Sequence[str], settings: Given, reading: Given, threads: int | None, seed: int | None
-) -> tuple[Index, list[str]]:
-    """The index, and a sentence on how each source was read."""
-    index = Index(None, **settings, seed=seed)
-    reader = Reader(index, reading)
-    with running(index, threads, seed):
-        for source in sources:
-            batch = reader.whole(source)
-            if batch is None:
-                raise ReadError(name_of(source), None, "the file holds no rows")
-            if not len(index):
+def fill(index: Builder, sources: Sequence[str], reading: Given) -> list[str]:
+    """Streams the sources into `index`. Returns a sentence on how each was read."""
+    reader, rows = Reader(index, reading), 0
+    for source in sources:
+        before = rows
+        for batch in reader.streamed(source):
+            if not rows:
                 reader.remember(batch)
-            add_batch(index, batch)
-    return index, reader.accounts
+            rows += len(add_batch(index, batch))
+        if rows == before:
+            raise ReadError(name_of(source), None, "the file holds no rows")
+    return reader.accounts
+
+
+def _index_of(source: str, settings: Given, reading: Given, threads: int | None) -> Index:
+    index = Index(None, **settings)
+    reader = Reader(index, reading)
+    with running(index, threads):
+        batch = reader.whole(source)
+        if batch is None:
+            raise ReadError(name_of(source), None, "the file holds no rows")
+        reader.remember(batch)
+        add_batch(index, batch)
+    return index
 
 
 def check_data(source: str, settings: Given) -> None:
@@ -92,7 +102,7 @@ def index_or_data(source: str, settings: Given, reading: Given, threads: int | N
     """The index saved at `source`, or one made of the rows there. A saved one keeps its radius."""
     if not is_index_file(source):
         check_data(source, settings)
-        return new_index([source], settings, reading, threads, None)[0]
+        return _index_of(source, settings, reading, threads)
     index = open_index(source)
     for name, value in {**settings, **reading}.items():
         if name != "radius" and not (name in ("metric", "p") and value == getattr(index, name)):

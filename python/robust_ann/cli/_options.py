@@ -90,7 +90,7 @@ radius = click.option(
 )
 exponent = click.option("--p", type=float, help="Minkowski's exponent, at least 1.")
 memory = click.option(
-    "--memory", metavar="SIZE", help="A cap on what is built beside the rows, such as 2GB."
+    "--memory", metavar="SIZE", help="A cap on what is built in memory, such as 2GB."
 )
 max_queries = click.option(
     "--max-queries", type=Count(), help="How many adaptive queries the certificate must cover."

@@ -148,22 +148,30 @@ class Reader:
             hint = f"read with --hash-format {self._options['hash_format']}, as the index was"
             raise ReadError(error.file, error.line, f"{error.cause} ({hint})", error.unit) from None
 
-    def whole(self, source: str, each: Callable[[Batch], Batch] | None = None) -> Batch | None:
-        """All the rows of a file of data, or None if it has none. `each` may change each chunk."""
-        chunks, sets = [], Sets()
+    def streamed(self, source: str) -> Iterator[Batch]:
+        """The chunks of a file of data, with a count of progress, and an account at the end."""
+        first, rows = None, 0
         with progress(f"reading {name_of(source)}", "rows") as advance:
             for chunk in self.chunks(source, "data"):
                 advance(len(chunk), chunk._share)
-                if self._metric.takes_sets:
-                    sets.append(cast(Any, chunk.rows))
-                    chunk = replace(chunk, rows=[])
-                chunks.append(each(chunk) if each else chunk)
+                first, rows = first or chunk.reading, rows + len(chunk)
+                yield chunk
+        if first:
+            self.accounts.append(account(source, replace(first, rows=rows)))
+
+    def whole(self, source: str, each: Callable[[Batch], Batch] | None = None) -> Batch | None:
+        """All the rows of a file of data, or None if it has none. `each` may change each chunk."""
+        chunks, sets = [], Sets()
+        for chunk in self.streamed(source):
+            if self._metric.takes_sets:
+                sets.append(cast(Any, chunk.rows))
+                chunk = replace(chunk, rows=[])
+            chunks.append(each(chunk) if each else chunk)
         if not chunks:
             return None
         batch = join(chunks)
         if self._metric.takes_sets:
             batch = replace(batch, rows=cast(Any, sets.joined()))
-        self.accounts.append(account(source, batch.reading))
         return batch
 
     def remember(self, batch: Batch) -> None:
@@ -212,7 +220,8 @@ class Reader:
         """Shingles never equal whole words, nor shingles of another size."""
         if not self._metric.takes_sets:
             return
-        stored = _shingle_size(self._index.get(self._index.ids()[:_SETS_JUDGED]))
+        known = [segment.rows[:_SETS_JUDGED].export() for segment in self._index._now.segments[:1]]
+        stored = _shingle_size(known[0]) if known else None
         # Shingles of words are integers, so they count as size 0 too.
         found = _shingle_size(first_sets(batch, _SETS_JUDGED))
         size = self._options.get("shingle_size", 0)

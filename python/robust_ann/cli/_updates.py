@@ -7,7 +7,9 @@ import click
 import numpy as np
 
 from .._base import BaseIndex
+from .._engine.directory import SegmentDirectory
 from .._inputs.arguments import LARGEST_ID
+from .._streaming import Builder
 from .._types import Ints
 from ..readers import Batch
 from . import _options
@@ -15,8 +17,8 @@ from ._files import (
     add_batch,
     changing,
     check_folder_of,
+    fill,
     is_index_file,
-    new_index,
     open_index,
     running,
     write_lock,
@@ -47,12 +49,15 @@ def build(
     """Make an index file from hashes, vectors or texts.
 
     Each of FILES is a file, a folder of shards, or - for standard input. An index that is already
-    at INDEX is replaced.
+    at INDEX is replaced. The files are streamed, and may be larger than memory.
     """
     _check_destination(output, force)
     for file in filter(is_index_file, files):
         raise ValueError(f"{file} is an index file, not data")
-    index, accounts = new_index(files, settings, reading, threads, seed)
+    index = Builder(output, **settings, seed=seed)
+    with running(index, threads, seed):
+        accounts = fill(index, files, reading)
+        index.finish()
     with write_lock(output):
         index.save(output)
     click.echo("\n".join(accounts))
@@ -163,13 +168,13 @@ def remove(
         raise click.UsageError("Give the ids to remove, --from or --label.")
     listed = [] if source is None else id_batches(source)
     with changing(path, threads) as index:
-        stored = index.ids()
+        stored = SegmentDirectory(index._now.segments)
         wanted = [np.array(ids, np.int64), *labelled(path, index, labels)]
-        for unknown in np.setdiff1d(wanted[0], stored)[:1]:
+        for unknown in wanted[0][~stored.holds(wanted[0])][:1]:
             raise ValueError(f"id {unknown} is not in {path}")
         for batch in listed:
             wanted.append(np.asarray(batch.rows).astype(np.int64))
-            for row in np.flatnonzero(~np.isin(wanted[-1], stored))[:1]:
+            for row in np.flatnonzero(~stored.holds(wanted[-1]))[:1]:
                 raise batch.error(row, f"id {wanted[-1][row]} is not in {path}")
         distinct = np.unique(np.concatenate(wanted))
         index.remove(distinct)

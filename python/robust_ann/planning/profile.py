@@ -49,6 +49,17 @@ class Profile:
         return float(self.shares[self.distances <= radius].sum())
 
 
+def building_bytes(metric: Metric, power: float | None, dim: int, row_bytes: float) -> float:
+    """The memory for each row, beside the row itself, in which a good plan can be built.
+
+    `dim` is 0 unless the rows are dense vectors. The figures are measured peaks, rounded up.
+    """
+    if not dim:
+        return 300 + 3 * row_bytes  # Lists are sorted in a copy, and codes want room for tables.
+    in_cells = metric.is_angular or power == 2
+    return 2 * min(dim, 384) + (100 if in_cells else 500)
+
+
 def binned(distances: Floats) -> tuple[Floats, Floats]:
     """Bins that are finest among the nearest pairs, which are the ones that fill buckets."""
     if not len(distances):
