@@ -9,7 +9,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-from oracle import CASES, ROUTES, sparse_vectors, with_cells, with_lists
+from oracle import CASES, INNER_PRODUCT, ROUTES, sparse_vectors, with_cells, with_lists
 
 import robust_ann as ra
 
@@ -61,6 +61,9 @@ def indexes():
         if name in ("euclidean", "cosine", "long-floats"):
             with with_cells():
                 yield f"{name}-cells", ra.Index(rows, **options, method="scan"), queries
+        if name in ("cosine", "sparse"):
+            radius = INNER_PRODUCT.radius if name == "cosine" else 0
+            yield f"{name}-as-products", ra.Index(rows, "inner_product", radius), queries
         if name == "jaccard":
             yield "jaccard-lists", with_lists(ra.Index(rows, **options)), queries
             labels = [f"row {number}" for number in range(len(rows))]

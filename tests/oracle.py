@@ -63,6 +63,8 @@ class Case:
         if self.metric == "tanimoto":
             either = np.maximum((np.asarray(queries)[:, None] | rows).sum(axis=2), 1)
             return cdist(queries, rows, "cityblock") / either
+        if self.metric == "inner_product":
+            return 1 - np.asarray(queries, float) @ np.asarray(rows, float).T
         name = {"manhattan": "cityblock"}.get(self.metric, self.metric)
         return cdist(queries, rows, name, **({"p": self.p} if self.p else {}))
 
@@ -76,6 +78,8 @@ CASES = [
     Case("jaccard", 0.3),
     Case("tanimoto", 0.2),
 ]
+#: Not among `CASES`, whose tests build hash tables, and take a row to be nearest to itself.
+INNER_PRODUCT = Case("inner_product", -20.0)
 ROUTES = {
     "plain": {"method": "scan", "memory": 0},
     "screen": {"method": "scan"},

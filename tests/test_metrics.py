@@ -6,13 +6,14 @@ The first asks for a case in `oracle.py`, on which the other folders then test t
 import ast
 import json
 import math
+import re
 from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from oracle import CASES, assert_balls, pick
+from oracle import CASES, INNER_PRODUCT, assert_balls, pick
 
 import robust_ann as ra
 from robust_ann import audit, readers
@@ -30,7 +31,7 @@ def metric(request):
 
 @pytest.fixture
 def case(metric):
-    cases = {case.metric: case for case in CASES}
+    cases = {case.metric: case for case in (*CASES, INNER_PRODUCT)}
     assert metric.name in cases, "give it a case and a brute-force distance in oracle.py"
     return cases[metric.name]
 
@@ -50,14 +51,18 @@ def test_the_core_and_the_record_agree_with_brute_force(metric, case):
     stored, space = Space.checked(metric.name, case.p).read(rows, context)
     distances = space.core.distances(stored, stored, context)
     np.testing.assert_allclose(distances, case.distances(rows, rows), rtol=1e-9, atol=1e-12)
-    assert 0 <= distances.min() < distances.max() <= space.largest_distance
+    assert metric.least <= distances.min() < distances.max() <= space.largest_distance
     assert (distances % 1 == 0).all() == metric.counts_bits
-    assert (space.largest_distance == math.inf) == (space.power is not None)
+    assert (space.largest_distance == math.inf) == (space.power is not None or metric.is_product)
 
 
 @pytest.mark.parametrize("method", ["scan", "tables"])
 def test_the_planner_builds_its_screen_and_its_family(metric, case, method):
     rows = case.rows(600)
+    if method == "tables" and not metric.family:
+        with pytest.raises(ValueError, match="needs a hash family"):
+            case.index(rows, method=method)
+        return
     index, queries = case.index(rows, method=method, seed=1), pick(rows, range(10))
     (built,) = index._now.ledger.built
     if method == "scan":
@@ -70,6 +75,13 @@ def test_the_planner_builds_its_screen_and_its_family(metric, case, method):
 
 def test_the_paper_s_classes_take_it_or_say_why_not(metric, case):
     rows, options = case.rows(20), {**case.options, "c": 2, "memory": "6MB"}
+    if not metric.family:
+        options["radius"] = 0.5
+        kinds = [kind for kind in ra.Index._kinds.values() if kind is not ra.Index]
+        for call in (*kinds, lambda _, **options: ra.compare(20, 100, **options)):
+            with pytest.raises(ValueError, match=r"no (hash family|covering).* Index"):
+                call(rows, **options)
+        return
     assert (ra.ClassicLSH(rows, **options).query(rows)[0] >= 0).all()
     with nullcontext() if metric.has_covering else pytest.raises(ValueError, match="no covering"):
         assert (ra.ForAllIndex(rows, **options).query(rows)[0] >= 0).all()
@@ -77,8 +89,12 @@ def test_the_paper_s_classes_take_it_or_say_why_not(metric, case):
     assert ("ForAllIndex" in names) == metric.has_covering
 
 
-def test_the_audit_measures_it(case):
+def test_the_audit_measures_it_or_says_why_not(metric, case):
     (row,) = rows = case.rows(1)
+    if metric.is_product:
+        with pytest.raises(ValueError, match="need not be near itself"):
+            audit.probe(bool, row, metric=metric.name, radius=1)
+        return
 
     def distance(query):
         return case.distances([query], rows)[0, 0]
@@ -116,6 +132,10 @@ def test_scikit_learn_gets_its_distances(metric, case):
     from robust_ann.integrations.sklearn import KNeighborsTransformer
 
     rows = matrix = case.rows(20)
+    if metric.least < 0:
+        with pytest.raises(ValueError, match="negative distances"):
+            KNeighborsTransformer(metric=metric.name).fit(matrix)
+        return
     if metric.takes_sets:
         items = frozenset().union(*rows)
         matrix = np.array([[item in row for item in items] for row in rows])
@@ -129,4 +149,5 @@ def test_the_docs_name_it(metric):
     texts = {"Index": ra.Index.__doc__, "probe": audit.probe.__doc__}
     for page in ("README.md", "docs/api.md", "docs/guarantees.md"):
         texts[page] = (ROOT / page).read_text(encoding="utf-8")
-    assert [place for place, text in texts.items() if metric.name not in text.lower()] == []
+    name = metric.name.replace("_", ".")
+    assert [place for place, text in texts.items() if not re.search(name, text, re.I)] == []

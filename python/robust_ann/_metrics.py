@@ -23,6 +23,8 @@ class Formula(Enum):
     L_P = auto()
     #: 1 - the cosine of the angle.
     ANGLE = auto()
+    #: 1 - the inner product.
+    PRODUCT = auto()
     #: 1 - shared items / all items, where the items of a code are its ones.
     OVERLAP = auto()
 
@@ -37,10 +39,11 @@ class Metric:
     name: str
     rows: RowKind
     formula: Formula
-    #: The LSH family, by the name that files give it (see `planning.collisions.Family`).
-    family: Literal["bits", "signs", "cells", "minhash"]
+    #: The LSH family, by the name that files give it (see `planning.collisions.Family`), if any.
+    family: Literal["bits", "signs", "cells", "minhash"] | None
     screen: Screen
-    #: No distance is larger, whatever the dimension.
+    #: No distance is smaller or larger, whatever the dimension.
+    least: float = 0
     largest: float = math.inf
     #: The p of an l_p metric, unless the caller gives it.
     power: float | None = None
@@ -79,6 +82,11 @@ class Metric:
         return self.formula is Formula.ANGLE
 
     @property
+    def is_product(self) -> bool:
+        """Whether distances may be negative, and a row need not be nearest to itself."""
+        return self.formula is Formula.PRODUCT
+
+    @property
     def has_covering(self) -> bool:
         """Whether `ForAllIndex` can bound the number of queries that differ to its tables."""
         return self.formula in (Formula.DIFFERING_BITS, Formula.L_P, Formula.ANGLE)
@@ -113,6 +121,15 @@ COSINE = Metric(
     largest=2.0,
     keeps_sparse=True,
 )
+INNER_PRODUCT = Metric(
+    name="inner_product",
+    rows=RowKind.VECTORS,
+    formula=Formula.PRODUCT,
+    family=None,
+    screen=Screen.PCA,
+    least=-math.inf,
+    keeps_sparse=True,
+)
 MANHATTAN = _l_p("manhattan", 1.0, "l1", "cityblock")
 MINKOWSKI = _l_p("minkowski", None)
 JACCARD = Metric(
@@ -132,7 +149,8 @@ TANIMOTO = Metric(
     largest=1.0,
 )
 
-METRICS = {x.name: x for x in (HAMMING, EUCLIDEAN, COSINE, MANHATTAN, MINKOWSKI, JACCARD, TANIMOTO)}
+_ALL = (HAMMING, EUCLIDEAN, COSINE, INNER_PRODUCT, MANHATTAN, MINKOWSKI, JACCARD, TANIMOTO)
+METRICS = {metric.name: metric for metric in _ALL}
 NAMES = tuple(METRICS)
 
 

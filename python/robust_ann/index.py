@@ -34,9 +34,10 @@ class Index(BaseIndex, kind="Index"):
 
     Args:
         data: The first rows, or `None` to start empty.
-        metric: "hamming", "euclidean", "cosine", "manhattan", "minkowski", "jaccard" or
-            "tanimoto".
+        metric: "hamming", "euclidean", "cosine", "inner_product", "manhattan", "minkowski",
+            "jaccard" or "tanimoto".
         radius: Inclusive, in plain units; cosine, Jaccard and Tanimoto are 1 - similarity.
+            Under inner product it is 1 - the product, and may be negative.
             It may be left out if only `nearest` is asked for, or if each call gives its own.
         p: Minkowski's exponent, at least 1.
         ids: An int64 id for each row; 0, 1, 2, ... by default.
@@ -74,8 +75,12 @@ class Index(BaseIndex, kind="Index"):
         progress: bool = False,
     ) -> None:
         space = Space.checked(metric, p)
-        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+        settings = Settings.checked(
+            radius, max_queries, delta, memory, threads, progress, space.metric.least
+        )
         self._method = arguments.one_of("method", method, METHODS)
+        if method == "tables" and space.metric.family is None:
+            raise ValueError(f'method="tables" needs a hash family, and {space.metric} has none')
         if method == "tables" and radius is None:
             raise ValueError('method="tables" needs a radius to plan the tables for')
         if method == "tables" and (space.power or 0) > 2:
@@ -150,7 +155,7 @@ class Index(BaseIndex, kind="Index"):
 
         The shape is (queries, k). Where rows run out, the rest is -1 and `inf`.
         """
-        k, c = arguments.neighbours(k, c)
+        k, c = arguments.neighbours(k, c, self._now.space.metric)
         self._complete_lists()
         now = self._now
         rows = now.space.read(queries, self._context)[0]
@@ -168,7 +173,7 @@ class Index(BaseIndex, kind="Index"):
 
     def _knn_graph(self, k: int, c: float, *, itself: bool) -> tuple[Ints, Floats]:
         """With `itself`, what `nearest` would answer for the stored rows."""
-        k, c = arguments.neighbours(k, c)
+        k, c = arguments.neighbours(k, c, self._now.space.metric)
         self._complete_lists()
         now = self._now
         with self._calling("finding neighbours") as context:
@@ -218,7 +223,11 @@ class Index(BaseIndex, kind="Index"):
 
     def _pair_radius(self, now: Snapshot, radius: float | None) -> float:
         """An empty index has no pairs at any radius, so it needs none."""
-        return arguments.real("radius", self._radius(radius)) if now.segments else 0.0
+        return (
+            arguments.real("radius", self._radius(radius), now.space.metric.least)
+            if now.segments
+            else 0.0
+        )
 
     def _radius(self, radius: Any) -> Any:
         if radius is None and self.radius is None:
@@ -228,7 +237,7 @@ class Index(BaseIndex, kind="Index"):
     def _balls(self, queries: Any, radius: Any, allow: Any) -> Split:
         now = self._now
         rows = now.space.read(queries, self._context)[0]
-        radii = arguments.radii(self._radius(radius), len(rows))
+        radii = arguments.radii(self._radius(radius), len(rows), now.space.metric.least)
         return self._split(now, Request(now.space.core, now.segments, rows, radii), allow)
 
     def _split(self, now: Snapshot, request: Request, allow: Any, c: float = 1) -> Split:

@@ -89,6 +89,12 @@ kernel! {
 }
 
 kernel! {
+    pub fn dot<A: Float, B: Float>(a: &[A], b: &[B]) -> f64 {
+        sum(a, b, |x, y| x * y)
+    }
+}
+
+kernel! {
     /// a.b, a.a and b.b
     pub fn cosine_sums<A: Float, B: Float>(a: &[A], b: &[B]) -> [f64; 3] {
         let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());

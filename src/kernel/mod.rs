@@ -98,7 +98,7 @@ pub use bytes::{absolute_byte_sum, squared_byte_sum};
 pub use cascade::{Cascade, Pass, TileQueries};
 pub use codes::{hamming, near_codes};
 pub use floats::{
-    Float, SparseSum, absolute_sum, box_gaps, cosine_sums, dot_products, nearest_integer,
+    Float, SparseSum, absolute_sum, box_gaps, cosine_sums, dot, dot_products, nearest_integer,
     square_sum, squared_sum,
 };
 pub use hashes::{lower_minima, mix};

@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use bytemuck::Pod;
 
-use super::{Lists, Packing, WHOLE, keys, prefix};
+use super::{Lists, Packing, WHOLE, keys, prefix, relative_lengths};
 use crate::base::{Array, Buffer, CallContext, Result, require, try_vec};
 use crate::kernel::prefetch;
 use crate::space::{Row, RowKind, Rows, Sparse};
@@ -63,7 +63,11 @@ impl Lists {
     pub fn bytes_for(rows: &Rows, radius: f64) -> Option<usize> {
         let entries: usize =
             (0..rows.len()).map(|row| listed(rows, rows.row(row).size(), radius)).sum();
-        let own = if rows.kind() == RowKind::Sets { prefix::counters(rows) } else { 4 * entries };
+        let own = if rows.kind() == RowKind::Sets {
+            prefix::counters(rows)
+        } else {
+            4 * (entries + rows.len())
+        };
         let numbers = 2 * rows.len() + (1 << slot_bits(entries)) + 1 + entries;
         (entries <= u32::MAX as usize).then_some(own + 4 * numbers)
     }
@@ -75,10 +79,14 @@ impl Lists {
             || (is_sets || rows.kind() == RowKind::Sparse) && radius == WHOLE;
         require(suits, "lists do not suit these rows")?;
         let by_size = rows.by_size(context)?;
+        let order = Array::from_fn(rows.len(), |i| by_size[i] as u32)?;
+        let (longest, lengths) = relative_lengths(rows, &order)?;
         let lists = Self {
             radius,
             frequencies: if is_sets { prefix::frequencies(rows, context)? } else { Array::empty() },
-            order: Array::from_fn(rows.len(), |i| by_size[i] as u32)?,
+            order,
+            longest,
+            lengths,
             sizes: Array::from_fn(rows.len(), |i| (by_size[i] >> 32) as u32)?,
             packing: Packing::new(0, rows.len()),
             starts: Array::empty(),

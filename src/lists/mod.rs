@@ -42,6 +42,10 @@ pub struct Lists {
     entries: Array<u32>,
     /// For sparse vectors, each entry's value once its row is scaled to length 1.
     weights: Array<f32>,
+    /// For sparse vectors, the greatest length of a row, and each position's share of it. A file
+    /// leaves them out, since its rows hold their squares.
+    longest: f64,
+    lengths: Array<f32>,
 }
 
 /// How a key and a position make a slot and an entry.
@@ -101,6 +105,13 @@ pub fn keys<T>(row: Row, out: &mut Vec<T>, wrap: impl Fn(u32) -> T) {
     out.resize_with(sets::size(set).max(1), || wrap(0));
 }
 
+fn relative_lengths(rows: &Rows, order: &[u32]) -> Result<(f64, Array<f32>)> {
+    let count = if rows.kind() == RowKind::Sparse { rows.len() } else { 0 };
+    let lengths = Array::from_fn(count, |row| rows.row(row).length())?;
+    let longest = lengths.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+    Ok((longest, Array::from_fn(count, |at| (lengths[order[at] as usize] / longest) as f32)?))
+}
+
 impl Lists {
     pub fn is_whole(&self) -> bool {
         self.radius >= WHOLE
@@ -139,11 +150,16 @@ impl Lists {
         &self.weights[list.clone()]
     }
 
+    pub fn relative_lengths(&self) -> (f64, &[f32]) {
+        (self.longest, &self.lengths)
+    }
+
     pub fn bytes(&self) -> usize {
         let numbers = [&self.order, &self.sizes, &self.starts, &self.entries];
         self.frequencies.bytes()
             + numbers.map(Array::bytes).iter().sum::<usize>()
             + self.weights.bytes()
+            + self.lengths.bytes()
     }
 
     pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
@@ -177,6 +193,18 @@ impl Lists {
         let known = entries.iter().fold(true, |all, &entry| all & (packing.position(entry) < rows));
         intact(known, "row number")?;
         let weights = from.shaped(&[entries.len(), usize::from(of.kind() == RowKind::Sparse)])?;
-        Ok(Self { radius, frequencies, order, sizes, packing, starts, entries, weights })
+        let (longest, lengths) = relative_lengths(of, &order)?;
+        Ok(Self {
+            radius,
+            frequencies,
+            order,
+            sizes,
+            packing,
+            starts,
+            entries,
+            weights,
+            longest,
+            lengths,
+        })
     }
 }

@@ -50,8 +50,7 @@ fn vectors_from_csr(
     call: &PyCallContext,
 ) -> PyResult<PyRows> {
     let matrix = (starts.as_slice()?, columns.as_slice()?, values.as_slice()?);
-    let nonzero = metric.0.is_angular();
-    Ok(PyRows(call.run(starts.py(), |context| Rows::from_sparse(dim, matrix, nonzero, context))?))
+    Ok(PyRows(call.run(starts.py(), |context| Rows::from_sparse(dim, matrix, metric.0, context))?))
 }
 
 /// Sparse vectors as (starts, columns, values).

@@ -57,7 +57,8 @@ struct PyAxes<'py>(PyReadonlyArray1<'py, f64>, f64, PyReadonlyArray2<'py, f64>);
 impl PyAxes<'_> {
     fn parts(&self, metric: &PyMetric) -> PyResult<(Frame, Array<f64>)> {
         let centre = Array::copy_of(self.0.as_slice()?)?;
-        let frame = Frame { centre, scale: self.1, unit: metric.0.is_angular() };
+        let frame =
+            Frame { centre, scale: self.1, unit: metric.0.is_angular() || metric.0.is_product() };
         Ok((frame, Array::copy_of(flat(&self.2)?)?))
     }
 }
@@ -235,7 +236,9 @@ impl PySegment {
         let (py, (frame, directions)) = (axes.0.py(), axes.parts(metric)?);
         let stages = Stages { depths: &stages.0, first_depth: stages.1, fine: stages.2 };
         let rounded = call.run(py, |context| {
-            TileScreen::build(&self.0.rows, Axes::new(frame, directions)?, stages, context)
+            let build =
+                if metric.0.is_product() { TileScreen::in_shells } else { TileScreen::build };
+            build(&self.0.rows, Axes::new(frame, directions)?, stages, context)
         })?;
         Ok(self.with_screen(Screen::Tiles(Box::new(rounded))))
     }

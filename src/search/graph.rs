@@ -18,7 +18,7 @@ const BATCH_HITS: usize = 1 << 20;
 /// With `itself`, a row's entry is what `nearest` gives for it. Without, it is the answer for one
 /// more, less the row itself or else the last. That keeps the factor c: the row is at distance 0, so
 /// the true i-th among the others is the true (i + 1)-th among all, and the i-th entry is at most
-/// the answer's (i + 1)-th.
+/// the answer's (i + 1)-th. Under the inner product, where the row may be far from itself, c is 1.
 pub fn knn_graph(
     metric: Metric,
     segments: &[&Segment],

@@ -70,10 +70,24 @@ impl<'a> Join<'a> {
         self.offsets[self.offsets.len() - 1]
     }
 
+    fn class(&self, number: usize) -> (&Distinct<'a>, usize) {
+        let part = self.offsets.partition_point(|&offset| offset <= number) - 1;
+        (&self.parts[part], number - self.offsets[part])
+    }
+
     /// The ids of the rows in the class with this number.
     fn ids(&self, number: usize) -> impl Iterator<Item = i64> + Clone {
-        let part = self.offsets.partition_point(|&offset| offset <= number) - 1;
-        self.parts[part].ids(number - self.offsets[part])
+        let (part, class) = self.class(number);
+        part.ids(class)
+    }
+
+    /// The distance between the rows of a class, if there are two and it is within the radius. Only
+    /// under the inner product is it not 0.
+    fn between_copies(&self, number: usize) -> Option<f64> {
+        self.ids(number).nth(1)?;
+        let (part, class) = self.class(number);
+        let row = part.segment.rows.row(part.rows[class] as usize);
+        Some(self.metric.distance(row, row)).filter(|&distance| distance <= self.radius)
     }
 
     /// For each class in turn, in batches, the later classes within the radius. With `components`
@@ -131,7 +145,8 @@ pub fn pairs(
     let classes = || answers.iter().flatten().enumerate();
     let count = |(own, answer): (usize, &Answer)| {
         let others: usize = answer.hits.iter().map(|hit| sizes[hit.id as usize]).sum();
-        sizes[own] * others + sizes[own] * (sizes[own] - 1) / 2
+        let copies = join.between_copies(own).map_or(0, |_| sizes[own] * (sizes[own] - 1) / 2);
+        sizes[own] * others + copies
     };
     // Copies multiply the pairs, so make sure that they fit before going through them.
     let total = classes().map(count).fold(0, usize::saturating_add);
@@ -144,9 +159,11 @@ pub fn pairs(
             if taken.is_multiple_of(1 << 16) { context.check() } else { Ok(()) }
         };
         for (own, answer) in classes() {
-            let mut copies = join.ids(own);
+            let (mut copies, apart) = (join.ids(own), join.between_copies(own));
             while let Some(id) = copies.next() {
-                copies.clone().try_for_each(|copy| pair(id, copy, 0.0))?;
+                if let Some(distance) = apart {
+                    copies.clone().try_for_each(|copy| pair(id, copy, distance))?;
+                }
                 for hit in &answer.hits {
                     join.ids(hit.id as usize)
                         .try_for_each(|other| pair(id, other, hit.distance))?;
@@ -184,18 +201,19 @@ pub fn groups(
     let join = Join::new(metric, segments, radius, context)?;
     let components = UnionFind::new(join.classes())?;
     join.run(Some(&components), context)?;
-    // For each root: the lowest id in its component, and the number of rows there.
+    // For each root: the lowest id in its component, and whether any two rows there are linked.
     let mut totals = try_vec(join.classes())?;
-    totals.resize(join.classes(), (i64::MAX, 0usize));
+    totals.resize(join.classes(), (i64::MAX, false));
     for number in 0..join.classes() {
-        let (lowest, size) = &mut totals[components.root(number)];
-        join.ids(number).for_each(|id| (*lowest, *size) = (id.min(*lowest), *size + 1));
+        let root = components.root(number);
+        let (lowest, linked) = &mut totals[root];
+        *lowest = join.ids(number).fold(*lowest, i64::min);
+        *linked |= root != number || join.between_copies(number).is_some();
     }
-    let mut members = try_vec(totals.iter().map(|total| total.1).filter(|&size| size > 1).sum())?;
-    for number in 0..join.classes() {
-        if let (lowest, 2..) = totals[components.root(number)] {
-            members.extend(join.ids(number).map(|id| [lowest, id]));
-        }
+    let grouped = (0..join.classes()).filter(|&number| totals[components.root(number)].1);
+    let mut members = try_vec(grouped.clone().map(|number| join.ids(number).count()).sum())?;
+    for number in grouped {
+        members.extend(join.ids(number).map(|id| [totals[components.root(number)].0, id]));
     }
     context.check()?;
     members.sort_unstable();

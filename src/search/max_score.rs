@@ -20,10 +20,11 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use super::scores::Scores;
+use super::scoring::{Angle, Overlap, Product, Scoring};
 use crate::base::{CallContext, Result, try_vec};
 use crate::kernel::prefetch;
 use crate::lists::{Found, Lists, keys};
-use crate::space::{Metric, ROUNDING, Row, Sparse, sets};
+use crate::space::{Metric, Row, Sparse};
 use crate::store::Segment;
 
 /// The score of a row that needs no more thought. Adding to it changes nothing.
@@ -34,101 +35,21 @@ const ITEM_COST: usize = 4;
 /// Lists that are prefetched before they are read.
 const AHEAD: usize = 4;
 
-/// How one query's lists bound its distances. Scores only grow, so a list that two items share
-/// cannot make a bound too high.
-trait Scoring {
-    /// Calls `add` with each position in the list of the query's `item`, and an amount above 0.
-    fn read(&self, lists: &Lists, item: usize, list: &Range<usize>, add: impl FnMut(usize, f32));
-    /// The most that the lists of these items can add to any score.
-    fn unread(&self, items: impl ExactSizeIterator<Item = usize>) -> f64;
-    /// For a row of `size` whose whole score is at most `score`.
-    fn least_distance(&self, score: f64, size: usize) -> f64;
-    /// A row of `size` or more whose whole score is below this is farther than `distance`.
-    fn least_score(&self, distance: f64, size: usize) -> f64;
+/// A distance, as `ordered` gives it, an id and a row.
+type Ranked = (i64, i64, u32);
+
+/// Flipping the low bits of a negative float makes the integers order as the floats do.
+fn flipped(bits: i64) -> i64 {
+    bits ^ (bits >> 63 & i64::MAX)
 }
 
-/// For Jaccard, with the query's size. A score counts shared items, exactly up to the largest set.
-struct Overlap(usize);
-
-impl Scoring for Overlap {
-    #[inline]
-    fn read(&self, lists: &Lists, _: usize, list: &Range<usize>, mut add: impl FnMut(usize, f32)) {
-        lists.positions(list).for_each(|position| add(position, 1.0));
-    }
-
-    fn unread(&self, items: impl ExactSizeIterator<Item = usize>) -> f64 {
-        items.len() as f64
-    }
-
-    /// The distance's own formula, which after rounding still never grows with the shared items.
-    #[inline]
-    fn least_distance(&self, score: f64, size: usize) -> f64 {
-        let shared = (score as usize).min(size).min(self.0);
-        sets::jaccard_from_counts(shared, self.0 + size - shared)
-    }
-
-    /// From shared / (both sizes - shared) >= similarity, where the union is at least the query.
-    #[inline]
-    fn least_score(&self, distance: f64, size: usize) -> f64 {
-        let similarity = (1.0 - distance - ROUNDING).max(0.0);
-        (self.0 as f64 * similarity).max((self.0 + size) as f64 * (similarity / (1.0 + similarity)))
-    }
+fn ordered(distance: f64) -> i64 {
+    flipped(distance.to_bits() as i64)
 }
 
-/// For cosine, with the query scaled to length 1. A score adds the positive terms of a dot product
-/// of unit vectors, so it is at least the cosine, but for rounding.
-///
-/// A term's three roundings to float32, and the at most m additions after it, each lose a relative
-/// 2^-24 of a sum that is at most 1. The `slack` of (m + 16) * 2^-23 also covers underflow, and the
-/// float64 errors of 2e-9 each in the unit values and in the distance.
-struct Angle {
-    values: Vec<f32>,
-    slack: f64,
+fn distance_of(ordered: i64) -> f64 {
+    f64::from_bits(flipped(ordered) as u64)
 }
-
-impl Scoring for Angle {
-    #[inline]
-    fn read(
-        &self,
-        lists: &Lists,
-        item: usize,
-        list: &Range<usize>,
-        mut add: impl FnMut(usize, f32),
-    ) {
-        let value = self.values[item];
-        let term = |weight: f32| {
-            let term = value * weight;
-            if term > f32::MIN_POSITIVE { term } else { f32::MIN_POSITIVE }
-        };
-        // The terms of a block are computed together, in SIMD registers.
-        let (blocks, rest) = lists.weights(list).as_chunks::<8>();
-        for (block, start) in blocks.iter().zip(list.clone().step_by(8)) {
-            let terms = lists.positions(&(start..start + 8)).zip(block.map(term));
-            terms.for_each(|(position, term)| add(position, term));
-        }
-        for (position, &weight) in lists.positions(&(list.end - rest.len()..list.end)).zip(rest) {
-            add(position, term(weight));
-        }
-    }
-
-    /// By Cauchy-Schwarz, since no part of a row is longer than 1.
-    fn unread(&self, items: impl ExactSizeIterator<Item = usize>) -> f64 {
-        items.map(|item| f64::from(self.values[item]).powi(2)).sum::<f64>().sqrt()
-    }
-
-    #[inline]
-    fn least_distance(&self, score: f64, _: usize) -> f64 {
-        (1.0 - score - self.slack).max(0.0)
-    }
-
-    #[inline]
-    fn least_score(&self, distance: f64, _: usize) -> f64 {
-        1.0 - distance - self.slack
-    }
-}
-
-/// A distance, an id and a row. Distances are not negative, so their bits are in the same order.
-type Ranked = (u64, i64, u32);
 
 /// The rows that one query has kept so far.
 struct Best {
@@ -142,7 +63,7 @@ impl Best {
     /// No row after this distance and id is wanted.
     fn last(&self) -> (f64, i64) {
         match self.kept.peek() {
-            Some(&(bits, id, _)) if Some(self.kept.len()) == self.k => (f64::from_bits(bits), id),
+            Some(&(bits, id, _)) if Some(self.kept.len()) == self.k => (distance_of(bits), id),
             _ => (self.radius, i64::MAX),
         }
     }
@@ -191,7 +112,13 @@ impl<'a> MaxScore<'a> {
         } else {
             let values: Vec<_> = Sparse::of(query).unit_values().map(|x| x as f32).collect();
             let slack = (values.len() + 16) as f64 * f64::from(f32::EPSILON);
-            self.run(&Angle { values, slack }, query, &mut best, rows, context)?;
+            let angle = Angle { values, slack };
+            if self.metric.is_product() {
+                let unit = query.length() * self.lists.relative_lengths().0;
+                self.run(&Product { angle, unit }, query, &mut best, rows, context)?;
+            } else {
+                self.run(&angle, query, &mut best, rows, context)?;
+            }
         }
         rows.extend(best.kept.into_iter().map(|(_, _, row)| row as usize));
         Ok(true)
@@ -213,12 +140,12 @@ impl<'a> MaxScore<'a> {
             rows.extend(self.survivors(scoring, unread, best).map(|(_, row)| row as usize));
         } else {
             let ranked =
-                |(bound, row): (f64, u32)| (bound.to_bits(), segment.ids[row as usize], row);
+                |(bound, row): (f64, u32)| (ordered(bound), segment.ids[row as usize], row);
             hopeful.extend(self.survivors(scoring, unread, best).map(ranked).map(Reverse));
         }
         let mut hopeful = BinaryHeap::from(hopeful);
         while let Some(Reverse((bound, id, row))) = hopeful.pop() {
-            if (f64::from_bits(bound), id) > best.last() {
+            if (distance_of(bound), id) > best.last() {
                 break;
             } else if let Some(Reverse((_, _, next))) = hopeful.peek() {
                 prefetch(segment.rows.row(*next as usize).bytes(), 8);
@@ -345,7 +272,7 @@ impl<'a> MaxScore<'a> {
         let (stored, last) = (self.segment.rows.row(row as usize), best.last());
         let distance = self.metric.distance_up_to(stored, query, last.0);
         if distance <= last.0 {
-            best.kept.push((distance.to_bits(), self.segment.ids[row as usize], row));
+            best.kept.push((ordered(distance), self.segment.ids[row as usize], row));
             if best.k.is_some_and(|k| best.kept.len() > k) {
                 best.kept.pop();
             }

@@ -18,6 +18,7 @@ mod pool;
 mod route;
 mod sample;
 mod scores;
+mod scoring;
 mod union_find;
 
 pub use collector::{Goal, Hit};

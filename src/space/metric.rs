@@ -26,6 +26,8 @@ pub enum Metric {
     Jaccard,
     /// Jaccard on the ones of codes.
     Tanimoto,
+    /// 1 - the inner product. It can be negative, and a row need not be nearest to itself.
+    InnerProduct,
 }
 
 impl Metric {
@@ -33,6 +35,7 @@ impl Metric {
         Ok(match (name, p) {
             ("hamming", _) => Self::Hamming,
             ("cosine", _) => Self::Cosine,
+            ("inner_product", _) => Self::InnerProduct,
             ("jaccard", _) => Self::Jaccard,
             ("tanimoto", _) => Self::Tanimoto,
             ("euclidean", _) | ("minkowski", Some(2.0)) => Self::Euclidean,
@@ -46,7 +49,7 @@ impl Metric {
         match self {
             Self::Hamming | Self::Tanimoto => &[RowKind::Codes],
             Self::Jaccard => &[RowKind::Sets],
-            Self::Cosine => &[RowKind::Vectors, RowKind::Sparse],
+            Self::Cosine | Self::InnerProduct => &[RowKind::Vectors, RowKind::Sparse],
             Self::Euclidean | Self::Manhattan | Self::Minkowski(_) => &[RowKind::Vectors],
         }
     }
@@ -55,10 +58,26 @@ impl Metric {
     pub fn is_angular(self) -> bool {
         match self {
             Self::Cosine => true,
+            Self::InnerProduct
+            | Self::Hamming
+            | Self::Jaccard
+            | Self::Tanimoto
+            | Self::Euclidean
+            | Self::Manhattan
+            | Self::Minkowski(_) => false,
+        }
+    }
+
+    /// Whether a distance follows from the angle between two vectors and from their lengths, so that
+    /// a search bounds the two apart.
+    pub fn is_product(self) -> bool {
+        match self {
+            Self::InnerProduct => true,
             Self::Hamming
             | Self::Jaccard
             | Self::Tanimoto
             | Self::Euclidean
+            | Self::Cosine
             | Self::Manhattan
             | Self::Minkowski(_) => false,
         }
@@ -68,7 +87,8 @@ impl Metric {
     pub fn counts_bits(self) -> bool {
         match self {
             Self::Hamming => true,
-            Self::Jaccard
+            Self::InnerProduct
+            | Self::Jaccard
             | Self::Tanimoto
             | Self::Euclidean
             | Self::Cosine
@@ -92,6 +112,8 @@ impl Metric {
                 sets::jaccard_from_counts(shared as usize, union as usize)
             }
             Self::Cosine if matches!(a, Row::Sparse(..)) => sparse::cosine(a, b),
+            Self::InnerProduct if matches!(a, Row::Sparse(..)) => sparse::inner_product(a, b),
+            Self::InnerProduct => vectors::distance(Formula::InnerProduct, a, b),
             Self::Euclidean => vectors::distance(Formula::Euclidean, a, b),
             Self::Cosine => vectors::distance(Formula::Cosine, a, b),
             Self::Manhattan => vectors::distance(Formula::Manhattan, a, b),
@@ -110,9 +132,12 @@ impl Metric {
     /// Nanoseconds for one distance to a cached row of this size, roughly.
     pub fn distance_cost(self, row_bytes: f64) -> f64 {
         let per_byte = match self {
-            Self::Hamming | Self::Tanimoto | Self::Euclidean | Self::Cosine | Self::Manhattan => {
-                0.1
-            }
+            Self::Hamming
+            | Self::Tanimoto
+            | Self::Euclidean
+            | Self::Cosine
+            | Self::InnerProduct
+            | Self::Manhattan => 0.1,
             Self::Jaccard => 0.6,
             Self::Minkowski(p) if vectors::halves(p).is_some() => 1.0,
             Self::Minkowski(_) => 10.0,
@@ -129,7 +154,7 @@ impl Metric {
             // Hoelder's inequality; for p <= 2 the Euclidean norm is the smaller one.
             Self::Minkowski(p) if p > 2.0 => radius * (dim as f64).powf(0.5 - 1.0 / p),
             Self::Euclidean | Self::Manhattan | Self::Minkowski(_) => radius,
-            Self::Hamming | Self::Jaccard | Self::Tanimoto => f64::INFINITY,
+            Self::Hamming | Self::Jaccard | Self::Tanimoto | Self::InnerProduct => f64::INFINITY,
         };
         reach * (1.0 + 2.0 * ROUNDING) + f64::MIN_POSITIVE
     }
@@ -146,7 +171,11 @@ impl Metric {
                 let similarity = (1.0 - radius - ROUNDING).max(0.0);
                 sum * similarity / (1.0 + similarity)
             }
-            Self::Euclidean | Self::Cosine | Self::Manhattan | Self::Minkowski(_) => 0.0,
+            Self::Euclidean
+            | Self::Cosine
+            | Self::InnerProduct
+            | Self::Manhattan
+            | Self::Minkowski(_) => 0.0,
         };
         // Rounds up; `ceil` would be a library call at the portable level.
         let whole = least as u32;

@@ -1,4 +1,4 @@
-//! Sparse vectors, whose cosine distance has the same bits as that of the dense ones.
+//! Sparse vectors, whose distances have the same bits as those of the dense ones.
 //!
 //! A row of m non-zero values is 1 + m + ceil(m / 2) words: the sum of their squares and then the
 //! values, as float64, and then their columns, as ascending u32.
@@ -8,7 +8,7 @@ use std::hint::select_unpredictable;
 use bytemuck::{cast_slice, cast_slice_mut};
 
 use super::vectors::{SAFE_SQUARES, cosine_from_sums, fault, largest};
-use super::{Row, Rows};
+use super::{Metric, Row, Rows};
 use crate::base::{Buffer, CallContext, Error, Ragged, Result, require};
 use crate::kernel::SparseSum;
 
@@ -58,10 +58,18 @@ impl<'a> Sparse<'a> {
         (scale, square(self.dim, self.columns, self.values.iter().map(|x| x / scale)))
     }
 
+    pub(super) fn length(self) -> f64 {
+        let (scale, square) = self.safe_square();
+        scale * square.sqrt()
+    }
+
+    fn safe_square(self) -> (f64, f64) {
+        if SAFE_SQUARES.contains(&self.square) { (1.0, self.square) } else { self.rescaling() }
+    }
+
     /// The values of the row scaled to length 1, each right to a relative 2e-9 unless it underflows.
     pub fn unit_values(self) -> impl Iterator<Item = f64> {
-        let safe = SAFE_SQUARES.contains(&self.square);
-        let (scale, square) = if safe { (1.0, self.square) } else { self.rescaling() };
+        let (scale, square) = self.safe_square();
         let factor = 1.0 / square.sqrt();
         self.values.iter().map(move |x| x / scale * factor)
     }
@@ -107,12 +115,16 @@ pub(super) fn cosine(a: Row, b: Row) -> f64 {
     cosine_from_sums([a.dot(b, |x, y| (x / a_scale) * (y / b_scale)), a_square, b_square])
 }
 
+pub(super) fn inner_product(a: Row, b: Row) -> f64 {
+    1.0 - Sparse::of(a).dot(Sparse::of(b), |x, y| x * y)
+}
+
 impl Rows {
     /// From a CSR matrix whose columns ascend in each row. Refuses rows that have no distance.
     pub fn from_sparse(
         dim: usize,
         (starts, columns, values): (&[u64], &[u32], &[f64]),
-        nonzero: bool,
+        metric: Metric,
         context: &CallContext,
     ) -> Result<Self> {
         let inside =
@@ -140,7 +152,7 @@ impl Rows {
             let fault = match () {
                 () if len > MAX_VALUES => Some("holds more than 2^24 non-zero values"),
                 () if !ordered => Some("has columns that are out of order or outside the matrix"),
-                () => fault(own_values, nonzero),
+                () => fault(own_values, metric),
             };
             if let Some(fault) = fault {
                 return Err(Error::Invalid(format!("row {row} {fault}")));

@@ -1,10 +1,10 @@
 //! Distances between vectors, right over the whole range of float64.
 
 use super::rows::with_coordinates;
-use super::{Dense, Metric, Row, Rows};
+use super::{Dense, Metric, Row, Rows, Sparse};
 use crate::base::{Array, BlobReader, BlobWriter, CallContext, Error, Result};
 use crate::kernel::{
-    Float, absolute_byte_sum, absolute_sum, cosine_sums, level, square_sum, squared_byte_sum,
+    Float, absolute_byte_sum, absolute_sum, cosine_sums, dot, level, square_sum, squared_byte_sum,
     squared_sum,
 };
 
@@ -14,16 +14,40 @@ pub(super) const SAFE_SQUARES: std::ops::Range<f64> = 1e-140..1e140;
 /// With coordinates up to this size, no distance overflows.
 const LARGEST: f64 = 1e300;
 
-pub(super) fn fault<T: Float>(values: &[T], nonzero: bool) -> Option<&'static str> {
-    let any = |test: fn(f64) -> bool| values.iter().fold(false, |any, &x| any | test(x.into()));
-    if size_of::<T>() > 1 && any(|x| x.is_nan() | (x.abs() > LARGEST)) {
+/// The same for inner products, of up to 2^24 terms.
+const LARGEST_FACTOR: f64 = 1e150;
+
+pub(super) fn fault<T: Float>(values: &[T], metric: Metric) -> Option<&'static str> {
+    fn any<T: Float>(values: &[T], test: impl Fn(f64) -> bool) -> bool {
+        values.iter().fold(false, |any, &x| any | test(x.into()))
+    }
+    let largest = if metric.is_product() { LARGEST_FACTOR } else { LARGEST };
+    if size_of::<T>() > 1 && any(values, |x| x.is_nan() | (x.abs() > largest)) {
         Some(match () {
-            () if any(f64::is_nan) => "holds NaN",
-            () if any(f64::is_infinite) => "holds an infinite value",
+            () if any(values, f64::is_nan) => "holds NaN",
+            () if any(values, f64::is_infinite) => "holds an infinite value",
+            () if metric.is_product() => {
+                "holds a value beyond 1e150, where inner products could overflow"
+            }
             () => "holds a value beyond 1e300, where distances could overflow",
         })
     } else {
-        (nonzero && !any(|x| x != 0.0)).then_some("is all zeros, which has no cosine distance")
+        let is_zero = metric.is_angular() && !any(values, |x| x != 0.0);
+        is_zero.then_some("is all zeros, which has no cosine distance")
+    }
+}
+
+impl Row<'_> {
+    /// A vector's Euclidean length: right to a relative `ROUNDING` if it is dense, or 2e-9 if sparse,
+    /// unless it underflows.
+    pub fn length(self) -> f64 {
+        fn of<T: Float>(values: &[T]) -> f64 {
+            match dot(level(), values, values) {
+                square if SAFE_SQUARES.contains(&square) => square.sqrt(),
+                _ => scaled_norm(values, &vec![0u8; values.len()], |x| x * x, f64::sqrt),
+            }
+        }
+        with_coordinates!(self, |values| of(values), Sparse::of(self).length())
     }
 }
 
@@ -39,9 +63,8 @@ impl Rows {
             if i % 256 == 255 {
                 context.check()?;
             }
-            let nonzero = metric.is_angular();
             if let Some(fault) =
-                with_coordinates!(self.row(i), |values| fault(values, nonzero), None)
+                with_coordinates!(self.row(i), |values| fault(values, metric), None)
             {
                 return Err(Error::Invalid(format!("row {i} {fault}")));
             }
@@ -55,6 +78,7 @@ impl Rows {
 pub(super) enum Formula {
     Euclidean,
     Cosine,
+    InnerProduct,
     Manhattan,
     Minkowski(f64),
 }
@@ -78,6 +102,7 @@ fn float_distance(formula: Formula, a: Row, b: Row) -> f64 {
 
 fn measure<A: Float, B: Float>(formula: Formula, a: &[A], b: &[B]) -> f64 {
     match formula {
+        Formula::InnerProduct => 1.0 - dot(level(), a, b),
         Formula::Manhattan => absolute_sum(level(), a, b),
         Formula::Minkowski(p) => {
             let root = |x| libm::pow(x, 1.0 / p);

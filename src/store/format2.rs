@@ -48,7 +48,15 @@ impl Sections {
         }
         match &segment.screen {
             Some(Screen::Bits(screen)) => self.add("bit-screen", |out| screen.write(out))?,
-            Some(Screen::Tiles(screen)) => self.add("tile-screen", |out| screen.write(out))?,
+            Some(Screen::Tiles(screen)) => {
+                self.add("tile-screen", |out| screen.write(out))?;
+                if let Some(shells) = screen.shells() {
+                    self.add("shells", |out| {
+                        out.array(shells);
+                        Ok(())
+                    })?;
+                }
+            }
             Some(Screen::Cells(screen)) => self.add("cells", |out| screen.write(out))?,
             None => {}
         }
@@ -109,6 +117,10 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
             segment.screen = Some(Screen::Tiles(Box::new(TileScreen::read(from, rows)?)))
         }
         "cells" => segment.screen = Some(Screen::Cells(Box::new(CellScreen::read(from, rows)?))),
+        "shells" => match &mut segment.screen {
+            Some(Screen::Tiles(screen)) => screen.read_shells(from)?,
+            _ => intact(false, "shells")?,
+        },
         "lists" => segment.lists = Some(Lists::read(from, rows)?),
         "tables" => segment.tables.push(Tables::read(from, rows, false)?),
         "bit-minhash-tables" => segment.tables.push(Tables::read(from, rows, true)?),

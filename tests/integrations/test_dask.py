@@ -305,6 +305,16 @@ def test_updates_and_joins_equal_those_of_one_index(client, case):
     assert_same_joins(sharded, whole)
 
 
+def test_inner_products_and_their_copies(client):
+    rows = np.array([[0, 0], [0, 0], [1, 0], [1, 0], [9, 0], [0, 3], [0, 1], [0, 1], [0, 0]])
+    options = {"metric": "inner_product", "radius": -1.5}
+    sharded, whole = ShardedIndex(rows, client, 3, **options), ra.Index(rows, **options)
+    assert_same_answers(sharded, whole, rows)
+    assert_same_joins(sharded, whole)
+    for order in (rows[::-1], np.roll(rows, 1, axis=0)):
+        assert_same_joins(ShardedIndex(order, client, 4, **options), ra.Index(order, **options), -2)
+
+
 @pytest.mark.parametrize("shards", [1, 2, 3, 5])
 def test_a_chain_through_all_shards_is_one_group(client, shards):
     rows = np.random.default_rng(0).permutation([*range(40), 50, 60, 60])[:, None]

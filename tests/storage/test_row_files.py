@@ -1,9 +1,10 @@
-"""Files with an order of labels, or with narrow vectors. Never rewrite them."""
+"""Files with an order of labels, with narrow vectors, or with shells. Never rewrite them."""
 
 from contextlib import suppress
 
 import numpy as np
 import pytest
+from oracle import assert_balls
 from test_files import arrays_of, both_ways, file_of
 from test_sections import FIXTURES, crafted
 
@@ -32,7 +33,16 @@ def test_narrow_vectors_open_whole(name, mmap):
     assert ra.load(path, mmap=mmap).get(range(12)).ravel().tolist() == expected
 
 
-@pytest.mark.parametrize("name", ["label-order", *NARROW])
+@both_ways
+def test_a_screen_in_shells_opens_whole(mmap):
+    path = FIXTURES / "shells.rann"
+    assert b"shells" in arrays_of(path.read_bytes())[1]
+    index = ra.load(path, mmap=mmap)
+    rows = index.get(range(300)).astype(float)
+    assert_balls(index.search(rows), 1 - rows @ rows.T, -4000)
+
+
+@pytest.mark.parametrize("name", ["label-order", *NARROW, "shells"])
 def test_crafted_arrays_cause_no_crash(name):
     """A crafted file may be refused or give any answer, but must not reach a panic."""
     path = FIXTURES / f"{name}.rann"

@@ -45,8 +45,11 @@ class Screener(NamedTuple):
             scan = scans.plane_scan(profile, radius, memory)
         elif profile.rows >= SCREEN_ROWS:
             sample = sample_rows(segment.rows, pca.sample_size(profile.dim)).export()
+            if profile.metric.is_product:  # Its screen is of directions, which zeros lack.
+                sample[~sample.any(axis=1), 0] = 1
             with one_blas_thread():
-                fit = pca.fit(sample, unit=profile.metric.is_angular)
+                fit = pca.fit(sample, unit=profile.metric.is_angular or profile.metric.is_product)
+            del sample
             if not for_tables and cells.suits(profile) and (built := self._in_cells(segment, fit)):
                 return built
             with one_blas_thread():

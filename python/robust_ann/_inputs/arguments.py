@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
+from .._metrics import Metric
 from .._types import Floats, Ints
 from . import frames
 
@@ -29,7 +30,8 @@ def real(name: str, value: Any, least: float = 0, most: float = math.inf) -> flo
     number: Any = value
     if not (least <= number <= most and -math.inf < number < 2**1023):
         limits = f"at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
-        raise ValueError(f"{name} must be finite and {limits}, not {value!r}")
+        limits = "" if least == -most == -math.inf else f" and {limits}"
+        raise ValueError(f"{name} must be finite{limits}, not {value!r}")
     return float(number)
 
 
@@ -40,9 +42,12 @@ def whole(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
     return int(value)
 
 
-def neighbours(k: Any, c: Any) -> tuple[int, float]:
+def neighbours(k: Any, c: Any, metric: Metric) -> tuple[int, float]:
     """How many nearest rows are wanted, and by what factor they may be too far."""
-    return whole("k", k, 1, _core.MAX_ROWS), real("c", c, 1)
+    count, factor = whole("k", k, 1, _core.MAX_ROWS), real("c", c, 1)
+    if factor > 1 and metric.least < 0:
+        raise ValueError(f"c must be 1 under {metric}, whose distances can be negative, not {c!r}")
+    return count, factor
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
@@ -62,17 +67,17 @@ def memory_bytes(memory: Any) -> int:
     return int(float(number) * (1024 if binary else 1000) ** power)
 
 
-def radii(radius: Any, queries: int) -> Floats:
+def radii(radius: Any, queries: int, least: float = 0) -> Floats:
     """One radius for all queries, or one for each."""
     if isinstance(radius, float | int | str) or np.ndim(radius) == 0:
-        return np.full(queries, real("radius", radius))
+        return np.full(queries, real("radius", radius, least))
     given = np.asarray(radius)
     if given.dtype.kind not in "iuf":
         raise TypeError(f"radius must hold numbers, not {given.dtype}")
     if given.shape != (queries,):
         raise ValueError(f"radius has shape {given.shape}; give one, or one for each of {queries}")
-    for row in np.flatnonzero(~(np.isfinite(given) & (given >= 0)))[:1]:
-        real(f"the radius of row {row}", given[row].item())
+    for row in np.flatnonzero(~(np.isfinite(given) & (given >= least)))[:1]:
+        real(f"the radius of row {row}", given[row].item(), least)
     return np.array(given, np.float64)
 
 
@@ -153,12 +158,19 @@ class Settings:
 
     @classmethod
     def checked(
-        cls, radius: Any, max_queries: Any, delta: Any, memory: Any, threads: Any, progress: Any
+        cls,
+        radius: Any,
+        max_queries: Any,
+        delta: Any,
+        memory: Any,
+        threads: Any,
+        progress: Any,
+        least_radius: float = 0,
     ) -> "Settings":
         if not 1e-200 <= real("delta", delta, -math.inf) < 1:
             raise ValueError(f"delta must be at least 1e-200 and below 1, not {delta!r}")
         return cls(
-            radius=None if radius is None else real("radius", radius),
+            radius=None if radius is None else real("radius", radius, least_radius),
             max_queries=whole("max_queries", max_queries, 1, 1e30),
             delta=float(delta),
             memory=None if memory is None else memory_bytes(memory),

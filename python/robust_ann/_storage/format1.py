@@ -28,10 +28,11 @@ def _write_description(description: Description) -> Json:
 
 
 def _read_description(saved: Json, segments: Segments) -> Description:
+    space = _read_space(saved["space"])
     return Description(
         kind=saved["kind"],
-        space=_read_space(saved["space"]),
-        settings=_read_settings(saved["settings"]),
+        space=space,
+        settings=_read_settings(saved["settings"], space),
         next_id=whole("next_id", saved["next_id"], 0, LARGEST_ID + 1),
         seeded=bool(saved["seeded"]),
         own=saved["own"],
@@ -63,7 +64,7 @@ def _write_settings(settings: Settings) -> Json:
     }
 
 
-def _read_settings(saved: Json) -> Settings:
+def _read_settings(saved: Json, space: Space) -> Settings:
     settings = Settings.checked(
         radius=saved["radius"],
         max_queries=saved["max_queries"],
@@ -71,6 +72,7 @@ def _read_settings(saved: Json) -> Settings:
         memory=saved["memory"],
         threads=saved["threads"],
         progress=saved["progress"],
+        least_radius=space.metric.least,
     )
     _refuse_other_keys(saved, _write_settings(settings))
     return settings

@@ -59,7 +59,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
     ) -> None:
         space = Space.checked(metric, p)
         if not space.metric.has_covering:
-            raise ValueError(f"ForAllIndex cannot take {metric}: sets have no covering; use Index")
+            raise ValueError(f"ForAllIndex cannot take {metric}: it has no covering; use Index")
         if bound is not None and space.power is None:
             raise ValueError(f"bound belongs to the l_p metrics, not to {metric!r}")
         settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)

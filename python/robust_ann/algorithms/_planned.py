@@ -84,6 +84,8 @@ def checked_c(space: Space, radius: float | None, c: Any) -> float:
     factor = arguments.real("c", c, -math.inf)
     if factor <= 1:
         raise ValueError(f"c must be above 1, not {c!r}; Index answers exactly")
+    if space.metric.family is None:
+        raise ValueError(f"{space.metric} has no hash family; Index answers it exactly")
     if (space.power or 0) > 2:
         raise ValueError("p must be at most 2: above that there is no hash family; Index scans")
     if factor * radius >= space.largest_distance:

@@ -44,7 +44,7 @@ def probe(
             bool bits, a hex string, bytes, or a 64-bit integer. For jaccard: a set, list, tuple
             or array of ints, strings or bytes. Otherwise a vector.
         metric: "hamming", "euclidean", "manhattan", "minkowski", "cosine", "jaccard" or
-            "tanimoto", whose row is a code as for hamming.
+            "tanimoto", whose row is a code as for hamming. Inner product has no walk.
         radius: The distance, inclusive, within which the matcher should always match.
         p: The exponent for "minkowski", at least 1.
         budget: The most calls of the matcher, for the walk and the control together.
@@ -118,4 +118,7 @@ def _space_around(
             if p is None or not 1 <= p < math.inf:
                 raise ValueError(f'metric="{metric}" needs a finite p of at least 1, not {p!r}')
             return MinkowskiSpace(row, radius, roundoff, float(p))
-    raise NotImplementedError(f"the audit has no walk for the metric {metric!r}")
+    raise ValueError(
+        f"the audit has no walk for the metric {metric!r}: it probes around a row, and "
+        "under this metric a row need not be near itself"
+    )

@@ -112,7 +112,7 @@ def index_or_data(source: str, settings: Given, reading: Given, threads: int | N
 
 def radius_for(index: BaseIndex, path: str, given: float | None) -> float:
     if given is not None:
-        return real("--radius", given)
+        return real("--radius", given, index._now.space.metric.least)
     if index.radius is None:
         raise ValueError(f"{path} was built without a radius; give --radius")
     return index.radius

@@ -86,7 +86,7 @@ def sample(
 def nearest(path: str, queries: str, k: int, c: float, stream: Given, reading: Given) -> None:
     """List the k nearest rows of each query, at any distance."""
     index = able_to("nearest", open_index(path), path)
-    k, c = arguments.neighbours(min(k, max(len(index), 1)), c)
+    k, c = arguments.neighbours(min(k, max(len(index), 1)), c, METRICS[index.metric])
     keywords = {"c": c, **_filter_keywords(index, path, queries, stream)}
     with running(index, stream.get("threads"), bars=False):
         _answer(index, queries, lambda q: _hits(*index.nearest(q, k, **keywords)), stream, reading)

@@ -50,8 +50,9 @@ def pairs(shards: ShardSet, radius: float) -> Pairs:
 def groups(shards: ShardSet, radius: float) -> list[Ints]:
     """Each task returns at most one link for each row, however many pairs it finds."""
     links = _stars(shards.ask(_own_links, radius=radius))
-    # Equal rows are linked already, so one of them can visit for all.
-    for found in _rounds(shards, partial(_cross_links, radius=radius), distinct=True):
+    # Where equal rows are linked already, one of them can visit for all.
+    distinct = not shards.space.metric.is_product
+    for found in _rounds(shards, partial(_cross_links, radius=radius), distinct=distinct):
         links = _stars([links, *found])
     lowest, ids = np.ascontiguousarray(links[:, np.lexsort(links[::-1])])
     return np.split(ids, np.flatnonzero(np.diff(lowest)) + 1) if len(ids) else []

@@ -107,7 +107,9 @@ class ShardedIndex:
         if radius is None:
             radii = [summary.radius for summary in summaries]
             radius = self._agreed("radius", radii, "; give radius= to choose one")
-        self._radius = None if radius is None else arguments.real("radius", radius)
+        self._radius = (
+            None if radius is None else arguments.real("radius", radius, now.space.metric.least)
+        )
         ranges = now.ask(_shard.id_range)
         clashes = now.gather(_cluster.clash_tasks(self._client, now.futures, ranges, len(now)))
         for id, holders in filter(None, clashes):
@@ -191,7 +193,8 @@ class ShardedIndex:
         self, queries: Any, k: int = 1, *, c: float = 1, allow: Any = None
     ) -> tuple[Ints, Floats]:
         """As `Index.nearest`, with the same promise for `c`."""
-        (k, c), now = arguments.neighbours(k, c), self._now
+        now = self._now
+        k, c = arguments.neighbours(k, c, now.space.metric)
         parts = now.ask(Index.nearest, k=k, c=c, **_request(now, queries, allow))
         return _combining.nearest(parts, k)
 
@@ -298,11 +301,13 @@ class ShardedIndex:
         return self._radius if radius is None else radius
 
     def _pair_radius(self, now: ShardSet, radius: Any) -> float:
-        return arguments.real("radius", self._or_default(radius)) if len(now) else 0.0
+        least = now.space.metric.least
+        return arguments.real("radius", self._or_default(radius), least) if len(now) else 0.0
 
     def _balls(self, now: ShardSet, queries: Any, radius: Any, allow: Any) -> dict[str, Any]:
         radius, request = self._or_default(radius), _request(now, queries, allow)
-        return {**request, "radius": arguments.radii(radius, _shard.row_count(request["queries"]))}
+        count = _shard.row_count(request["queries"])
+        return {**request, "radius": arguments.radii(radius, count, now.space.metric.least)}
 
 
 def _request(now: ShardSet, queries: Any, allow: Any) -> dict[str, Any]:

@@ -48,6 +48,10 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         metric = _METRICS[arguments.one_of("metric", self.metric, _METRICS)]
         arguments.one_of("algorithm", self.algorithm, _ALGORITHMS)
         arguments.whole("leaf_size", self.leaf_size, 1)
+        if metric.least < 0:
+            raise ValueError(
+                f"{metric} has negative distances, which scikit-learn refuses; use Index"
+            )
         params = {name: x for name, x in (self.metric_params or {}).items() if x is not None}
         p = params.pop("p", self.p) if metric.takes_p else None
         for name in sorted(params):

@@ -109,6 +109,8 @@ def families(
     metric: Metric, power: float | None, dim: int, radius: float, spread: float, wide: bool = False
 ) -> list[Family]:
     """The families worth trying. `power` is the p of an l_p metric; above 2 there is none."""
+    if metric.family is None:
+        return []
     if metric.family != "cells":
         return [Family(metric.family, dim)]
     assert power is not None

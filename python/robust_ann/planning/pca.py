@@ -11,6 +11,7 @@ __all__: list[str] = []
 
 MAX_AXES = 512
 _PROBES = 128
+_BLOCK_VALUES = 1 << 18
 
 
 class Axes(NamedTuple):
@@ -46,16 +47,19 @@ def fit(sample: NDArray[Any], unit: bool) -> Fit:
 def _placed(sample: NDArray[Any], unit: bool) -> tuple[Floats, float, NDArray[np.float32]]:
     """A centre and a scale that outliers cannot sway, and the sample in those coordinates."""
     points = sample.astype(np.float64)
-    if unit:
-        points /= np.abs(points).max(axis=1, keepdims=True)
-        points /= np.linalg.norm(points, axis=1, keepdims=True)
+    # In blocks, and in place: more copies of the sample would be a small build's peak of memory.
+    blocks = np.array_split(points, points.size // _BLOCK_VALUES + 1)
+    for block in blocks if unit else ():
+        block /= np.abs(block).max(axis=1, keepdims=True)
+        block /= np.linalg.norm(block, axis=1, keepdims=True)
     middle = np.median(points[:65], axis=0)
     points -= middle
-    sizes = np.abs(points).max(axis=1)
+    sizes = np.concatenate([np.abs(block).max(axis=1) for block in blocks])
     usual = max(float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0, 1e-300)
     points /= np.maximum(sizes / 8, usual)[:, None]
     mean = points.mean(axis=0)
-    return middle + mean * usual, 1 / usual, (points - mean).astype(np.float32)
+    points -= mean
+    return middle + mean * usual, 1 / usual, points.astype(np.float32)
 
 
 def _pca_axes(points: NDArray[np.float32], most: int) -> Floats:

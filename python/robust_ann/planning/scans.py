@@ -137,7 +137,7 @@ def euclidean_reach(profile: Profile, radius: float | None) -> float | None:
     power = profile.power or 2
     if radius is None and power != 2:
         radius = float(profile.distances[0])
-    if radius is None:
+    if radius is None or profile.metric.is_product:
         return None
     if profile.metric.is_angular:
         return math.sqrt(2 * radius)

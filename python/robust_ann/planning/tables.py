@@ -87,6 +87,7 @@ def single_bucket(profile: Profile, scan: Scan, radius: float) -> Lookup:
     """One table with an empty key, for a radius at which no hash function tells rows apart."""
     # An empty key needs no cells, so SimHash stands in for the p-stable family.
     name = "signs" if profile.metric.family == "cells" else profile.metric.family
+    assert name is not None
     layout = Layout(family=name, radius=radius, tables=1, width=0, slot_bits=0)
     everything = np.ones_like(profile.shares)
     return _priced(profile, _Round(layout, everything, float), 0, everything * scan.candidate)[0]

@@ -5,6 +5,7 @@
 mod axes;
 mod depth_tuner;
 mod fine;
+mod shells;
 mod sweep;
 mod tiles;
 mod visits;
@@ -19,6 +20,7 @@ use crate::space::{Metric, Rows};
 pub use axes::Axes;
 use axes::{FLOAT_ERROR, Limit, MAX_AXES, Projected};
 use fine::{FineCodes, FineQuery};
+use shells::{Lengths, Shells};
 pub(super) use sweep::scan;
 pub use tiles::ORDER_AXES;
 use tiles::Point;
@@ -64,6 +66,8 @@ pub struct TileScreen {
     centres: Array<[f64; ORDER_AXES]>,
     /// Left out where a row costs little more to measure than its fine code would.
     fine: Option<FineCodes>,
+    /// For inner products: the lengths in each tile's shell. The codes are then of directions.
+    shells: Option<Array<Lengths>>,
 }
 
 fn leading(projected: &Projected) -> Point {
@@ -162,6 +166,27 @@ impl<'a> Loose<'a> {
 
 impl TileScreen {
     pub fn build(rows: &Rows, axes: Axes, stages: Stages, context: &CallContext) -> Result<Self> {
+        Self::built(rows, axes, stages, None, context)
+    }
+
+    /// A screen for inner products. The axes must be those of the rows scaled to length 1.
+    pub fn in_shells(
+        rows: &Rows,
+        axes: Axes,
+        stages: Stages,
+        context: &CallContext,
+    ) -> Result<Self> {
+        require(axes.frame().unit, "shells need the axes of directions")?;
+        Self::built(rows, axes, stages, Some(Shells::new(rows, context)?), context)
+    }
+
+    fn built(
+        rows: &Rows,
+        axes: Axes,
+        stages: Stages,
+        shells: Option<Shells>,
+        context: &CallContext,
+    ) -> Result<Self> {
         let Stages { depths, first_depth, .. } = stages;
         require(
             rows.is_vectors() && rows.dim() == Some(axes.dim()),
@@ -170,7 +195,10 @@ impl TileScreen {
         let groups = groups(depths).unwrap_or(0);
         require(groups > 0 && first_depth < depths.len(), "the depths are not usable")?;
         let loose = Loose::new(rows, &axes, stages, groups, context)?;
-        let order = tiles::order(&loose.points, |row| loose.bounds(row)[0].error, context)?;
+        let order = match &shells {
+            Some(shells) => tiles::order_in_shells(&loose.points, shells, context)?,
+            None => tiles::order(&loose.points, |row| loose.bounds(row)[0].error, context)?,
+        };
         let count = rows.len().div_ceil(TILE_ROWS);
         let mut coarse = Buffer::zeroed(count * groups)?;
         let mut scales = Buffer::<[f32; TILE_ROWS]>::zeroed(count)?;
@@ -199,6 +227,7 @@ impl TileScreen {
             boxes: boxes.freeze(),
             centres: centres.freeze(),
             fine: loose.fine,
+            shells: shells.map(|shells| shells.lengths),
         })
     }
 
@@ -251,7 +280,8 @@ impl TileScreen {
         memory: usize,
         context: &CallContext,
     ) -> Result<Option<Self>> {
-        let build = || Self::build(rows, self.axes.clone(), self.stages(), context);
+        let build = if self.shells.is_some() { Self::in_shells } else { Self::build };
+        let build = || build(rows, self.axes.clone(), self.stages(), context);
         (self.bytes_for(rows.len()) <= memory).then(build).transpose()
     }
 
@@ -302,6 +332,16 @@ impl TileScreen {
             axes,
             depths,
             first_depth,
+            shells: None,
         })
+    }
+
+    pub fn shells(&self) -> Option<&Array<Lengths>> {
+        self.shells.as_ref()
+    }
+
+    pub fn read_shells(&mut self, from: &mut BlobReader) -> Result<()> {
+        self.shells = Some(from.shaped(&[self.boxes.len()])?);
+        Ok(())
     }
 }

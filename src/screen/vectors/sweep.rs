@@ -5,6 +5,7 @@ use bytemuck::Zeroable;
 use super::axes::Limit;
 use super::depth_tuner::DepthTuner;
 use super::fine::{FineCodes, FineQuery};
+use super::shells::{Lengths, cosine_radius, spread_widely};
 use super::tiles::{BAND_TILES, ORDER_AXES};
 use super::visits::{Positions, Visit, nearest_tiles};
 use super::{TileScreen, leading};
@@ -35,6 +36,17 @@ struct Sweep<'a, T> {
     box_limits: Vec<f32>,
     cascade: Cascade<'a>,
     passes: Vec<Pass>,
+    /// For inner products. The `metric` is then cosine.
+    shell: Option<Shell<'a>>,
+}
+
+struct Shell<'a> {
+    of_tiles: &'a [Lengths],
+    /// Those that the queries' radii were last read for.
+    present: Option<Lengths>,
+    query_lengths: Vec<f64>,
+    /// The queries that no row from here on can answer.
+    done: usize,
 }
 
 pub fn scan(
@@ -55,9 +67,15 @@ pub fn scan(
         fine.extend(screen.fine.as_ref().map(|codes| codes.query(&projected)));
         points.push(leading(&projected));
     });
+    let shell = screen.shells().filter(|_| metric.is_product()).map(|of_tiles| {
+        let query_lengths = (0..len).map(|query| queries.row(query).length()).collect();
+        Shell { of_tiles, present: None, query_lengths, done: 0 }
+    });
+    let longest_first = shell.as_ref().is_some_and(|shell| spread_widely(shell.of_tiles));
     let mut sweep = Sweep {
         screen,
-        metric,
+        metric: if shell.is_some() { Metric::Cosine } else { metric },
+        shell,
         target,
         cascade: Cascade::new(level(), coarse),
         fine,
@@ -67,7 +85,7 @@ pub fn scan(
     };
     (0..len).for_each(|query| sweep.read_radius(query));
     let mut seen = Vec::new();
-    if sweep.target.nearest().is_some() {
+    if sweep.target.nearest().is_some() && !longest_first {
         for round in nearest_tiles(screen, &points, context)? {
             sweep.visit_early(&round, context)?;
             seen.extend(round);
@@ -86,10 +104,15 @@ impl<T: Target> Sweep<'_, T> {
             let tile = visits[0].tile();
             active.clear();
             active.extend(visits.iter().map(|visit| visit.query()));
+            if let Some(shell) = &mut self.shell {
+                shell.present = Some(shell.of_tiles[tile]);
+                active.iter().for_each(|&query| self.read_radius(query as usize));
+            }
             self.cascade.queries.sort_by_scale(&mut active);
             let _ = self.cascade.start(self.screen.tile(tile), depth, &active);
             self.settle(tile)?;
         }
+        self.shell.iter_mut().for_each(|shell| shell.present = None);
         Ok(())
     }
 
@@ -107,6 +130,10 @@ impl<T: Target> Sweep<'_, T> {
         let (mut boxes_pay, small) = (true, len < SMALL_BATCH);
         let first = self.target.first_position() / (BAND_TILES * TILE_ROWS) * BAND_TILES;
         for (tile, sides) in screen.boxes.iter().enumerate().skip(first) {
+            let done = self.enter_shell(tile);
+            if done == len {
+                break;
+            }
             if tile % BAND_TILES == 0 {
                 context.check()?;
                 let band = &screen.centres[tile..screen.centres.len().min(tile + BAND_TILES)];
@@ -115,7 +142,7 @@ impl<T: Target> Sweep<'_, T> {
             let boxed = boxes_pay || tile % RETRY_BOXES == 0;
             let (seen_here, later) =
                 seen.split_at(seen.iter().take_while(|visit| visit.tile() == tile).count());
-            let gaps = (boxed || !seen_here.is_empty()).then(|| {
+            let gaps = (boxed || done > 0 || !seen_here.is_empty()).then(|| {
                 let gaps = positions.gaps(if boxed { sides } else { &[] });
                 seen_here.iter().for_each(|visit| gaps[visit.query() as usize] = f32::NAN);
                 &*gaps
@@ -148,11 +175,30 @@ impl<T: Target> Sweep<'_, T> {
         Ok(())
     }
 
+    /// Returns how many queries are done.
+    #[inline]
+    fn enter_shell(&mut self, tile: usize) -> usize {
+        let Some(shell) = &mut self.shell else { return 0 };
+        if shell.present.replace(shell.of_tiles[tile]) == shell.present {
+            return shell.done;
+        }
+        (0..self.radii.len()).for_each(|query| self.read_radius(query));
+        let done = self.box_limits.iter().filter(|&&limit| limit < 0.0).count();
+        self.shell.iter_mut().for_each(|shell| shell.done = done);
+        done
+    }
+
     fn read_radius(&mut self, query: usize) {
-        let radius = self.screen.axes.reach(self.metric, self.target.radius(query));
+        let mut wanted = self.target.radius(query);
+        if let Some(Shell { present, query_lengths, .. }) = &self.shell {
+            let in_shell = |lengths| cosine_radius(wanted, query_lengths[query], lengths);
+            wanted = present.map_or(f64::INFINITY, in_shell);
+        }
+        let radius = self.screen.axes.reach(self.metric, wanted.max(0.0));
         self.radii[query] = radius;
         self.cascade.queries.set_radius(query, radius);
-        self.box_limits[query] = self.cascade.queries.reach(query).powi(2);
+        self.box_limits[query] =
+            if wanted < 0.0 { -1.0 } else { self.cascade.queries.reach(query).powi(2) };
     }
 
     /// Offers the tile's passes, and forgets them.

@@ -1,5 +1,6 @@
 //! Ordering rows so that each tile holds near ones. Only speed depends on how well this goes.
 
+use super::shells::Shells;
 use crate::base::{Array, Buffer, CallContext, Result};
 use crate::kernel::TILE_ROWS;
 
@@ -55,9 +56,8 @@ struct Member {
     row: u32,
 }
 
-/// Halves the rows again and again, on the boundaries of bands and tiles, across the direction of
-/// `spread`. A tile is tested with the largest rounding `error` of its rows, so rows with a wild one
-/// go last, into tiles of their own.
+/// A tile is tested with the largest rounding `error` of its rows, so rows with a wild one go last,
+/// into tiles of their own.
 pub(super) fn order(
     points: &[Point],
     error: impl Fn(u32) -> f32,
@@ -69,10 +69,31 @@ pub(super) fn order(
     let limit = sampled.get(sampled.len() * 3 / 4).map_or(0.0, |usual| WILD * usual);
     let wild = |&row: &u32| error(row) > limit;
     let tame = |row: &u32| !wild(row);
-    let mut members = Buffer::<Member>::zeroed(points.len())?;
     let sorted = rows.clone().filter(tame).chain(rows.clone().filter(wild));
-    members.iter_mut().zip(sorted).for_each(|(member, row)| member.row = row);
-    let mut nodes = Vec::from(<[_; 2]>::from(members.split_at_mut(rows.filter(tame).count())));
+    order_runs(points, sorted, &[rows.clone().filter(tame).count()], context)
+}
+
+pub(super) fn order_in_shells(
+    points: &[Point],
+    shells: &Shells,
+    context: &CallContext,
+) -> Result<Array<u32>> {
+    order_runs(points, shells.order.iter().copied(), &shells.sizes, context)
+}
+
+/// Cuts `rows` into runs of these `sizes` and one of the rest. Halves each again and again, on the
+/// boundaries of bands and tiles, across the direction of `spread`.
+fn order_runs(
+    points: &[Point],
+    rows: impl Iterator<Item = u32>,
+    sizes: &[usize],
+    context: &CallContext,
+) -> Result<Array<u32>> {
+    let mut members = Buffer::<Member>::zeroed(points.len())?;
+    members.iter_mut().zip(rows).for_each(|(member, row)| member.row = row);
+    let mut rest = &mut members[..];
+    let mut nodes: Vec<_> = sizes.iter().filter_map(|&size| rest.split_off_mut(..size)).collect();
+    nodes.push(rest);
     while let Some(node) = nodes.pop() {
         if node.len() <= LEAF_ROWS {
             continue;
