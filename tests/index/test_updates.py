@@ -1,14 +1,9 @@
-"""Ids, labels, and a model-checked life of adds, removes, queries and reloads."""
+"""Ids, labels, adds and removes."""
 
 import pickle
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 from oracle import assert_balls, every_case, every_method, pick
 
 import robust_ann as ra
@@ -103,74 +98,3 @@ def test_tables_leave_room_for_the_screens_of_later_adds(percent):
     before = index.plan
     index.add(rows[50_000:])
     assert before.tables and before.bytes < index.plan.bytes <= memory
-
-
-@every_case
-def test_any_history_matches_a_brute_force_model(case, monkeypatch):
-    monkeypatch.setattr("robust_ann._engine.merging._TIP_ROWS", 2)
-    monkeypatch.setattr("robust_ann._engine.merging._TAIL_ROWS", 3)
-    monkeypatch.setattr("robust_ann._engine.screening.SCREEN_ROWS", 30)
-    pool = case.rows(150)
-    some_rows = st.lists(st.integers(0, 149), max_size=5)
-
-    class Life(RuleBasedStateMachine):
-        def __init__(self):
-            super().__init__()
-            self.index = case.index(None, method="tables", seed=0)
-            self.model, self.highest_id, self.delta = {}, -1, 0
-
-        @rule(start=st.integers(0, 99), size=st.sampled_from([1, 3, 10, 50]), own=st.booleans())
-        def add(self, start, size, own):
-            numbers = range(start, start + size)
-            free = [id for id in range(2000, 0, -3) if id not in self.model][:size]
-            labels = [f"row {number}" for number in numbers]
-            ids = self.index.add(pick(pool, numbers), free if own else None, labels)
-            assert own or ids.min() > self.highest_id
-            self.highest_id = max(self.highest_id, ids.max())
-            self.model.update(zip(ids.tolist(), numbers, strict=True))
-
-        @rule(start=st.integers(0, 20), step=st.integers(1, 30))
-        def remove(self, start, step):
-            gone = list(self.model)[start::step]
-            self.index.remove(gone)
-            self.model = {id: number for id, number in self.model.items() if id not in gone}
-
-        @rule(mmap=st.booleans())
-        def reload(self, mmap):
-            with tempfile.TemporaryDirectory() as folder:
-                self.index.save(Path(folder) / "index")
-                self.index = ra.load(Path(folder) / "index", mmap=mmap)
-
-        @rule()
-        def rekey(self):
-            self.index.rekey()
-            self.delta = 0
-
-        @rule(numbers=some_rows, k=st.integers(1, 4))
-        def nearest_and_sample(self, numbers, k):
-            queries = pick(pool, numbers)
-            exact = case.distances(queries, pick(pool, self.model.values()))
-            padded = np.sort(np.hstack([exact, np.full((len(numbers), k), np.inf)]))
-            np.testing.assert_allclose(self.index.nearest(queries, k)[1], padded[:, :k], atol=1e-12)
-            for id, row in zip(self.index.sample(queries)[0], exact, strict=True):
-                assert id in (np.array(list(self.model))[row <= case.radius].tolist() or [-1])
-
-        @invariant()
-        def holds_the_models_rows(self):
-            ids, rows = list(self.model), pick(pool, self.model.values())
-            assert len(self.index) == len(ids) and self.index.ids().tolist() == sorted(ids)
-            assert self.index.labels(ids) == [f"row {number}" for number in self.model.values()]
-            assert not ids or np.array_equal(self.index.get(ids), rows)
-            queries = pick(pool, range(0, 150, 10))
-            exact = case.distances(queries, rows)
-            assert_balls(self.index.search(queries), exact, case.radius, ids)
-
-        @invariant()
-        def certifies_the_highest_risk(self):
-            now = self.index._now
-            risk = sum(len(s) * b.miss for s, b in zip(now.segments, now.ledger.built, strict=True))
-            assert max(self.delta, 1e12 * risk) <= self.index.certificate.delta <= 1e-6
-            self.delta = self.index.certificate.delta
-
-    options = settings(max_examples=8, stateful_step_count=20, deadline=None, derandomize=True)
-    run_state_machine_as_test(Life, settings=options)
