@@ -11,7 +11,14 @@ import pytest
 from make_datasets import workload_path
 
 RESULTS = Path(__file__).parent / "results"
-METRICS = {"pdq": "hamming", "fashion": "euclidean", "glosses": "cosine", "shingles": "jaccard"}
+METRICS = {
+    "sift": "euclidean",
+    "tokens": "cosine",
+    "pdq": "hamming",
+    "fashion": "euclidean",
+    "glosses": "cosine",
+    "shingles": "jaccard",
+}
 ROUNDS = 3
 #: Short rounds are repeated for this long, to outlast a burst of noise.
 LEAST_SECONDS = 1.0
@@ -82,6 +89,10 @@ def markdown(rows):
     lines = [[key.replace("_", " ") for key in rows[0]], ["---"] * len(rows[0])]
     lines += [[str(figure(value)) for value in row.values()] for row in rows]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def recall(found, truth):
+    return float((found[:, :, None].astype(np.int64) == truth[:, None]).any(axis=1).mean())
 
 
 def pair_set(offsets, ids, queries):

@@ -14,19 +14,25 @@ def results(table):
 
 
 def draw_recall():
-    rows = results("curves")
-    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-    for panel, work in zip(panels, ("fashion", "glosses"), strict=True):
-        for index in ("robust_ann", "faiss", "hnswlib", "usearch"):
+    """The axis spreads out the nines, and ends with the exact answers."""
+    rows = results("factors") + results("curves")
+    figure, panels = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")
+    for panel, work in zip(panels.flat, ("sift", "tokens", "fashion", "glosses"), strict=True):
+        for index in dict.fromkeys(row["index"] for row in rows):
             points = [row for row in rows if (row["work"], row["index"]) == (work, index)]
-            ours = index == "robust_ann"
-            points = points[:1] if ours else points
-            recalls, speeds = [p["recall"] for p in points], [1e6 / p["query"] for p in points]
-            panel.plot(recalls, speeds, "*" if ours else ".-", ms=15 if ours else 6, label=index)
-        panel.set(title=f"{work}: the 10 nearest", xlabel="recall", ylim=(0, None))
-        panel.grid(alpha=0.3)
-    panels[0].set_ylabel("queries per second, one thread")
-    panels[1].legend(loc="upper right")
+            misses = [max(1 - point["recall"], 1e-4) for point in points]
+            speeds = [1e6 / point["query"] for point in points]
+            if points:
+                panel.loglog(misses, speeds, "o-" if index == "robust_ann" else ".-", label=index)
+            for point, *place in zip(points, misses, speeds, strict=True):
+                if "c" in point:
+                    panel.annotate(f" c={point['c']:g}", place, fontsize=7, va="bottom")
+        panel.set(title=f"{work}: the 10 nearest", xlim=(0.15, 5e-5))
+        panel.set_xticks([0.1, 0.01, 0.001, 1e-4], ["0.9", "0.99", "0.999", "1"])
+        panel.grid(alpha=0.3, which="both")
+    figure.supxlabel("recall")
+    figure.supylabel("queries per second, one thread")
+    panels[1, 1].legend(loc="lower left")
     figure.savefig(IMAGES / "recall.png", dpi=90)
 
 

@@ -3,7 +3,7 @@
 import faiss
 import numpy as np
 import pytest
-from harness import METRICS, micros, race, report, timed
+from harness import METRICS, micros, race, recall, report, timed
 
 import robust_ann as ra
 
@@ -47,10 +47,6 @@ def usearch_graph(rows):
     return search
 
 
-def recall(found, truth):
-    return float((found[:, :, None].astype(np.int64) == truth[:, None]).any(axis=1).mean())
-
-
 def lowest_effort(search, queries, truth):
     """By bisection, for a recall of 0.99."""
     low, high = 10, 266
@@ -88,7 +84,6 @@ def test_against_graphs(benchmark, workload, name, graph):
         ratio=theirs / ours,
         builds_s=f"{built:.1f} against {their_build:.0f}" if peer == "faiss" else "",
     )
-    report("curves", work=name, index="robust_ann", recall=1.0, query=ours)
     for effort in EFFORTS:
         time, found = micros(lambda q, effort=effort: search(q, effort), queries[:1000], 1)
         report("curves", work=name, index=peer, recall=recall(found, truth[:1000]), query=time)

@@ -13,7 +13,8 @@ def faiss_search(name, rows, radius):
     """faiss's radius is exclusive, and squared for floats; on unit rows that is 2 (1 - cos)."""
     index = faiss.IndexBinaryFlat(256) if name == "pdq" else faiss.IndexFlatL2(rows.shape[1])
     index.add(rows)
-    limit = {"pdq": radius + 1, "fashion": radius**2 + 0.5, "glosses": 2 * radius}[name]
+    limit = {"hamming": radius + 1, "euclidean": radius**2 + 0.5, "cosine": 2 * radius}
+    limit = limit[METRICS[name]]
     return lambda queries: index.range_search(queries, limit)
 
 

@@ -58,8 +58,7 @@ impl Chunk {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Visit {
-    /// The query, in the list of a cell. The cell, in the list of a query.
-    pub other: u16,
+    pub query: u16,
     pub distance: u16,
 }
 
@@ -106,7 +105,7 @@ fn begin_by<S: Simd, const GROUPS: usize>(
     let (weight, width, (mut done, mut tested)) = (S::splat(stage.weight), GROUPS + 1, (0, 0));
     let (lines, mut len) = (&stage.lines[run.first * width..], chunk.len);
     while done < visits.len() && len <= Chunk::SLOTS - RUN_STRIPS {
-        let (query, distance) = (usize::from(visits[done].other), visits[done].distance);
+        let (query, distance) = (usize::from(visits[done].query), visits[done].distance);
         // A copy, so that the compiler may keep it in registers while the chunk is written.
         let mut own = [0; 17];
         own[..width].copy_from_slice(&queries.0[query * width..][..width]);

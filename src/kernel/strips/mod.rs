@@ -43,6 +43,7 @@ mod tests;
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
 pub use chunks::{Chunk, Pair, RUN_STRIPS, Run, Visit, advance, begin};
+use rounding::ROUNDER;
 pub use rounding::{round_stage, round_tail, stage_step, tail_step};
 
 use super::simd::Simd;
@@ -251,5 +252,17 @@ kernel! {
             }
             *open &= !lanes_above::<S>(&closed, 0) as u32;
         }
+    }
+}
+
+kernel! {
+    /// The distances that exact scores stand for, to the nearest integer, for a query of this `base`.
+    pub fn distances(scores: &Line, base: i32) -> [u16; STRIP_ROWS] {
+        let mut distances = [0; STRIP_ROWS];
+        for (distance, score) in distances.iter_mut().zip(scores.0) {
+            let square = base.wrapping_sub(score.wrapping_mul(2));
+            *distance = ((square as f32).sqrt() + ROUNDER).to_bits() as u16;
+        }
+        distances
     }
 }

@@ -80,7 +80,7 @@ fn scores_give_the_squared_distance_and_bars_drop_the_right_pairs() {
             // The queries are 10 from the centre and reach 5, so the last ring is just out of reach.
             let (mut chunk, run): (Box<Chunk>, _) =
                 (zeroed_box(), Run::new(0, &[[0, 5], [15, 20], [16, 30]]));
-            let visits: Vec<_> = (0..21).map(|other| Visit { other, distance: 10 }).collect();
+            let visits: Vec<_> = (0..21).map(|query| Visit { query, distance: 10 }).collect();
             assert_eq!(
                 begin(level, stage, (&codes, &[5; 21]), &run, &visits, &mut chunk),
                 [21, 42]

@@ -21,7 +21,7 @@ const ENCODING: f64 = 0.4;
 /// The rows' bytes, by row number.
 struct Encoding {
     heads: Buffer<i8>,
-    tails: Array<u8>,
+    tails: Buffer<u8>,
     errors: Errors,
     outside: Vec<u32>,
 }
@@ -54,7 +54,7 @@ fn encode(grid: &Grid, rows: &Rows, context: &CallContext) -> Result<Encoding> {
     let mut errors = Errors::default();
     pieces.iter().for_each(|(own, _)| raise(&mut errors, own));
     let outside = pieces.into_iter().flat_map(|(_, outside)| outside).collect();
-    Ok(Encoding { heads, tails: tails.freeze(), errors, outside })
+    Ok(Encoding { heads, tails, errors, outside })
 }
 
 /// Where each row goes. The fields are as in `CellScreen`.
@@ -97,6 +97,26 @@ fn arrange(members: &[Membership], cells: usize) -> Result<Arrangement> {
     })
 }
 
+/// Moves items of `width` bytes from their row numbers to their places in `order`.
+fn in_order(
+    items: Buffer<u8>,
+    width: usize,
+    order: &[u32],
+    context: &CallContext,
+) -> Result<Array<u8>> {
+    const AT_ONCE: usize = 1 << 14;
+    let mut moved = Buffer::zeroed(order.len() * width)?;
+    let jobs = moved.chunks_mut((AT_ONCE * width).max(1)).zip(order.chunks(AT_ONCE)).collect();
+    context.map(jobs, |(moved, rows): (&mut [u8], &[u32])| {
+        for (to, &row) in moved.chunks_exact_mut(width).zip(rows).filter(|(_, row)| **row != NO_ROW)
+        {
+            to.copy_from_slice(&items[row as usize * width..][..width]);
+        }
+        Ok(())
+    })?;
+    Ok(moved.freeze())
+}
+
 impl CellScreen {
     /// Only the axes of `model` are kept. The result depends on them and the rows alone.
     /// No bound relies on the centres that `train` picks.
@@ -122,6 +142,7 @@ impl CellScreen {
         context.advance((1.0 - ENCODING) / 2.0);
 
         let Arrangement { starts, order, rings } = arrange(&members, centres.count)?;
+        let tails = in_order(tails, grid.shape.tail, &order, context)?;
         let row = |at: usize| (order[at] != NO_ROW).then(|| heads.get(order[at] as usize));
         Ok(Self {
             strips: Strips::new(&grid, grid.shape.stages.len(), rings.len(), row, context)?,

@@ -149,7 +149,7 @@ impl Codes {
         let bar = ((f64::from(self.bases[query][stage]) - reach * reach) / 2.0 - 2.0) as i32;
         self.stages[stage][(query + 1) * (grid.shape.stages[stage] / 4 + 1) - 1] = bar as u32;
         if stage + 1 == grid.shape.centre_stages {
-            // This cast and the distance in a `Visit` each lose under 1.
+            // This cast and the distance in a `Visit` are each off by under 1.
             self.reaches[query] = ((reach + 2.1) as i32).clamp(0, FARTHEST);
         }
     }

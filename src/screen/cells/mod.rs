@@ -13,6 +13,7 @@
 //! Each bounds a distance between bytes from below, and `grid` ties that to the true distance.
 //! `limits` says what a factor c allows.
 
+mod agenda;
 mod build;
 mod centres;
 mod codes;
@@ -67,7 +68,7 @@ pub struct CellScreen {
     /// The least and the greatest such distance in each strip, rounded outwards.
     rings: Array<[u16; 2]>,
     strips: Strips,
-    /// By row number.
+    /// One for each place in `order`.
     tails: Array<u8>,
     /// The rows outside the grid's ball, ascending.
     outside: Array<u32>,
@@ -78,16 +79,15 @@ impl Shape {
     /// The size of a screen of `rows` vectors, at most, but for a few rows outside the ball.
     pub fn bytes(&self, rows: usize, dim: usize) -> usize {
         let cells = cell_count(rows);
-        self.bytes_with(rows, dim, cells, rows / STRIP_ROWS + cells) + rows / 2
+        self.bytes_with(dim, cells, rows / STRIP_ROWS + cells) + rows / 2
     }
 
-    fn bytes_with(&self, rows: usize, dim: usize, cells: usize, strips: usize) -> usize {
+    fn bytes_with(&self, dim: usize, cells: usize, strips: usize) -> usize {
         let strip = Strips::bytes(&self.stages) + size_of::<([u32; STRIP_ROWS], [u16; 2])>();
         let centre_strip = Strips::bytes(&self.stages[..self.centre_stages])
             + cells * size_of::<[u16; STRIP_ROWS]>();
         Grid::bytes(dim, self)
-            + strips * strip
-            + rows * self.tail
+            + strips * (strip + STRIP_ROWS * self.tail)
             + cells.div_ceil(STRIP_ROWS) * centre_strip
             + 4 * cells
     }
@@ -124,14 +124,13 @@ impl CellScreen {
         self.centres.count
     }
 
-    /// The strips of a cell, leaving out any before `first`.
-    fn strips_of(&self, cell: usize, first: usize) -> std::ops::Range<usize> {
-        (self.starts[cell] as usize).max(first)..self.starts[cell + 1] as usize
+    fn strips_of(&self, cell: usize) -> std::ops::Range<usize> {
+        self.starts[cell] as usize..self.starts[cell + 1] as usize
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let rest = self.grid.shape.bytes_with(0, self.grid.dim(), self.cells(), self.rings.len());
-        rest + self.tails.bytes() + self.outside.bytes()
+        let rest = self.grid.shape.bytes_with(self.grid.dim(), self.cells(), self.rings.len());
+        rest + self.outside.bytes()
     }
 
     pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
@@ -165,7 +164,7 @@ impl CellScreen {
         intact(known, "row number")?;
         let (rings, strips) =
             (from.shaped(&[len])?, Strips::read(from, &grid, shape.stages.len(), len)?);
-        let (tails, outside) = (from.shaped(&[of.len(), shape.tail])?, from.array::<u32>()?);
+        let (tails, outside) = (from.shaped(&[order.len(), shape.tail])?, from.array::<u32>()?);
         intact(outside.iter().all(|&row| (row as usize) < of.len()), "row number")?;
         let calibration = Calibration::read(from)?;
         Ok(Self {

@@ -19,6 +19,8 @@ use crate::kernel::strips::{
 pub(super) struct Pass {
     pub query: u32,
     pub row: u32,
+    /// The row's place in `order`.
+    pub position: usize,
     /// At most the squared distance between their bytes.
     pub square: f64,
 }
@@ -118,9 +120,15 @@ impl<'a> Pipeline<'a> {
             let bar = codes.bar(&screen.grid, query as usize, last);
             list_above(level(), &chunk.scores[slot..=slot], bar, &mut self.lanes);
             for lane in self.lanes.drain(..).map(|lane| lane as usize) {
-                let row = screen.order[strip as usize * STRIP_ROWS + lane];
+                let position = strip as usize * STRIP_ROWS + lane;
+                let row = screen.order[position];
                 let square = codes.square(query as usize, last, chunk.scores[slot].0[lane]).into();
-                self.passes.extend((row != NO_ROW).then_some(Pass { query, row, square }));
+                self.passes.extend((row != NO_ROW).then_some(Pass {
+                    query,
+                    row,
+                    position,
+                    square,
+                }));
             }
         }
     }

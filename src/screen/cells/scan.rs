@@ -17,13 +17,16 @@ use std::ops::Range;
 
 use bytemuck::cast_slice;
 
+use super::agenda::Agenda;
 use super::centres::{AT_ONCE, highest};
 use super::codes::Codes;
 use super::limits::Limits;
 use super::pipeline::{Pass, Pipeline};
 use super::{CellScreen, Work, tail_byte};
-use crate::base::{Buffer, CallContext, Result};
-use crate::kernel::strips::{Cut, Line, RUN_STRIPS, Run, STRIP_ROWS, Visit, close_walls, ones};
+use crate::base::{CallContext, Result};
+use crate::kernel::strips::{
+    Cut, Line, RUN_STRIPS, Run, STRIP_ROWS, Visit, close_walls, distances,
+};
 use crate::kernel::{level, prefetch, squared_byte_sum};
 use crate::screen::{Nearest, Target};
 use crate::space::{Metric, Rows};
@@ -65,7 +68,6 @@ pub fn scan(
     context: &CallContext,
 ) -> Result<Work> {
     let (grid, len) = (&screen.grid, queries.len());
-    assert!(len <= 1 << 16, "a visit has 16 bits for its query");
     let mut codes = Codes::new(grid, grid.shape.stages.len(), len);
     let (mut tails, mut limits) =
         (Vec::with_capacity(len * grid.shape.tail), Vec::with_capacity(len));
@@ -91,19 +93,17 @@ pub fn scan(
         first_strip,
         sweeping: false,
     };
-    let (visits, ends) = scan.list_visits()?;
-    scan.sweep(&visits, &ends)?;
+    let agenda = scan.list_visits()?;
+    scan.sweep(&agenda)?;
     Ok(scan.pipeline.work)
 }
 
 impl<T: Target> Scan<'_, T> {
-    /// Each query's visits, and where they end.
-    fn list_visits(&mut self) -> Result<(Vec<Visit>, Vec<usize>)> {
+    fn list_visits(&mut self) -> Result<Agenda> {
         let (screen, len) = (self.screen, self.limits.len());
-        let (strips, first) =
-            (screen.centres.strips.len - self.first_centres, self.first_centres * STRIP_ROWS);
+        let strips = screen.centres.strips.len - self.first_centres;
         let (mut all_scores, mut best, mut open) = (Vec::new(), Vec::new(), vec![0; strips]);
-        let (mut visits, mut ends) = (Vec::new(), Vec::with_capacity(len));
+        let mut agenda = Agenda::new(len, strips)?;
         for query in 0..len {
             if query % AT_ONCE == 0 {
                 self.context.check()?;
@@ -128,21 +128,16 @@ impl<T: Target> Scan<'_, T> {
                 });
             }
             self.close_walls(query, scores, &best, &mut open);
-            for (strip, &open) in open.iter().enumerate() {
-                visits.extend(ones(open.into()).map(|lane| Visit {
-                    other: (first + strip * STRIP_ROWS + lane) as u16,
-                    distance: self.centre_distance(query, scores[strip].0[lane]),
-                }));
+            let base = self.centre_base(query);
+            for (strip, (scores, &open)) in scores.iter().zip(&open).enumerate() {
+                agenda.add(query, base, self.first_centres + strip, scores, open);
             }
-            ends.push(visits.len());
         }
-        Ok((visits, ends))
+        Ok(agenda)
     }
 
-    #[inline]
-    fn centre_distance(&self, query: usize, score: i32) -> u16 {
-        (self.codes.square(query, self.screen.grid.shape.centre_stages - 1, score) as f32).sqrt()
-            as u16
+    fn centre_base(&self, query: usize) -> i32 {
+        self.codes.bases[query][self.screen.grid.shape.centre_stages - 1]
     }
 
     /// Leaves `open` the cells that no wall of the `nearest` centres rules out.
@@ -182,8 +177,7 @@ impl<T: Target> Scan<'_, T> {
             for &at in best.iter().take(end).skip(done) {
                 let [own, score] =
                     [best[0], at].map(|at| cast_slice::<_, i32>(scores)[at as usize]);
-                let strips = self.screen.strips_of(at as usize, 0);
-                rows += strips.len() * STRIP_ROWS;
+                rows += self.screen.strips_of(at as usize).len() * STRIP_ROWS;
                 let separation =
                     self.screen.separations.of(best[0] as usize).as_flattened()[at as usize];
                 let separation =
@@ -191,12 +185,11 @@ impl<T: Target> Scan<'_, T> {
                 if own.wrapping_sub(score) as f32 > promised * separation {
                     continue;
                 }
-                wanted.push((
-                    strips,
-                    [Visit { other: query as u16, distance: self.centre_distance(query, score) }],
-                ));
+                let (strip, lane) = (at as usize / STRIP_ROWS, at as usize % STRIP_ROWS);
+                let distance = distances(level(), &scores[strip], self.centre_base(query))[lane];
+                wanted.push((at as usize, [Visit { query: query as u16, distance }]));
             }
-            self.visit(wanted.iter().map(|(strips, visit)| (strips.clone(), &visit[..])))?;
+            self.visit(wanted.iter().map(|(cell, visit)| (*cell, &visit[..])))?;
             self.pipeline.drain(&self.codes);
             self.settle_nearest_first(query, k)?;
             let exhausted = best.len() < end;
@@ -214,21 +207,18 @@ impl<T: Target> Scan<'_, T> {
     }
 
     /// Feeds the pipeline with some cells' strips and visits.
-    fn visit<'v>(
-        &mut self,
-        cells: impl Iterator<Item = (Range<usize>, &'v [Visit])>,
-    ) -> Result<()> {
-        let runs = cells.flat_map(|(strips, visits)| {
-            strips
-                .clone()
-                .step_by(RUN_STRIPS)
-                .map(move |at| (at..strips.end.min(at + RUN_STRIPS), visits))
-        });
-        let (screen, mut runs, mut unchecked) = (self.screen, runs.peekable(), 0);
-        let first_stage = screen.strips.stage(0);
-        runs.peek().into_iter().for_each(|(strips, _)| first_stage.prefetch(strips.clone()));
-        while let Some((strips, mut visits)) = runs.next() {
-            runs.peek().into_iter().for_each(|(strips, _)| first_stage.prefetch(strips.clone()));
+    fn visit<'v>(&mut self, cells: impl Iterator<Item = (usize, &'v [Visit])>) -> Result<()> {
+        let mut runs = Vec::new();
+        for (cell, visits) in cells {
+            let Range { start, end } = self.strips_for(cell, visits);
+            let run = |at: usize| (at..end.min(at + RUN_STRIPS), visits);
+            runs.extend((start..end).step_by(RUN_STRIPS).map(run));
+        }
+        let (screen, first_stage, mut unchecked) = (self.screen, self.screen.strips.stage(0), 0);
+        let fetch = |at: usize| runs.get(at).inspect(|run| first_stage.prefetch(run.0.clone()));
+        fetch(0);
+        for (at, (strips, mut visits)) in runs.iter().cloned().enumerate() {
+            fetch(at + 1);
             self.pipeline.work.lines += strips.len() * (first_stage.groups + 1);
             self.pipeline.crowded = visits.len() >= CROWD;
             unchecked += visits.len();
@@ -247,26 +237,24 @@ impl<T: Target> Scan<'_, T> {
         Ok(())
     }
 
-    fn sweep(&mut self, visits: &[Visit], ends: &[usize]) -> Result<()> {
-        // A counting sort by cell.
-        let mut starts = vec![0u32; self.screen.cells() + 2];
-        visits.iter().for_each(|visit| starts[usize::from(visit.other) + 2] += 1);
-        (2..starts.len()).for_each(|cell| starts[cell] += starts[cell - 1]);
-        let (mut sorted, mut done) = (Buffer::<Visit>::zeroed(visits.len())?, 0);
-        let sorted = &mut sorted[..];
-        for (query, &end) in ends.iter().enumerate() {
-            for visit in &visits[std::mem::replace(&mut done, end)..end] {
-                let place = &mut starts[usize::from(visit.other) + 1];
-                sorted[*place as usize] = Visit { other: query as u16, ..*visit };
-                *place += 1;
-            }
+    /// For one visitor, strips whose rings it cannot reach are not even fetched.
+    fn strips_for(&self, cell: usize, visits: &[Visit]) -> Range<usize> {
+        let Range { start, end } = self.screen.strips_of(cell);
+        let start = start.max(self.first_strip).min(end);
+        let [only] = visits else { return start..end };
+        let (distance, reach) =
+            (i32::from(only.distance), self.codes.reaches[usize::from(only.query)]);
+        let (mut inside, mut outside) = (0, 0);
+        for &[low, high] in &self.screen.rings[start..end] {
+            inside += usize::from(i32::from(high) < distance - reach);
+            outside += usize::from(i32::from(low) > distance + reach);
         }
+        start + inside..end - outside
+    }
+
+    fn sweep(&mut self, agenda: &Agenda) -> Result<()> {
         self.sweeping = true;
-        let (screen, first_strip) = (self.screen, self.first_strip);
-        let visited = starts.windows(2).enumerate().filter(|(_, span)| span[0] < span[1]);
-        self.visit(visited.map(|(cell, span)| {
-            (screen.strips_of(cell, first_strip), &sorted[span[0] as usize..span[1] as usize])
-        }))?;
+        agenda.run(|round| self.visit(round.cells()))?;
         self.pipeline.drain(&self.codes);
         self.settle()
     }
@@ -335,7 +323,7 @@ impl<T: Target> Scan<'_, T> {
         }
         self.pipeline.work.tails += passes.len();
         let weight = f64::from(screen.grid.weights[screen.strips.stages()]);
-        let tail = |pass: &Pass| &screen.tails[pass.row as usize * width..][..width];
+        let tail = |pass: &Pass| &screen.tails[pass.position * width..][..width];
         passes.iter().take(TAILS_AHEAD).for_each(|pass| prefetch(tail(pass), usize::MAX));
         let mut kept = 0;
         for i in 0..passes.len() {

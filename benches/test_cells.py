@@ -1,0 +1,131 @@
+"""Cells against SymphonyQG and faiss's exact index, on up to a million vectors."""
+
+import json
+import math
+from functools import partial
+
+import faiss
+import numpy as np
+import pytest
+from harness import METRICS, micros, one_by_one, race, recall, report, timed
+from make_datasets import workload_path
+from rabitqlib import SymqgIndex
+from test_radius import assert_agree, faiss_search
+
+import robust_ann as ra
+
+ASKED = 1000
+#: As factors on the Euclidean distance. Cosine distance takes their squares.
+FACTORS = (1, 1.5, 2, 3, 4, 6, 8)
+RADII = {"sift": 100, "tokens": 0.05}
+
+
+def symphony(rows, path):
+    """The graph and its build time on one thread. It takes minutes, so it is kept at `path`."""
+    note = path.with_suffix(".json")
+    if not note.exists():
+        graph = SymqgIndex(rows.shape[1], ef_construction=200, seed=0)
+        seconds = timed(lambda: graph.add(rows, num_threads=1))[0]
+        graph.save(str(path))
+        note.write_text(json.dumps(seconds))
+    return SymqgIndex.load(str(path)), json.loads(note.read_text())
+
+
+def cheapest(settings, enough):
+    """The first of `settings` that is `enough`, by bisection; the last is taken to be."""
+    low, high = -1, len(settings) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if enough(settings[middle]) else (middle, high)
+    return settings[high]
+
+
+@pytest.mark.parametrize("name", ["fashion", "glosses", "sift", "tokens"])
+def test_against_symphonyqg(workload, request, name):
+    rows, queries = workload(name)
+    queries, power = queries[:ASKED], 2 if METRICS[name] == "cosine" else 1
+    built, index = timed(lambda: ra.Index(rows, METRICS[name], threads=1))
+    truth, distances = index.nearest(queries, 10)
+    squares = faiss.knn(queries[:100], rows, 10)[0]
+    exact = squares / 2 if power == 2 else np.sqrt(squares)
+    np.testing.assert_allclose(distances[:100], exact, rtol=1e-3, atol=1e-5)
+    path = workload_path(name, request.config.getoption("--workload-seed"))
+    graph, their_build = symphony(rows, path.with_suffix(".symphonyqg"))
+
+    def ours(asked, c):
+        return index.nearest(asked, 10, c=c)[0]
+
+    def theirs(asked, ef):
+        return graph.search(asked, k=10, ef_search=ef, num_threads=1)[0]
+
+    factors = (np.geomspace(10, 1, 128) ** power).round(2).tolist()
+    c = cheapest(factors, lambda c: recall(ours(queries, c), truth) >= 0.99)
+    assert (index.nearest(queries, 10, c=c)[1] <= c * distances).all()
+    efforts = np.unique(np.geomspace(10, 4000, 256).astype(int)).tolist()
+    ef, high_ef = (
+        cheapest(efforts, lambda ef, least=least: recall(theirs(queries, ef), truth) >= least)
+        for least in (0.99, 0.999)
+    )
+    for work, our_c, their_ef, way in [
+        ("recall 0.99", c, ef, lambda call: call),
+        ("recall 0.99, alone", c, ef, one_by_one),
+        ("exact against 0.999", 1, high_ef, lambda call: call),
+    ]:
+        calls = way(partial(ours, c=our_c)), way(partial(theirs, ef=their_ef))
+        # The two take turns, so that both meet the same machine.
+        mine, peer = np.min([[micros(f, queries, 1)[0] for f in calls] for _ in range(7)], axis=0)
+        report(
+            "symphonyqg",
+            work=f"{name}, {work}",
+            c=our_c,
+            ef=their_ef,
+            its_recall=f"{recall(theirs(queries, their_ef), truth):.4f}",
+            ours=mine,
+            theirs=peer,
+            ratio=peer / mine,
+        )
+    # Rows that are whole numbers below 256 are stored as bytes.
+    kept = index.plan.bytes + 8 * len(rows) + (rows.size if power == 1 else rows.nbytes)
+    report("builds", work=name, ours_s=built, theirs_s=their_build, of_rows=kept / rows.nbytes)
+    for factor in FACTORS:
+        time, found = micros(partial(ours, c=factor**power), queries, 2)
+        point = {"recall": recall(found, truth), "query": time}
+        report("factors", work=name, index="robust_ann", c=factor**power, **point)
+    for effort in np.geomspace(max(ef / 3, 10), high_ef, 6).astype(int).tolist():
+        time, found = micros(partial(theirs, ef=effort), queries, 2)
+        report("curves", work=name, index="SymphonyQG", recall=recall(found, truth), query=time)
+
+
+@pytest.mark.parametrize("name", RADII)
+def test_radius_and_its_growth(benchmark, workload, name):
+    rows, queries = workload(name)
+    queries, radius = queries[:ASKED], RADII[name]
+    few, index = (ra.Index(rows[:n], METRICS[name], radius, threads=1) for n in (125_000, None))
+    peer = faiss_search(name, rows, radius)
+    (ours, hits), (theirs, found) = race(benchmark, index.search, queries, peer, queries)
+    assert_agree(name, index, queries, hits, found)
+    small, large = (micros(each.search, queries)[0] for each in (few, index))
+    report(
+        "million",
+        work=f"{name}, r = {radius}",
+        ours=ours,
+        faiss=theirs,
+        ratio=theirs / ours,
+        exponent=math.log(large / small, 8),
+    )
+
+
+def test_pairs(workload):
+    """In microseconds per row. faiss is timed on a sample, and charged for half of the matrix."""
+    rows, radius = workload("tokens")[0], RADII["tokens"]
+    built, index = timed(lambda: ra.Index(rows, "cosine", radius, threads=1))
+    joined, (left, right, _) = timed(index.pairs)
+    theirs, found = micros(faiss_search("tokens", rows, radius), rows[:ASKED], 1)
+    hits = index.search(rows[:ASKED])
+    assert_agree("tokens", index, rows, hits, found)
+    assert right[left < ASKED].tolist() == [
+        id for row, (ids, _) in enumerate(hits) for id in ids if id > row
+    ]
+    ours = 1e6 * (built + joined) / len(rows)
+    work = f"tokens, all {len(left):,} pairs; the build is {built:.0f} s of it"
+    report("million", work=work, ours=ours, faiss=theirs / 2, ratio=theirs / 2 / ours, exponent="")
