@@ -139,5 +139,5 @@ def assert_same_hits(a, b):
 @contextmanager
 def with_cells():
     """Has the planner give cells to indexes that are small enough to check by brute force."""
-    with mock.patch.multiple(cells, LEAST_ROWS=256, pay=lambda *_: True):
+    with mock.patch.multiple(cells, LEAST_ROWS=256, pay=lambda *_: True, prune=lambda *_: True):
         yield

@@ -66,6 +66,7 @@ impl Target for Measurer<'_, '_> {
 
     #[inline]
     fn prefetch_row(&self, row: usize) {
+        prefetch(&self.segment.ids[row..=row], 1);
         prefetch(self.segment.rows.row(row).bytes(), 14);
     }
 

@@ -134,6 +134,8 @@ impl Request<'_> {
         context: &CallContext,
     ) -> Result<Vec<Answer>> {
         require(wanted.k > 0 && wanted.c >= 1.0, "k and c must be at least 1")?;
+        let unbounded = self.radii.iter().all(|&radius| radius == f64::INFINITY);
+        require(unbounded || wanted.c == 1.0, "a factor c is proved only without a radius")?;
         let len = self.queries.len();
         let planned = self.segments.iter().filter_map(|segment| {
             match route::choose(self.metric, segment, Task::Nearest) {

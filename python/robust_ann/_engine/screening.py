@@ -79,4 +79,7 @@ class Screener(NamedTuple):
                 return None
         with calling("building cells") as context:
             segment, counts = segment.with_cells(space.core, *chosen, radius, context)
-        return segment, cells.priced(profile, chosen[1], segment, cells.Work(*counts))
+        work = cells.Work(*counts)
+        if not cells.prune(work, profile.rows):
+            return None
+        return segment, cells.priced(profile, chosen[1], segment, work)

@@ -14,9 +14,9 @@ __all__: list[str] = []
 
 #: Fewer rows are scanned in tiles about as quickly.
 LEAST_ROWS = 32_768
-#: The axes after which a strip is tested, if the first 16 rule out most rows, and if they do not.
-_NARROW_STAGES = (16, 32, 48, 64, 96, 128, 192)
-_WIDE_STAGES = (32, 64, 96, 128, 192)
+#: The axes after which a strip is tested. A test costs as much as eight axes, so the first comes
+#: where most rows fail it.
+_STAGE_ENDS = ((16, 32, 48, 64, 96, 128, 192), (32, 64, 96, 128, 192), (64, 96, 128, 192))
 _CENTRE_AXES = 128
 #: The shares of the variance that the head should hold with a tail and without, and both together.
 _HEAD_VARIANCE = (0.85, 0.92)
@@ -64,7 +64,8 @@ def choose(
         return min(int(np.searchsorted(held, share * variance)) + 1, len(held))
 
     needed = math.sqrt(variance / 2) if reach is None else reach * fit.axes.scale
-    ends = _NARROW_STAGES if math.sqrt(held[:16][-1]) >= needed else _WIDE_STAGES
+    enough = (ends for ends in _STAGE_ENDS if math.sqrt(held[: ends[0]][-1]) >= needed)
+    ends = next(enough, _STAGE_ENDS[-1])
     # A tail fills whole cache lines, and is of no use unless it is much shorter than a row.
     most_lines = int(profile.row_bytes) // (4 * _CACHE_LINE)
     head = axes_for(_HEAD_VARIANCE[not most_lines])
@@ -88,6 +89,11 @@ def pay(trial: Work, rows: int) -> bool:
     """Whether cells beat tiles at a radius, from a trial on a few `rows`. Tiles are quicker to scan
     whole, so the walls must skip a good share; with more rows they skip more."""
     return trial.strips * _core.STRIP_ROWS < 0.75 * rows
+
+
+def prune(work: Work, rows: int) -> bool:
+    """False where one scale does not suit all rows, as when many are wild. Tiles scale each row."""
+    return work.rows < rows / 16
 
 
 def priced(profile: Profile, shape: Shape, segment: _core.Segment, work: Work) -> Scan:

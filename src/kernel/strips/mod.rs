@@ -57,6 +57,9 @@ pub const MAX_WEIGHT: u32 = 1024;
 pub const MAX_STAGES: usize = 12;
 /// The numbers of groups that a stage may have.
 pub const STAGE_GROUPS: [usize; 3] = [4, 8, 16];
+/// A squared distance fits an i32, and so a distance fits a u16.
+const _: () =
+    assert!(MAX_STAGES as i64 * MAX_WEIGHT as i64 * (2 * LONGEST as i64).pow(2) < 1 << 31);
 const OFFSET: i32 = 1 << 14;
 /// The most registers that a strip fills: no back end has fewer than four lanes.
 const MAX_REGISTERS: usize = STRIP_ROWS / 4;

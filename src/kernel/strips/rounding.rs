@@ -2,7 +2,8 @@
 //!
 //! A vector that is too large is first moved to the nearest point that is not, limit by limit. Each
 //! limit is a convex set, and a projection onto one never increases a distance. So that move is not
-//! counted as error: it weakens the bounds of a wild vector, and of no other.
+//! counted as error: it weakens the bounds of a wild vector, and of no other. The second
+//! move only shrinks the vector, so it keeps the first limit.
 
 use super::LONGEST;
 

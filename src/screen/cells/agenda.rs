@@ -1,15 +1,17 @@
 //! The visits that a batch of queries has to make: listed query by query, and made cell by cell.
 
-use bytemuck::Zeroable;
+use bytemuck::{Pod, Zeroable};
 
 use crate::base::{Result, try_vec};
-use crate::kernel::level;
 use crate::kernel::strips::{Line, STRIP_ROWS, Visit, distances, ones};
+use crate::kernel::{level, prefetch};
 
 /// Visits that are handed on together. They should fit the L2 cache.
 const VISITS_AT_ONCE: usize = 1 << 13;
 
 /// What one query wants of the cells of one strip of centres.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
 struct Entry {
     strip: u16,
     query: u16,
@@ -21,6 +23,7 @@ struct Entry {
 pub(super) struct Agenda {
     entries: Vec<Entry>,
     queries: usize,
+    strips: usize,
 }
 
 /// Cells, ascending, each with its visits.
@@ -39,7 +42,7 @@ impl Round {
 impl Agenda {
     pub fn new(queries: usize, strips: usize) -> Result<Self> {
         assert!(queries <= 1 << 16, "a visit has 16 bits for its query");
-        Ok(Self { entries: try_vec(queries * strips)?, queries })
+        Ok(Self { entries: try_vec(queries * strips)?, queries, strips })
     }
 
     /// Notes the `open` cells of a strip, whose centres have these `scores` for a query of this `base`.
@@ -53,25 +56,31 @@ impl Agenda {
 
     /// Calls `visit` on one round after another, until every visit has been in one.
     pub fn run(&self, mut visit: impl FnMut(&Round) -> Result<()>) -> Result<()> {
-        let strips = self.entries.iter().map(|entry| usize::from(entry.strip) + 1).max();
-        // Each strip's entries form a linked list, in order of query.
-        let (mut firsts, mut nexts) =
-            (vec![u32::MAX; strips.unwrap_or(0)], vec![0; self.entries.len()]);
-        for (at, entry) in self.entries.iter().enumerate().rev() {
-            nexts[at] = std::mem::replace(&mut firsts[usize::from(entry.strip)], at as u32);
+        // A counting sort by strip, which leaves each strip's end in `ends`.
+        let (mut ends, mut sorted) = (vec![0; self.strips + 1], vec![0; self.entries.len()]);
+        self.entries.iter().for_each(|entry| ends[usize::from(entry.strip) + 1] += 1);
+        (1..ends.len()).for_each(|strip| ends[strip] += ends[strip - 1]);
+        for (entry, at) in self.entries.iter().zip(0u32..) {
+            sorted[ends[usize::from(entry.strip)]] = at;
+            ends[usize::from(entry.strip)] += 1;
         }
         // An odd stride keeps the 32 lists in different sets of the cache.
         let (stride, mut round) = (self.queries.next_multiple_of(32) + 16, Round::default());
         let mut lists = vec![Visit::zeroed(); STRIP_ROWS * stride];
-        for (strip, mut at) in firsts.into_iter().enumerate() {
+        let mut start = 0;
+        for (strip, end) in ends.into_iter().enumerate() {
             let (mut lengths, mut any) = ([0; STRIP_ROWS], 0);
-            while let Some(entry) = self.entries.get(at as usize) {
+            for at in std::mem::replace(&mut start, end)..end {
+                if let Some(&ahead) = sorted.get(at + 8) {
+                    prefetch(&self.entries[ahead as usize..][..1], 2);
+                }
+                let entry = &self.entries[sorted[at] as usize];
                 for lane in ones(entry.open.into()).map(|lane| lane % STRIP_ROWS) {
                     let visit = Visit { query: entry.query, distance: entry.distances[lane] };
                     lists[lane * stride + lengths[lane]] = visit;
                     lengths[lane] += 1;
                 }
-                (at, any) = (nexts[at as usize], any | entry.open);
+                any |= entry.open;
             }
             for lane in ones(any.into()) {
                 let start = round.visits.len();

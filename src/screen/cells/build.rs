@@ -8,7 +8,7 @@ use rand::RngExt;
 use super::centres::{Centres, Membership, Points};
 use super::codes::Strips;
 use super::grid::{Errors, Grid};
-use super::{CellScreen, NO_ROW, cell_count, tail_byte};
+use super::{CellScreen, NO_ROW, tail_byte};
 use crate::base::{Array, Buffer, CallContext, Result, Rng, require, rng_stream, try_vec};
 use crate::kernel::strips::STRIP_ROWS;
 use crate::space::Rows;
@@ -123,7 +123,7 @@ impl CellScreen {
     pub(super) fn on_grid(
         model: &Grid,
         rows: &Rows,
-        train: impl FnOnce(&Grid, Points, usize, &mut Rng, &CallContext) -> Result<Vec<i8>>,
+        train: impl FnOnce(&Grid, Points, &mut Rng) -> Result<Vec<i8>>,
         context: &CallContext,
     ) -> Result<Self> {
         let fits = rows.is_vectors() && rows.dim() == Some(model.dim()) && !rows.is_empty();
@@ -134,7 +134,7 @@ impl CellScreen {
         let Encoding { heads, tails, errors, outside } = encode(&grid, rows, context)?;
         let heads = Points { bytes: cast_slice(&heads), width: grid.shape.head() };
 
-        let mut points = train(&grid, heads, cell_count(len), &mut rng, context)?;
+        let mut points = train(&grid, heads, &mut rng)?;
         context.advance((1.0 - ENCODING) / 2.0);
         let centres = Centres::new(&grid, &mut points, context)?;
         let points = Points { bytes: &points, width: grid.shape.centre_axes() };

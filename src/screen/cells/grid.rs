@@ -17,12 +17,13 @@
 //! step 1. That covers step 2 (see `projection_error`), and with `CLAMP_ERROR` the float32 steps of
 //! 3: under 16 roundings that each move the vector by at most 2^-24 of its length. The axes are
 //! orthonormal to 4e-9 (see `Axes`), and the float64 steps are off by under 1e-10 of the
-//! length, which that constant and `GROW` cover too.
+//! length, which that constant and `GROW` cover too. Scaling a vector to length 1 is off by under
+//! 1e-12 however near it is to the centre; `Metric::euclidean_reach` has more than that to spare.
 //!
 //! **Far queries.** Pulling in a query of length L, far beyond the ball's radius N, would leave it near
 //! every row, compared with its radius R. But let p be where it lands, and m = L / N. For a row x in
 //! the ball, |mp - x|^2 = m |p - x|^2 + (m - 1)(m N^2 - |x|^2) >= m |p - x|^2 + (L - N)^2. So only rows
-//! within sqrt((R^2 - (L - N)^2) / m) of p count, and the few outside the ball.
+//! within sqrt((R^2 - (L - N)^2) / m) of p count, and those outside the ball.
 
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, intact, require};
 use crate::kernel::strips::{
@@ -44,6 +45,8 @@ const FAR: f64 = 1.15;
 /// The shares of the rows that the steps and the ball should hold without pulling them in.
 const WITHIN_STEPS: f64 = 0.98;
 const WITHIN_BALL: f64 = 0.999;
+/// The ball holds this share however far out it lies, since a far query measures all the rest.
+const ALWAYS_WITHIN_BALL: f64 = 0.98;
 /// Vectors that are projected together.
 const AT_ONCE: usize = 32;
 
@@ -108,12 +111,13 @@ pub struct Grid {
     pub weights: Array<u32>,
 }
 
-/// A size that most of `sizes` are within, and that a few wild ones cannot sway.
-fn covering(mut sizes: Vec<f64>, share: f64) -> f64 {
+/// A size that a `share` of `sizes` are within, unless they are wild; and the `least` share anyway.
+fn covering(mut sizes: Vec<f64>, share: f64, least: f64) -> f64 {
     sizes.sort_unstable_by(f64::total_cmp);
     let quantile = |share: f64| sizes[(share * sizes.len() as f64) as usize];
     let usual = quantile(0.75);
-    if usual > 0.0 { quantile(share).min(2.0 * usual) } else { quantile(share) }
+    let tame = if usual > 0.0 { 2.0 * usual } else { f64::INFINITY };
+    quantile(share).min(tame).max(quantile(least))
 }
 
 impl Grid {
@@ -143,14 +147,16 @@ impl Grid {
                 steps[stage].push(step(&along[span]).into());
             }
         });
-        let steps: Vec<_> = steps.into_iter().map(|steps| covering(steps, WITHIN_STEPS)).collect();
+        let steps: Vec<_> =
+            steps.into_iter().map(|steps| covering(steps, WITHIN_STEPS, 0.0)).collect();
         let unit = steps.iter().copied().fold(0.0, f64::max) / f64::from(MAX_WEIGHT).sqrt();
         let unit = if (self.frame.scale / unit).is_normal() { unit } else { 1.0 };
         let weight =
             |stage: usize| ((steps[stage] / unit).powi(2).ceil() as u32).clamp(1, MAX_WEIGHT);
         grid.weights = Array::from_fn(steps.len(), weight)?;
         grid.frame.scale /= unit;
-        grid.ball = (covering(lengths, WITHIN_BALL) / unit * GROW).clamp(1.0, 1e15);
+        grid.ball =
+            (covering(lengths, WITHIN_BALL, ALWAYS_WITHIN_BALL) / unit * GROW).clamp(1.0, 1e15);
         Ok(grid)
     }
 
@@ -210,7 +216,8 @@ impl Grid {
         length > self.ball
     }
 
-    /// Whether `reach` leaves out the rows that are outside the ball, for a query of this length.
+    /// Whether `reach` leaves out the rows that are outside the ball, for a query of this length. Beyond
+    /// the upper end, the length is known too roughly to subtract the ball from it.
     pub fn is_far(&self, length: f64) -> bool {
         (FAR * self.ball..1e9 * self.ball).contains(&length)
     }

@@ -2,6 +2,7 @@
 
 use rand::RngExt;
 
+use super::cell_count;
 use super::centres::{Centres, Points};
 use super::grid::Grid;
 use crate::base::{CallContext, Result, Rng, try_vec};
@@ -9,21 +10,32 @@ use crate::kernel::level;
 use crate::kernel::strips::round_stage;
 
 /// The rows drawn for each centre, round by round. Early rounds only need to be roughly right.
-const DRAWS: [usize; 8] = [12, 12, 16, 16, 24, 32, 48, 64];
+const DRAWS: [usize; 12] = [12, 12, 16, 16, 24, 32, 48, 64, 64, 96, 128, 192];
 
-/// The bytes of `count` centres, for the stages that centres have.
+/// A search within a radius hardly gains from better centres. One for the nearest with a factor c
+/// does, the more so the more cells there are.
+fn rounds(cells: usize, radius: Option<f64>) -> usize {
+    match (radius, cells) {
+        (Some(_), _) => 5,
+        (None, ..1024) => 8,
+        (None, _) => DRAWS.len(),
+    }
+}
+
+/// The bytes of the centres, for the stages that centres have.
 pub(super) fn train(
     grid: &Grid,
     rows: Points,
-    count: usize,
+    radius: Option<f64>,
     rng: &mut Rng,
     context: &CallContext,
 ) -> Result<Vec<i8>> {
-    let width = grid.shape.centre_axes();
+    let (width, count) = (grid.shape.centre_axes(), cell_count(rows.len()));
+    let rounds = rounds(count, radius);
     let mut draw = || &rows.get(rng.random_range(0..rows.len() as u64) as usize)[..width];
     let mut centres = try_vec(count * width)?;
     (0..count).for_each(|_| centres.extend(draw()));
-    for (round, draws) in DRAWS.into_iter().enumerate().filter(|_| count > 1) {
+    for (round, draws) in DRAWS.into_iter().take(rounds).enumerate().filter(|_| count > 1) {
         let sample: Vec<_> = (0..draws * count).map(|_| draw()).collect();
         let members = Centres::new(grid, &mut centres, context)?.assign(
             grid,
@@ -42,7 +54,7 @@ pub(super) fn train(
             centres.chunks_exact_mut(width).zip(sums.chunks_exact(width)).zip(sizes)
         {
             // A centre with few rows starts again from a random one, which is likely in a large cell.
-            if size <= draws / 6 && round + 2 < DRAWS.len() {
+            if size <= draws / 6 && round + 2 < rounds {
                 centre.copy_from_slice(draw());
             } else if size > 0 {
                 mean.iter_mut().zip(sums).for_each(|(mean, &sum)| *mean = sum as f32);

@@ -1,10 +1,11 @@
 //! How far a query looks at each step, for its radius and its factor c.
 //!
 //! **Claim.** If a search for the k nearest skips only rows that are farther than t / c, where t is
-//! its k-th distance at that moment, then its i-th distance is at most c times the true i-th.
+//! at least its k-th distance at that moment, and so infinite until it has k rows, then its i-th
+//! distance is at most c times the true i-th.
 //!
 //! Proof. If it skips none of the true i nearest, it has i rows at most that far. Otherwise the true
-//! i-th distance is above t / c, and t is at least the final k-th distance, since it only falls.
+//! i-th distance is above t / c, and t is at least the final k-th distance, since that only falls.
 //!
 //! So any limit from `reach(t / c)` up keeps the promise, and the choice decides recall and speed. A
 //! wall is a loose bound, and gets all of c. A stage is tight, and gets only what true neighbours
@@ -76,13 +77,15 @@ impl Limits {
             let euclidean = |radius| metric.euclidean_reach(radius, screen.grid.dim());
             self.ratio = euclidean(radius / c) / euclidean(radius);
         }
-        self.whole = self.whole.min(self.stage(screen, screen.strips.stages()).powi(2));
+        let limit = self.stage(screen, screen.strips.stages());
+        self.whole = self.whole.min(limit * limit);
     }
 
     /// Follows a falling radius without using c, so only rows beyond the radius itself are lost.
     pub fn tighten(&mut self, screen: &CellScreen, metric: Metric, radius: f64) {
         let reach = screen.grid.reach(metric, radius, self.length);
-        self.whole = self.whole.min((reach + self.errors[screen.strips.stages()]).powi(2));
+        let limit = reach + self.errors[screen.strips.stages()];
+        self.whole = self.whole.min(limit * limit);
     }
 
     /// For rows that have come through `stage`.

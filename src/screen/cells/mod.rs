@@ -30,7 +30,7 @@ use super::Axes;
 use crate::base::{Array, BlobReader, BlobWriter, CallContext, Result, intact};
 use crate::kernel::strips::STRIP_ROWS;
 use crate::space::{Metric, Rows};
-use centres::{Centres, Separations};
+use centres::{Centres, Points, Separations};
 use codes::Strips;
 pub use grid::Shape;
 use grid::{Errors, Grid};
@@ -76,7 +76,7 @@ pub struct CellScreen {
 }
 
 impl Shape {
-    /// The size of a screen of `rows` vectors, at most, but for a few rows outside the ball.
+    /// The size of a screen of `rows` vectors, at most, if no eighth of them is outside the ball.
     pub fn bytes(&self, rows: usize, dim: usize) -> usize {
         let cells = cell_count(rows);
         self.bytes_with(dim, cells, rows / STRIP_ROWS + cells) + rows / 2
@@ -102,7 +102,9 @@ impl CellScreen {
         radius: Option<f64>,
         context: &CallContext,
     ) -> Result<(Self, Work)> {
-        let mut screen = Self::on_grid(&Grid::on(axes, shape)?, rows, kmeans::train, context)?;
+        let train =
+            |grid: &_, rows: Points, rng: &mut _| kmeans::train(grid, rows, radius, rng, context);
+        let mut screen = Self::on_grid(&Grid::on(axes, shape)?, rows, train, context)?;
         let work = survey::calibrate(&mut screen, metric, rows, radius, context)?;
         Ok((screen, work))
     }
@@ -113,9 +115,10 @@ impl CellScreen {
         memory: usize,
         context: &CallContext,
     ) -> Result<Option<Self>> {
+        let train =
+            |grid: &_, rows: Points, rng: &mut _| kmeans::train(grid, rows, None, rng, context);
         let calibration = Calibration { shares: self.calibration.shares, ..Default::default() };
-        let build =
-            || Ok(Self { calibration, ..Self::on_grid(&self.grid, rows, kmeans::train, context)? });
+        let build = || Ok(Self { calibration, ..Self::on_grid(&self.grid, rows, train, context)? });
         let fits = !rows.is_empty() && self.grid.shape.bytes(rows.len(), self.grid.dim()) <= memory;
         fits.then(build).transpose()
     }

@@ -103,8 +103,7 @@ impl<'a> Pipeline<'a> {
         }
         let (next, fetched) = (self.screen.strips.stage(stage), &mut self.fetched[stage]);
         // Where many pairs share each strip, a miss is rare, and not worth looking out for.
-        let shared = self.crowded && chunk.len >= 2 * RUN_STRIPS;
-        for &Pair { strip, .. } in &chunk.pairs[..if shared { 0 } else { chunk.len }] {
+        for &Pair { strip, .. } in &chunk.pairs[..if self.crowded { 0 } else { chunk.len }] {
             if std::mem::replace(&mut fetched[strip as usize % RUN_STRIPS], strip) != strip {
                 next.prefetch(strip as usize..strip as usize + 1);
                 self.work.lines += next.groups + 1;

@@ -11,7 +11,8 @@
 //! **With c above 1, a query gets the same answer in any batch and on any CPU.** Its first visits
 //! involve no other query. Its limits are then frozen, and the bounds are integers, so the same rows
 //! pass the stages whoever shares a chunk. Of those it keeps the k nearest, whatever their order,
-//! because only exact skips follow.
+//! because only exact skips follow. This rests on `Grid::encode` giving a query the same bytes in any
+//! batch, and on its radius not depending on the order of an earlier segment's hits.
 
 use std::ops::Range;
 
@@ -103,7 +104,7 @@ impl<T: Target> Scan<'_, T> {
         let (screen, len) = (self.screen, self.limits.len());
         let strips = screen.centres.strips.len - self.first_centres;
         let (mut all_scores, mut best, mut open) = (Vec::new(), Vec::new(), vec![0; strips]);
-        let mut agenda = Agenda::new(len, strips)?;
+        let mut agenda = Agenda::new(len, screen.centres.strips.len)?;
         for query in 0..len {
             if query % AT_ONCE == 0 {
                 self.context.check()?;
@@ -282,7 +283,7 @@ impl<T: Target> Scan<'_, T> {
     fn settle_nearest_first(&mut self, query: usize, k: usize) -> Result<()> {
         let mut passes = std::mem::take(&mut self.pipeline.passes);
         self.keep_wanted(&mut passes);
-        let order = |pass: &Pass| (pass.square as u64) << 32 | u64::from(pass.row);
+        let order = |pass: &Pass| u64::from(pass.square as u32) << 32 | u64::from(pass.row);
         let likely = k.saturating_add(k / 2 + 4);
         let mut others = Vec::new();
         if passes.len() > likely {

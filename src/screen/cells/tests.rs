@@ -15,9 +15,7 @@ fn shape() -> Shape {
 fn check_with(train: impl Fn(&Grid, Points, &mut Rng) -> Vec<i8>, shape: Shape) {
     hostile_vectors(3000, |name, truth, axes| {
         let (grid, context) = (Grid::on(axes, shape.clone()).unwrap(), CallContext::unwatched(1));
-        let train = |grid: &Grid, rows: Points, _, rng: &mut Rng, _: &CallContext| {
-            Ok(train(grid, rows, rng))
-        };
+        let train = |grid: &Grid, rows: Points, rng: &mut Rng| Ok(train(grid, rows, rng));
         let mut cells = CellScreen::on_grid(&grid, &truth.rows, train, &context).unwrap();
         // The promise must hold even if the stages are told to use all of c.
         cells.calibration.shares.fill(0.0);
