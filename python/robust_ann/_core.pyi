@@ -151,7 +151,7 @@ class Segment:
         shape: _CellShape,
         radius: float | None,
         call: CallContext,
-    ) -> tuple[Segment, list[int]]:
+    ) -> tuple[Segment, list[float]]:
         """Also returns what a usual query does there, as in `Work` of the core's cells."""
 
     def with_screen_like(self, model: Segment, memory: int, call: CallContext) -> Segment:

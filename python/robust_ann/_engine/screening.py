@@ -69,17 +69,20 @@ class Screener(NamedTuple):
             chosen = cells.choose(profile, fit, scans.euclidean_reach(profile, radius), memory)
         if chosen is None:
             return None
+        axes, shape = chosen
         if radius is not None:
             count = int(np.clip(profile.rows // _TRIAL_SHARE, *_TRIAL_ROWS))
             rows = sample_rows(segment.rows, count)
             with calling("planning") as context:
                 trial = _core.Segment(rows, np.arange(len(rows)), None)
-                work = cells.Work(*trial.with_cells(space.core, *chosen, radius, context)[1])
+                counts = trial.with_cells(space.core, axes, shape.shortened(), radius, context)[1]
+            work = cells.Work(*counts)
             if not cells.pay(work, len(rows)):
                 return None
+            shape = cells.trimmed(profile, shape, work, len(rows))
         with calling("building cells") as context:
-            segment, counts = segment.with_cells(space.core, *chosen, radius, context)
+            segment, counts = segment.with_cells(space.core, axes, shape, radius, context)
         work = cells.Work(*counts)
         if not cells.prune(work, profile.rows):
             return None
-        return segment, cells.priced(profile, chosen[1], segment, work)
+        return segment, cells.priced(profile, shape, segment, work)

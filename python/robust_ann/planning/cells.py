@@ -36,15 +36,19 @@ class Shape(NamedTuple):
     def axes(self) -> int:
         return sum(self.stages) + self.tail
 
+    def shortened(self) -> "Shape":
+        """With only the axes that the centres have."""
+        return Shape(self.stages[: self.centre_stages], self.centre_stages, 0)
+
 
 class Work(NamedTuple):
     """What a usual query does, as the core's `Work` defines it."""
 
-    groups: int
-    strips: int
-    lines: int
-    tails: int
-    rows: int
+    groups: float
+    strips: float
+    lines: float
+    tails: float
+    rows: float
 
 
 def suits(profile: Profile) -> bool:
@@ -91,13 +95,25 @@ def pay(trial: Work, rows: int) -> bool:
     return trial.strips * _core.STRIP_ROWS < 0.75 * rows
 
 
+def _projecting(profile: Profile, shape: Shape) -> float:
+    return shape.axes * profile.dim * MULTIPLY_ADD / 2
+
+
+def trimmed(profile: Profile, shape: Shape, trial: Work, rows: int) -> Shape:
+    """`shape`, shortened if a trial of that on a few `rows` let through too few of them to repay
+    the other axes. Each query of a trial finds itself."""
+    measuring = (trial.rows - 1) * profile.rows / rows * profile.fetch_cost
+    saved = _projecting(profile, shape) - _projecting(profile, shape.shortened())
+    return shape.shortened() if measuring < saved else shape
+
+
 def prune(work: Work, rows: int) -> bool:
     """False where one scale does not suit all rows, as when many are wild. Tiles scale each row."""
     return work.rows < rows / 16
 
 
 def priced(profile: Profile, shape: Shape, segment: _core.Segment, work: Work) -> Scan:
-    projecting = shape.axes * profile.dim * MULTIPLY_ADD / 3
+    projecting = _projecting(profile, shape)
     centres = segment.cells / _core.STRIP_ROWS * sum(shape.stages[: shape.centre_stages]) / 4
     scanning = (work.groups + 1.5 * centres) * 0.9 * profile.slowdown
     sifting = work.tails * profile.miss_cost(shape.tail)

@@ -10,17 +10,9 @@ use crate::kernel::level;
 use crate::kernel::strips::round_stage;
 
 /// The rows drawn for each centre, round by round. Early rounds only need to be roughly right.
-const DRAWS: [usize; 12] = [12, 12, 16, 16, 24, 32, 48, 64, 64, 96, 128, 192];
-
-/// A search within a radius hardly gains from better centres. One for the nearest with a factor c
-/// does, the more so the more cells there are.
-fn rounds(cells: usize, radius: Option<f64>) -> usize {
-    match (radius, cells) {
-        (Some(_), _) => 5,
-        (None, ..1024) => 8,
-        (None, _) => DRAWS.len(),
-    }
-}
+const DRAWS: [usize; 8] = [12, 12, 16, 16, 24, 32, 48, 64];
+/// Unlike a search for the nearest with a factor c, one within a radius hardly gains from more rounds.
+const ROUNDS_FOR_RADIUS: usize = 5;
 
 /// The bytes of the centres, for the stages that centres have.
 pub(super) fn train(
@@ -31,7 +23,7 @@ pub(super) fn train(
     context: &CallContext,
 ) -> Result<Vec<i8>> {
     let (width, count) = (grid.shape.centre_axes(), cell_count(rows.len()));
-    let rounds = rounds(count, radius);
+    let rounds = if radius.is_some() { ROUNDS_FOR_RADIUS } else { DRAWS.len() };
     let mut draw = || &rows.get(rng.random_range(0..rows.len() as u64) as usize)[..width];
     let mut centres = try_vec(count * width)?;
     (0..count).for_each(|_| centres.extend(draw()));

@@ -94,7 +94,7 @@ impl Shape {
 }
 
 impl CellScreen {
-    /// Also returns the work of a usual query at `radius`, or for its nearest rows if that is `None`.
+    /// Also returns the work of usual queries at `radius`, or for their nearest rows if that is `None`.
     pub fn build(
         (metric, rows): (Metric, &Rows),
         axes: &Axes,

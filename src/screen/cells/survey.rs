@@ -17,6 +17,7 @@ const QUANTILE: f64 = 0.99;
 /// What some queries did.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Work {
+    pub queries: usize,
     /// Groups of four axes that were multiplied with a strip, counting a test as two.
     pub groups: usize,
     /// Strips that the walls and the rings left for the first stage.
@@ -79,7 +80,7 @@ impl Target for Probes<'_> {
     }
 }
 
-/// Sets the screen's calibration, and returns the work of one query.
+/// Sets the screen's calibration, and returns the work of some usual queries.
 pub(super) fn calibrate(
     screen: &mut CellScreen,
     metric: Metric,
@@ -97,14 +98,7 @@ pub(super) fn calibrate(
     if radius.is_some() {
         work = scan(screen, metric, queries, &mut Probes { radius, ..probes }, context)?;
     }
-    let each = |total: usize| total.div_ceil(queries.len());
-    Ok(Work {
-        groups: each(work.groups),
-        strips: each(work.strips),
-        lines: each(work.lines),
-        tails: each(work.tails),
-        rows: each(work.rows),
-    })
+    Ok(Work { queries: queries.len(), ..work })
 }
 
 fn shares(screen: &CellScreen, probes: &Probes) -> Shares {

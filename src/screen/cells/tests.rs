@@ -40,7 +40,7 @@ fn cells_lose_no_row_and_skip_most() {
         if name == "plain" {
             let first_stage_of_all = 6.0 * 10_000.0 / STRIP_ROWS as f64;
             assert!(
-                offered < 0.01 && (work.groups as f64) < first_stage_of_all / 3.0,
+                offered < 0.01 && ((work.groups / work.queries) as f64) < first_stage_of_all / 3.0,
                 "{offered} {work:?}"
             );
         }
