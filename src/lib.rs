@@ -19,3 +19,4 @@ pub mod search;
 pub mod space;
 pub mod store;
 pub mod table;
+pub mod tree;

@@ -261,5 +261,23 @@ def covering_first(
 def covering_balls(
     request: _Request, side: float, call: CallContext
 ) -> tuple[_Ints, _Ints, _Floats]: ...
+
+MOST_TREES_PER_ROW: int
+
+def with_forest(
+    segment: Segment,
+    metric: Metric,
+    trees: object,
+    earlier: Segment | None,
+    key: bytes,
+    call: CallContext,
+) -> tuple[Segment, bool]:
+    """`segment` with one more forest, and whether memory narrowed it. If `earlier` holds its first
+    rows, that segment's forest of the same number is extended."""
+
+def forest_copies(segment: Segment) -> list[int]: ...
+def walk_counts(segment: Segment, queries: Rows, call: CallContext) -> list[int]:
+    """Over whole walks of the first copy: centres and filters tested, leaves, and their entries."""
+
 def uniform_integers(below: int, count: int, key: bytes) -> _Ints: ...
 def laplace_noise(count: int, key: bytes) -> _Floats: ...

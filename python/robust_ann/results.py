@@ -43,6 +43,10 @@ class Plan:
     `method` is "tables" or "scan". `tables` and `width` describe the largest segment that has
     tables, and are 0 for a scan. `miss` bounds the chance that one given row within the radius is
     missed by one given query. `bytes` is all that was built beside the rows.
+
+    Under data-dependent hashing `method` is "trees", and `tables` counts those. Only then are there
+    `work`, the filters and entries in a whole walk of one tree, and the `exponent` of its growth
+    with the number of rows. Both are measured on trial trees.
     """
 
     method: str
@@ -50,6 +54,8 @@ class Plan:
     width: int
     miss: float
     bytes: int
+    work: float | None = None
+    exponent: float | None = None
     _summary: str = field(repr=False)
 
     def __str__(self) -> str:

@@ -10,6 +10,7 @@ mod ragged;
 mod rows;
 mod segment;
 mod sizes;
+mod trees;
 
 use pyo3::exceptions::{
     PyImportError, PyKeyboardInterrupt, PyMemoryError, PyOSError, PyValueError,
@@ -72,5 +73,6 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     ragged::register(module)?;
     lookups::register(module)?;
     sizes::register(module)?;
+    trees::register(module)?;
     files::register(module)
 }

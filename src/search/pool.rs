@@ -6,7 +6,6 @@ use super::Hit;
 use crate::base::Rng;
 use crate::space::{Metric, Row};
 use crate::store::Segment;
-use crate::table::{Bucket, Tables};
 
 struct Part<'a> {
     segment: &'a Segment,
@@ -45,11 +44,12 @@ impl<'a> Pool<'a> {
         self.parts.push(Part { segment, bucket: None, first, end });
     }
 
-    pub fn add_buckets(&mut self, segment: &'a Segment, tables: &'a Tables, buckets: &[Bucket]) {
+    /// The rows of each bucket must ascend.
+    pub fn add_buckets(&mut self, segment: &'a Segment, buckets: impl Iterator<Item = &'a [u32]>) {
         let first = self.parts.len();
         for bucket in buckets {
             let end = self.len() + bucket.len();
-            self.parts.push(Part { segment, bucket: Some(tables.bucket(bucket)), first, end });
+            self.parts.push(Part { segment, bucket: Some(bucket), first, end });
         }
     }
 

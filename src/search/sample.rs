@@ -85,7 +85,7 @@ fn draw_by_tries(
             buckets.clear();
             let entries = tables.probe(0, &slots, &mut buckets);
             if entries <= segment.len() {
-                pool.add_buckets(segment, tables, &buckets);
+                pool.add_buckets(segment, buckets.iter().map(|bucket| tables.bucket(bucket)));
                 listing_cost += empty_scan_cost(request.metric, segment)
                     .min(entries as f64 * segment.costs.entry);
                 continue;

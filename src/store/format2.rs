@@ -11,6 +11,7 @@ use crate::lists::Lists;
 use crate::screen::{BitScreen, CellScreen, Screen, TileScreen};
 use crate::space::{RowKind, Rows};
 use crate::table::Tables;
+use crate::tree::Forest;
 
 #[derive(Default)]
 struct Sections {
@@ -69,6 +70,9 @@ impl Sections {
                 tables.write(out)
             })?;
         }
+        for forest in &segment.forests {
+            self.add("forest", |out| forest.write(out))?;
+        }
         match segment.method {
             Method::Cheapest => Ok(()),
             Method::Tables => self.add("forced-tables", |_| Ok(())),
@@ -124,6 +128,7 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
         "lists" => segment.lists = Some(Lists::read(from, rows)?),
         "tables" => segment.tables.push(Tables::read(from, rows, false)?),
         "bit-minhash-tables" => segment.tables.push(Tables::read(from, rows, true)?),
+        "forest" => segment.forests.push(Forest::read(from, rows)?),
         "forced-tables" => segment.method = Method::Tables,
         _ => return Err(unknown(name)),
     }

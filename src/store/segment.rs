@@ -7,6 +7,7 @@ use crate::lists::Lists;
 use crate::screen::Screen;
 use crate::space::Rows;
 use crate::table::Tables;
+use crate::tree::Forest;
 
 /// The planner's estimates, in nanoseconds, by which a query chooses its route.
 #[derive(Clone, Copy, Default)]
@@ -47,6 +48,8 @@ pub struct Segment {
     pub screen: Option<Screen>,
     pub lists: Option<Lists>,
     pub tables: Vec<Tables>,
+    /// In place of tables, for the paper's classes under data-dependent hashing.
+    pub forests: Vec<Forest>,
     pub costs: Costs,
     pub method: Method,
 }
@@ -225,7 +228,8 @@ impl Segment {
     pub fn built_bytes(&self) -> usize {
         let others =
             self.screen.iter().map(Screen::bytes).chain(self.lists.iter().map(Lists::bytes));
-        others.chain(self.tables.iter().map(Tables::bytes)).sum()
+        let forests = self.forests.iter().map(Forest::bytes);
+        others.chain(self.tables.iter().map(Tables::bytes)).chain(forests).sum()
     }
 
     pub fn with_lists(&self, lists: Lists) -> Self {
@@ -261,6 +265,7 @@ impl Segment {
             screen: None,
             lists: None,
             tables: Vec::new(),
+            forests: Vec::new(),
             costs: Costs::default(),
             method: Method::default(),
         }

@@ -68,3 +68,31 @@ def test_crafted_arrays_cause_no_crash(name):
                 index.get(index.ids()),
             )
     assert loaded > 50
+
+
+@pytest.mark.parametrize("mmap", [False, True])
+def test_a_forest_opens_whole(mmap):
+    index, ids = ra.load(FIXTURES / "forest.rann", mmap=mmap), [id for id in range(330) if id != 3]
+    rows = index.get(ids)
+    assert (index.plan.method, index.ids().tolist()) == ("trees", ids)
+    found = index._ask(rows + 0.005)
+    assert (found.ids == ids).mean() > 0.98  # Its miss is 0.01.
+    assert found.work.mean() < 90
+
+
+def test_a_crafted_forest_causes_no_crash():
+    path, rng = FIXTURES / "forest.rann", np.random.default_rng(0)
+    arrays, queries, loaded = arrays_of(path.read_bytes()), ra.load(path).get(range(4, 12)), 0
+    files, tree = list(crafted(arrays)), len(arrays) - 5
+    for at in [*range(40), *rng.integers(len(arrays[tree]) // 4, size=300)]:
+        for word in (0, 1, 2**32 - 1):
+            words = np.frombuffer(arrays[tree], np.uint32).copy()
+            words[at] = word
+            files.append([*arrays[:tree], words.tobytes(), *arrays[tree + 1 :]])
+    for changed in files:
+        index = ra.ClassicLSH.__new__(ra.ClassicLSH)
+        with suppress(ValueError, KeyError, MemoryError):
+            index.__setstate__(file_of(changed, version=2))
+            loaded += 1
+            index.query(queries), index.add(queries)
+    assert 50 < loaded < len(files) - 50

@@ -58,6 +58,7 @@ class RelaxedFairIndex(_Concentric, kind="RelaxedFairIndex"):
     Args:
         c: The approximation factor, above 1.
         annuli: The number of balls, k. By default it minimises max(rho(c^(1/k)), 1/k).
+        hashing: "data-dependent" builds trees in the place of hash tables.
 
     The other arguments are those of `Index`.
     """
@@ -72,6 +73,7 @@ class RelaxedFairIndex(_Concentric, kind="RelaxedFairIndex"):
         c: float,
         *,
         annuli: int | None = None,
+        hashing: str = "data-independent",
         p: float | None = None,
         ids: Any = None,
         labels: Any = None,
@@ -84,7 +86,7 @@ class RelaxedFairIndex(_Concentric, kind="RelaxedFairIndex"):
     ) -> None:
         space = Space.checked(metric, p)
         settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
-        self._begin(data, ids, labels, space, settings, seed, c, annuli=annuli)
+        self._begin(data, ids, labels, space, settings, seed, c, hashing, annuli=annuli)
 
     @property
     def certificate(self) -> Certificate:
@@ -115,6 +117,7 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         annuli: The number of balls, k. By default it minimises max(rho(c^(1/k)), 1/k).
         testers: For each ball; 8 by default. They protect only the time that a query takes.
         racers: The held-out samplers of each ball, which race to answer.
+        hashing: "data-dependent" builds trees in the place of hash tables.
 
     The other arguments are those of `Index`.
 
@@ -137,6 +140,7 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         annuli: int | None = None,
         testers: int | None = None,
         racers: int = RACERS,
+        hashing: str = "data-independent",
         p: float | None = None,
         ids: Any = None,
         labels: Any = None,
@@ -157,6 +161,7 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
             settings,
             seed,
             c,
+            hashing,
             annuli=annuli,
             testers=testers,
             racers=racers,
@@ -175,6 +180,8 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         testers, racers = self._options["testers"], self._options["racers"]
         if scheme is None:
             return "Time bound not proved: there are no tables yet."
+        if self._data_dependent:
+            return "Time bound not proved: nothing bounds the work of a data-dependent tree."
         if not scheme.timed_queries:
             causes = ["the tables are narrowed"] * scheme.narrowed
             if scheme.risk > schemes.MOST_TIMED_RISK:

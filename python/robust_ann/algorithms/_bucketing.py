@@ -19,6 +19,7 @@ class BucketedIndex(Deciding, Searcher, kind="BucketedIndex"):
         copies: In each segment's decider. By default, the fewest that prove `max_queries` queries.
             With any other number, the certificate gives the queries that are really proved.
         max_queries: A budget. Past it, `BudgetExhausted` is raised until `rekey()`.
+        hashing: "data-dependent" builds trees in the place of hash tables.
 
     The other arguments are those of `Index`.
 

@@ -24,6 +24,7 @@ class ClassicLSH(Searcher, kind="ClassicLSH"):
         c: The approximation factor, above 1.
         tables: By default, enough for `max_queries` queries that are fixed in advance.
         width: Symbols in a key. By default the textbook's ceil(ln n / ln(1 / p2)).
+        hashing: "data-dependent" builds trees in the place of hash tables.
 
     The other arguments are those of `Index`.
     """
@@ -39,6 +40,7 @@ class ClassicLSH(Searcher, kind="ClassicLSH"):
         *,
         tables: int | None = None,
         width: int | None = None,
+        hashing: str = "data-independent",
         p: float | None = None,
         ids: Any = None,
         labels: Any = None,
@@ -51,7 +53,9 @@ class ClassicLSH(Searcher, kind="ClassicLSH"):
     ) -> None:
         space = Space.checked(metric, p)
         settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
-        self._begin(data, ids, labels, space, settings, seed, c, tables=tables, width=width)
+        self._begin(
+            data, ids, labels, space, settings, seed, c, hashing, tables=tables, width=width
+        )
 
     @property
     def certificate(self) -> Certificate:
@@ -59,6 +63,11 @@ class ClassicLSH(Searcher, kind="ClassicLSH"):
         return self._union_bound(self._now, "oblivious", "union bound")
 
     def _configure(self, **options: Any) -> dict[str, Any]:
+        if self._data_dependent and any(options[name] is not None for name in ("tables", "width")):
+            raise ValueError(
+                "tables and width belong to hash tables: with hashing='data-dependent', "
+                "max_queries, delta and memory decide the size"
+            )
         return {
             "tables": optional_count("tables", options["tables"]),
             "width": optional_count("width", options["width"], WIDEST_KEY),

@@ -36,6 +36,7 @@ class Deciding(Planned):
         c: float,
         *,
         copies: int | None = None,
+        hashing: str = "data-independent",
         p: float | None = None,
         ids: Any = None,
         labels: Any = None,
@@ -48,7 +49,7 @@ class Deciding(Planned):
     ) -> None:
         space = Space.checked(metric, p)
         settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
-        self._begin(data, ids, labels, space, settings, seed, c, copies=copies)
+        self._begin(data, ids, labels, space, settings, seed, c, hashing, copies=copies)
 
     @property
     def queries_left(self) -> int:
@@ -103,6 +104,7 @@ class RobustDecider(Deciding, kind="RobustDecider"):
         copies: By default, the fewest that prove `max_queries` queries. With any other number,
             the certificate gives the queries that are really proved.
         max_queries: A budget. Past it, `BudgetExhausted` is raised until `rekey()`.
+        hashing: "data-dependent" builds trees in the place of hash tables.
 
     The other arguments are those of `Index`.
 

@@ -24,7 +24,7 @@ from ._record import Record
 class ForAllIndex(Searcher, kind="ForAllIndex"):
     """Tables that hold every row within the radius of every possible query.
 
-    It stays right even if the secret leaks, but for vectors the rows must not depend on it.
+    It stays right even if the secret leaks. For vectors or trees, the rows must not depend on it.
 
     Args:
         c: The approximation factor, above 1.
@@ -32,6 +32,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
             refuse rows and queries outside it. By default the balls around the rows are covered.
         sampled: Whether `query` visits only a fresh sample of the tables. That takes more tables,
             and its certificate is for `max_queries` queries.
+        hashing: "data-dependent" builds trees in the place of hash tables.
 
     The other arguments are those of `Index`. Jaccard distance has no covering.
     """
@@ -47,6 +48,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
         *,
         bound: float | None = None,
         sampled: bool = False,
+        hashing: str = "data-independent",
         p: float | None = None,
         ids: Any = None,
         labels: Any = None,
@@ -63,7 +65,9 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
         if bound is not None and space.power is None:
             raise ValueError(f"bound belongs to the l_p metrics, not to {metric!r}")
         settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
-        self._begin(data, ids, labels, space, settings, seed, c, bound=bound, sampled=sampled)
+        self._begin(
+            data, ids, labels, space, settings, seed, c, hashing, bound=bound, sampled=sampled
+        )
 
     @property
     def certificate(self) -> Certificate:
@@ -71,7 +75,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
         now, queries = self._now, self._settings.max_queries
         record: Record = now.ledger
         notes = []
-        if not now.space.metric.counts_bits:
+        if self._data_dependent or not now.space.metric.counts_bits:
             notes.append("The rows must not depend on the secret or on earlier answers.")
             notes += self._conditions(now)
         else:

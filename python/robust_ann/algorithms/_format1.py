@@ -1,23 +1,33 @@
-"""How a file of format 1 spells the state of the paper's classes. The keys are frozen."""
+"""How a file of format 1 spells the state of the paper's classes. The keys are frozen.
+
+Format 2 spells it alike, with two more keys that only an index of trees has: `data_dependent`, and
+a level's `trees` in the place of its `layout`.
+"""
 
 import math
 
+from .. import _core
 from .._engine.snapshot import Segments
 from .._inputs.arguments import real, whole
 from .._storage.format1 import read_layout, write_layout
 from .._storage.schema import Json, Schema
 from ._planning.copies import Copies
 from ._planning.schemes import Scheme, Vote
+from ._planning.trees import Trees
 from ._record import Budget, PlannedState, Record
 
 
 def _write_planned(state: PlannedState) -> Json:
-    return {"c": state.c, "options": state.options, "record": _write_record(state.record)}
+    saved = {"c": state.c, "options": state.options, "record": _write_record(state.record)}
+    return saved | ({"data_dependent": True} if state.data_dependent else {})
 
 
 def _read_planned(saved: Json, segments: Segments) -> PlannedState:
     record = _read_record(saved["record"], segments)
-    return PlannedState(c=real("c", saved["c"], 1), options=saved["options"], record=record)
+    trees, levels = bool(saved.get("data_dependent")), record.scheme.levels if record.scheme else ()
+    if any(isinstance(level.layout, Trees) != trees for level in levels):
+        raise ValueError("the hashing is not that described")
+    return PlannedState(real("c", saved["c"], 1), saved["options"], record, trees)
 
 
 def _write_record(record: Record) -> Json:
@@ -36,8 +46,11 @@ def _write_record(record: Record) -> Json:
 
 def _read_record(saved: Json, segments: Segments) -> Record:
     scheme = None if saved["scheme"] is None else _read_scheme(saved["scheme"])
-    counts = [level.layout.tables for level in scheme.levels] if scheme else None
-    if bool(counts) != bool(segments) or any(x.table_counts != counts for x in segments):
+    layouts = [level.layout for level in scheme.levels] if scheme else []
+    tables = [layout.tables for layout in layouts if not isinstance(layout, Trees)]
+    trees = [layout.tables for layout in layouts if isinstance(layout, Trees)]
+    built = ((segment.table_counts, _core.forest_copies(segment)) for segment in segments)
+    if bool(layouts) != bool(segments) or any(counts != (tables, trees) for counts in built):
         raise ValueError("the tables are not those described")
     return Record(
         scheme=scheme,
@@ -81,8 +94,9 @@ def _read_scheme(saved: Json) -> Scheme:
 
 
 def _write_level(level: Copies) -> Json:
+    layout = level.layout
     return {
-        "layout": write_layout(level.layout),
+        **(_write_trees(layout) if isinstance(layout, Trees) else {"layout": write_layout(layout)}),
         "count": level.count,
         "log_miss": level.log_miss,
         "entries_a_row": level.entries_per_row,
@@ -93,7 +107,8 @@ def _write_level(level: Copies) -> Json:
 
 
 def _read_level(saved: Json) -> Copies:
-    layout, log_miss = read_layout(saved["layout"]), saved["log_miss"]
+    layout = _read_trees(saved["trees"]) if "trees" in saved else read_layout(saved["layout"])
+    log_miss = saved["log_miss"]
     real("radius", layout.radius)
     return Copies(
         layout=layout,
@@ -103,6 +118,34 @@ def _read_level(saved: Json) -> Copies:
         far_entries=real("far_entries", saved["far_entries"]),
         narrowed=bool(saved["narrowed"]),
         limit=None if saved["limit"] is None else _count(saved, "limit"),
+    )
+
+
+def _write_trees(trees: Trees) -> Json:
+    return {
+        "trees": {
+            "radius": trees.radius,
+            "count": trees.tables,
+            "log_miss": trees.log_miss,
+            "bytes_per_row": trees.bytes_per_row,
+            "work": trees.work,
+            "exponent": trees.exponent,
+            "typical_bytes_per_row": trees.typical_bytes_per_row,
+        }
+    }
+
+
+def _read_trees(saved: Json) -> Trees:
+    return Trees(
+        radius=saved["radius"],
+        tables=_count(saved, "count"),
+        log_miss=real("log_miss", saved["log_miss"], -math.inf, 0),
+        bytes_per_row=real("bytes_per_row", saved["bytes_per_row"]),
+        work=real("work", saved["work"]),
+        exponent=real("exponent", saved["exponent"], -math.inf),
+        typical_bytes_per_row=real(
+            "typical_bytes_per_row", saved["typical_bytes_per_row"], 0, 1e18
+        ),
     )
 
 

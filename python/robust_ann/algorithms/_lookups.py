@@ -22,7 +22,7 @@ class Found(NamedTuple):
     #: -1 and `inf` where there is no row.
     ids: Ints
     distances: Floats
-    #: Tables probed, plus entries or rows read.
+    #: Tables probed, or a tree's centres and filters tested, plus entries or rows read.
     work: Ints
     #: Whether the look-up ended within its limit.
     finished: Bools

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -25,7 +26,9 @@ from . import _format1
 from ._lookups import Found
 from ._planning.copies import DoesNotFit, Problem
 from ._planning.schemes import Scheme
+from ._planning.trees import Trees
 from ._record import PlannedState, Record
+from ._trial import trial_tree
 
 #: Rows may come to lie this many times farther from the centre before a new plan is needed.
 _SPREAD_ROOM = 16
@@ -39,7 +42,7 @@ class Outcome:
 
     ids: Ints
     distances: Floats
-    #: Tables probed, plus entries or rows read.
+    #: Tables probed, or a tree's centres and filters tested, plus entries or rows read.
     work: Ints
     #: The level or segment that was asked last.
     levels: Ints
@@ -96,6 +99,20 @@ def checked_c(space: Space, radius: float | None, c: Any) -> float:
     return factor
 
 
+def _is_data_dependent(space: Space, hashing: Any) -> bool:
+    if (
+        arguments.one_of("hashing", hashing, ("data-independent", "data-dependent"))
+        != "data-dependent"
+    ):
+        return False
+    if not (space.power == 2 or space.metric.is_angular or space.metric.counts_bits):
+        raise ValueError(
+            f"hashing='data-dependent' cannot take {space.metric}: its trees are for Euclidean "
+            "distance, to which only cosine and Hamming reduce"
+        )
+    return True
+
+
 def _least_miss(now: Snapshot) -> float:
     return LEAST_MINHASH_MISS if now.space.metric.family == "minhash" else 0.0
 
@@ -107,9 +124,9 @@ def optional_count(name: str, value: Any, most: int = 2**32 - 1) -> int | None:
 class Planned(BaseIndex):
     """A subclass supplies `_configure`, `_scheme`, `_answer` and `certificate`.
 
-    An add extends the tables under the same secret while the plan has room. Otherwise, or once half
-    of the stored rows are removed, all is planned again under a fresh secret. When that happens
-    depends on the rows alone, so an update shows nothing of any secret.
+    While the plan has room, an add extends the tables under the same secret, or grows new trees.
+    Otherwise, or once half of the stored rows are removed, all is planned again under a fresh
+    secret. When that happens depends on the rows alone, so an update shows nothing of any secret.
     """
 
     _schemas: ClassVar[Mapping[int, Schema[Any]]] = {1: _format1.PLANNED, 2: _format1.PLANNED}
@@ -127,9 +144,11 @@ class Planned(BaseIndex):
         settings: Settings,
         seed: Any,
         c: Any,
+        hashing: Any,
         **options: Any,
     ) -> None:
         self._c = checked_c(space, settings.radius, c)
+        self._data_dependent = _is_data_dependent(space, hashing)
         self._options = self._configure(**options)
         self._start(data, ids, labels, space, settings, seed, Record())
 
@@ -173,6 +192,8 @@ class Planned(BaseIndex):
             sentences.append(
                 f"One copy lacks a near row with probability at most {rounded_up(miss)}."
             )
+        if isinstance(trees := scheme.levels[-1].layout, Trees):
+            return self._plan_of_trees(now, trees, miss, sentences)
         if scheme.narrowed:
             sentences.append("The plan was narrowed to fit memory, so no time bound is claimed.")
         elif scheme.may_exceed_a_scan and not scheme.timed_queries:
@@ -185,6 +206,31 @@ class Planned(BaseIndex):
             width=scheme.levels[0].layout.width,
             miss=miss,
             bytes=sum(segment.built_bytes for segment in now.segments),
+            _summary=" ".join(sentences),
+        )
+
+    def _plan_of_trees(self, now: Snapshot, trees: Trees, miss: float, said: list[str]) -> Plan:
+        """`trees` is the outermost level, whose walks are the longest."""
+        scheme: Scheme = now.ledger.scheme
+        sentences = [
+            *said,
+            f"In a trial, a whole walk of one tree tested {trees.work:,.0f} filters and entries, "
+            f"which grew with the exponent {trees.exponent:.2f}. No time bound is claimed.",
+            *["The plan was narrowed to fit memory."] * scheme.narrowed,
+        ]
+        size = sum(segment.built_bytes for segment in now.segments)
+        if self._holds_votes:
+            # The true size would tell an adversary something of the secret.
+            size = sum(x.layout.bytes(sum(map(len, now.segments)), 0) for x in scheme.levels)
+            sentences.append("Its size is the trial's estimate.")
+        return Plan(
+            method="trees",
+            tables=len(now.segments) * sum(level.layout.tables for level in scheme.levels),
+            width=0,
+            miss=miss,
+            bytes=size,
+            work=trees.work,
+            exponent=trees.exponent,
             _summary=" ".join(sentences),
         )
 
@@ -248,8 +294,11 @@ class Planned(BaseIndex):
             if room:
                 parts = [last, self._piece(batch, 0, room)]
                 grown = _core.Segment.merge(parts, context, keep_removed=True)
-                last = grown.with_tables_of(last, context)
-            segments = (*full, last, *self._built(batch, room, record, context))
+                if self._data_dependent:
+                    last = self._with_trees(now.space, grown, last, scheme, context)
+                else:
+                    last = grown.with_tables_of(last, context)
+            segments = (*full, last, *self._built(now.space, batch, room, record, context))
         return segments, record.with_version(segments)
 
     def _removed(self, now: Snapshot) -> tuple[Segments, Record]:
@@ -282,27 +331,53 @@ class Planned(BaseIndex):
             delta=settings.delta,
             memory=settings.memory_left(0),
         )
-        try:
-            scheme = self._scheme(problem, record)
-        except DoesNotFit as error:
-            raise MemoryError(error.explained(problem.memory, self._ways_out)) from None
+        with self._calling("planning") if self._data_dependent else self._quiet as context:
+            trial = (
+                partial(trial_tree, space, whole.rows, context) if self._data_dependent else None
+            )
+            try:
+                scheme = self._scheme(replace(problem, trial=trial), record)
+            except DoesNotFit as error:
+                raise MemoryError(error.explained(problem.memory, self._ways_out)) from None
         record = record.with_secret(scheme, tuple(centre.tolist()), problem.spread)
         with self._calling("building tables") as context:
-            segments = self._built(whole, 0, record, context)
+            segments = self._built(space, whole, 0, record, context)
         return segments, record.with_version(segments)
 
     def _built(
-        self, plain: _core.Segment, first: int, record: Record, context: _core.CallContext
+        self,
+        space: Space,
+        plain: _core.Segment,
+        first: int,
+        record: Record,
+        context: _core.CallContext,
     ) -> Segments:
         """The rows of `plain` from `first` on, as new segments with independent tables."""
         assert record.scheme is not None
         segments, centre = [], np.array(record.centre, np.float64)
         for start in range(first, len(plain), record.scheme.segment_rows):
             segment = self._piece(plain, start, record.scheme.segment_rows)
-            for level in record.scheme.levels:
-                segment = segment.with_tables(level.layout, centre, self._secrets.fresh(), context)
+            if self._data_dependent:
+                segment = self._with_trees(space, segment, None, record.scheme, context)
+            else:
+                for layout in (level.layout for level in record.scheme.levels):
+                    segment = segment.with_tables(layout, centre, self._secrets.fresh(), context)
             segments.append(segment)
         return tuple(segments)
+
+    def _with_trees(
+        self,
+        space: Space,
+        segment: _core.Segment,
+        earlier: _core.Segment | None,
+        scheme: Scheme,
+        context: _core.CallContext,
+    ) -> _core.Segment:
+        """Every tree gets a fresh key after its rows are fixed, as its miss bound requires."""
+        for level in scheme.levels:
+            key = self._secrets.fresh()
+            segment, _ = _core.with_forest(segment, space.core, level.layout, earlier, key, context)
+        return segment
 
     def _piece(self, plain: _core.Segment, first: int, most: int) -> _core.Segment:
         if first == 0 and most >= len(plain):
@@ -316,10 +391,11 @@ class Planned(BaseIndex):
         return building.spread_about(np.array(centre), rows, self._context) if centre else 0.0
 
     def _state(self, now: Snapshot) -> PlannedState:
-        return PlannedState(self._c, self._options, now.ledger)
+        return PlannedState(self._c, self._options, now.ledger, self._data_dependent)
 
     def _adopt(self, state: PlannedState) -> Record:
         arguments.real("radius", self.radius)
+        self._data_dependent = state.data_dependent
         self._c, self._options, record = state.c, self._configure(**state.options), state.record
         if self._holds_votes and record.scheme and record.scheme.vote not in record.votes:
             raise ValueError("the vote is not described")

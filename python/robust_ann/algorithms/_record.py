@@ -71,3 +71,4 @@ class PlannedState(NamedTuple):
     #: The class's own arguments, by their public names.
     options: dict[str, Any]
     record: Record
+    data_dependent: bool = False

@@ -1,11 +1,13 @@
-//! Look-ups that stop at the first row within the radius: through tables, or through every row.
+//! Look-ups that stop at the first row within the radius: through tables, trees, or every row.
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 
-use super::copies::{Copies, Found, Source, check_now_and_then, for_each_draw, in_ranges, within};
+use super::copies::{Copies, Found, check_now_and_then, for_each_draw, in_ranges, within};
+use super::source::{Hashing, Source};
 use crate::base::{CallContext, Result, require};
 use crate::search::{Hit, Request};
 use crate::space::Rows;
+use crate::tree::Forest;
 
 /// Tables hashed at a time: enough for a matrix product, and few enough to stop early.
 const TABLES_AT_ONCE: usize = 16;
@@ -35,7 +37,7 @@ pub fn classic(
     let source = Source::of(&request, copies.set)?;
     require(copies.tables > 0, "a copy needs a table")?;
     let candidates = copies.limit.map_or(Candidates::SameKey, Candidates::UpTo);
-    for_each_draw(&request, drawn, source.tables.count() / copies.tables, context, |copy, which| {
+    for_each_draw(&request, drawn, source.tables() / copies.tables, context, |copy, which| {
         let order = stretches(copy * copies.tables..(copy + 1) * copies.tables);
         first_hits(
             source,
@@ -60,7 +62,18 @@ pub(super) fn first_hits(
     candidates: Candidates,
     context: &CallContext,
 ) -> Result<Vec<Found>> {
-    let Source { metric, segment, tables } = source;
+    let Source { metric, segment, hashing } = source;
+    let tables = match hashing {
+        Hashing::Tables(tables) => tables,
+        Hashing::Trees(forest) => {
+            let order: Vec<_> = order.flatten().collect();
+            let first = |(at, &number)| {
+                let point = forest.place(hashed.row(at));
+                first_in_trees(source, forest, &order, &point, (request, number), context)
+            };
+            return which.iter().enumerate().map(first).collect();
+        }
+    };
     let key = |rows: &Rows, row, table| tables.family.keys(&rows.slice(row..row + 1), table);
     let mut results = vec![Found::NOTHING; which.len()];
     // For each row of `hashed`: its place in `which`, and the far rows that it has met.
@@ -108,6 +121,32 @@ pub(super) fn first_hits(
         }
     }
     Ok(results)
+}
+
+/// Walks the `copies` in turn, from `point`, for the query of this `number`. Nothing bounds a tree's
+/// work on every input, so no limit could be told from a miss, and the walk has none.
+fn first_in_trees(
+    Source { metric, segment, .. }: Source,
+    forest: &Forest,
+    copies: &[usize],
+    point: &[f64],
+    (request, number): (&Request, usize),
+    context: &CallContext,
+) -> Result<Found> {
+    let (query, radius) = (request.queries.row(number), request.radii[number]);
+    let (mut tests, mut read) = (0, 0);
+    let mut read_row = |&row: &u32| {
+        read += 1;
+        let checked = check_now_and_then(read, context);
+        let end = checked.map(|()| within(metric, segment, row as usize, query, radius));
+        end.transpose().map_or(ControlFlow::Continue(()), ControlFlow::Break)
+    };
+    context.check()?;
+    let walk = |&copy| {
+        forest.walk(copy, point, &mut tests, |leaf| leaf.iter().try_for_each(&mut read_row))
+    };
+    let hit = copies.iter().try_for_each(walk).break_value().transpose()?;
+    Ok(Found { hit: hit.unwrap_or(Hit::NONE), work: tests + read, finished: true })
 }
 
 /// The first live row within the radius, in the order stored. It reads no table.

@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use crate::base::{Allowance, CallContext, Error, Result, require, try_vec};
+use crate::base::{CallContext, Result, require, try_vec};
 use crate::search::{BATCH, Hit, Request};
 use crate::space::{Metric, Row};
 use crate::store::Segment;
-use crate::table::{Bucket, Tables};
 
 /// Fewer queries do not repay a thread.
 const FEWEST_QUERIES: usize = 4;
@@ -15,7 +14,7 @@ const FEWEST_QUERIES: usize = 4;
 #[derive(Clone, Copy)]
 pub struct Found {
     pub hit: Hit,
-    /// Tables probed, plus bucket entries read.
+    /// Tables probed, or a tree's centres and filters tested, plus entries read.
     pub work: usize,
     /// False if the work limit stopped it.
     pub finished: bool,
@@ -26,52 +25,13 @@ impl Found {
 }
 
 /// Copy `i` is the `i`-th run of `tables` tables in the segment's set of tables number `set`.
+/// In a forest, each copy of the trees counts as one table.
 #[derive(Clone, Copy)]
 pub struct Copies {
     pub set: usize,
     pub tables: usize,
     /// Entries that one look-up may read.
     pub limit: Option<usize>,
-}
-
-/// One set of tables, and the rows that it holds.
-#[derive(Clone, Copy)]
-pub(super) struct Source<'a> {
-    pub metric: Metric,
-    pub segment: &'a Segment,
-    pub tables: &'a Tables,
-}
-
-impl<'a> Source<'a> {
-    pub fn of(request: &Request<'a>, set: usize) -> Result<Self> {
-        let found = request.segments.first().filter(|_| request.segments.len() == 1);
-        let found = found.and_then(|&segment| Some((segment, segment.tables.get(set)?)));
-        let (segment, tables) = found.ok_or_else(|| Error::Invalid("no such tables".into()))?;
-        Ok(Self { metric: request.metric, segment, tables })
-    }
-
-    /// The live rows of `buckets` within `radius`, once each, sorted by (distance, id).
-    pub fn ball(
-        &self,
-        buckets: &[Bucket],
-        query: Row,
-        radius: f64,
-        allowance: &Allowance,
-        context: &CallContext,
-    ) -> Result<Vec<Hit>> {
-        let (mut seen, mut hits) = (vec![0u64; self.segment.len().div_ceil(64)], Vec::new());
-        let rows = buckets.iter().flat_map(|bucket| self.tables.bucket(bucket));
-        for (read, row) in rows.map(|&row| row as usize).enumerate() {
-            check_now_and_then(read, context)?;
-            let new = seen[row / 64] >> (row % 64) & 1 == 0;
-            seen[row / 64] |= 1 << (row % 64);
-            if new && let Some(hit) = within(self.metric, self.segment, row, query, radius) {
-                allowance.push(&mut hits, hit)?;
-            }
-        }
-        hits.sort_unstable_by(Hit::order);
-        Ok(hits)
-    }
 }
 
 #[inline]

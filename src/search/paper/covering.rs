@@ -3,7 +3,8 @@
 use rand::seq::SliceRandom;
 
 use super::classic::{Candidates, first_hits, stretches};
-use super::copies::{Found, Source, in_ranges};
+use super::copies::{Found, in_ranges};
+use super::source::Source;
 use crate::base::{Allowance, Array, CallContext, Key, Result, require, rng_stream};
 use crate::search::{Answer, Request};
 use crate::space::{Frame, Metric, Rows};
@@ -38,7 +39,7 @@ pub fn covering_first(
     context: &CallContext,
 ) -> Result<Vec<Vec<Found>>> {
     let source = Source::of(&request, 0)?;
-    let all = 0..source.tables.count();
+    let all = 0..source.tables();
     let mut order: Vec<_> = match sample {
         Some(_) => all.map(|table| table..table + 1).collect(),
         None => stretches(all).collect(),
@@ -60,21 +61,19 @@ pub fn covering_balls(
     context: &CallContext,
 ) -> Result<Vec<Vec<Answer>>> {
     let (source, allowance) = (Source::of(&request, 0)?, Allowance::default());
-    let (count, at_once) =
-        (source.tables.count(), source.tables.family.rows_at_once(request.queries));
+    let (count, at_once) = (source.tables(), source.queries_at_once(request.queries));
+    require(count > 0, "there is no table")?;
     in_ranges(&request, context, |range| {
-        let (mut answers, mut buckets) = (Vec::with_capacity(range.len()), Vec::new());
+        let mut answers = Vec::with_capacity(range.len());
         for first in range.clone().step_by(at_once) {
             let some = request.queries.slice(first..range.end.min(first + at_once));
-            let slots = source.tables.slots(&snap(request.metric, &some, side)?, 0..count);
-            for (at, slots) in slots.chunks(count).enumerate() {
+            source.probe(&snap(request.metric, &some, side)?, 0..count, count, |at, probes| {
                 context.check()?;
-                buckets.clear();
-                source.tables.probe(0, slots, &mut buckets);
-                let radius = request.radii[first + at];
-                let hits = source.ball(&buckets, some.row(at), radius, &allowance, context)?;
+                let (buckets, radius) = (&probes[0].buckets, request.radii[first + at]);
+                let hits = source.ball(buckets, some.row(at), radius, &allowance, context)?;
                 answers.push(Answer { hits, count: 0 });
-            }
+                Ok(())
+            })?;
         }
         Ok(answers)
     })

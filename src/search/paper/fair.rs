@@ -2,7 +2,8 @@
 
 use rand::RngExt;
 
-use super::copies::{Copies, Found, Source, check_now_and_then, for_each_draw};
+use super::copies::{Copies, Found, check_now_and_then, for_each_draw};
+use super::source::{Probe, Source};
 use crate::base::{Allowance, CallContext, Key, Result, Rng, require, rng_stream};
 use crate::search::{Pool, Request};
 use crate::space::Row;
@@ -25,24 +26,25 @@ pub fn fair(
 ) -> Result<Vec<Vec<Found>>> {
     let source = Source::of(&request, copies.set)?;
     require(copies.tables > 0 && racers > 0, "a race needs a copy, and a copy a table")?;
-    let count = (source.tables.count() / copies.tables).saturating_sub(racers - 1);
-    let at_once = source.tables.family.rows_at_once(request.queries);
+    let count = (source.tables() / copies.tables).saturating_sub(racers - 1);
+    let at_once = source.queries_at_once(request.queries);
     for_each_draw(&request, drawn, count, context, |copy, which| {
         let tables = copy * copies.tables..(copy + racers) * copies.tables;
         let mut results = Vec::with_capacity(which.len());
         for numbers in which.chunks(at_once) {
-            let slots = source.tables.slots(&request.queries.take(numbers)?, tables.clone());
-            for (&number, slots) in numbers.iter().zip(slots.chunks(tables.len())) {
+            let queries = request.queries.take(numbers)?;
+            source.probe(&queries, tables.clone(), copies.tables, |at, probes| {
                 context.check()?;
-                let race = Race { source, copies, first_table: tables.start, slots };
-                let (query, radius) = (request.queries.row(number), request.radii[number]);
+                let race = Race { source, limit: copies.limit.unwrap_or(usize::MAX), probes };
+                let rng = rng_stream(key, numbers[at] * count + copy);
                 results.push(race.run(
-                    query,
-                    radius,
-                    rng_stream(key, number * count + copy),
+                    queries.row(at),
+                    request.radii[numbers[at]],
+                    rng,
                     context,
                 )?);
-            }
+                Ok(())
+            })?;
         }
         Ok(results)
     })
@@ -50,24 +52,22 @@ pub fn fair(
 
 struct Race<'a> {
     source: Source<'a>,
-    copies: Copies,
-    first_table: usize,
-    /// The query's slots in every racer's tables.
-    slots: &'a [u32],
+    limit: usize,
+    /// One for each racer.
+    probes: &'a [Probe<'a>],
 }
 
 impl Race<'_> {
     fn run(&self, query: Row, radius: f64, mut rng: Rng, context: &CallContext) -> Result<Found> {
-        let (Source { metric, segment, tables }, limit) =
-            (self.source, self.copies.limit.unwrap_or(usize::MAX));
+        let (Source { metric, segment, .. }, limit) = (self.source, self.limit);
         let mut racers = Vec::new();
-        for (racer, slots) in self.slots.chunks(self.copies.tables).enumerate() {
-            let (mut pool, mut buckets) = (Pool::default(), Vec::new());
-            tables.probe(self.first_table + racer * slots.len(), slots, &mut buckets);
-            pool.add_buckets(segment, tables, &buckets);
+        for Probe { buckets, .. } in self.probes {
+            let mut pool = Pool::default();
+            pool.add_buckets(segment, buckets.iter().copied());
             racers.push((pool, buckets));
         }
-        let probed = Found { work: self.slots.len(), ..Found::NOTHING };
+        let probed =
+            Found { work: self.probes.iter().map(|probe| probe.work).sum(), ..Found::NOTHING };
         let Some((smallest, buckets)) = racers.iter().min_by_key(|(pool, _)| pool.len()) else {
             return Ok(probed);
         };

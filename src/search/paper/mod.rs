@@ -7,6 +7,7 @@ mod classic;
 mod copies;
 mod covering;
 mod fair;
+mod source;
 
 pub use classic::{classic, first_in_scan};
 pub use copies::{Copies, Found};

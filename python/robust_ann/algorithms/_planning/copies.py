@@ -4,7 +4,7 @@ Unlike the planner of `Index`, this never looks at the distances between rows.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +27,17 @@ _LARGEST_BLOCK_RADIUS = 2048
 
 
 @dataclass(frozen=True, kw_only=True)
+class Trial:
+    """What one tree under a public key costs. Work and leaves are those of a query's whole walk."""
+
+    rows: int
+    work: float
+    leaves: float
+    bytes: int
+    narrowed: bool
+
+
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """A (c, r) problem, and what may be spent on it."""
 
@@ -45,6 +56,8 @@ class Problem:
     queries: int
     delta: float
     memory: float
+    #: Given exactly if hashing is data-dependent: tries a tree on so many of the rows.
+    trial: Callable[[Layout, int], Trial] | None = None
 
     @property
     def reach(self) -> float:
@@ -74,6 +87,7 @@ class Copies:
     log_miss: float
     #: Bounds on the expected entries in one copy's buckets: of any one row beyond the radius
     #: (slots shared by chance aside), and of all far rows together (those included).
+    #: For trees they are no bounds, but the leaves and the work of a trial.
     entries_per_row: float
     far_entries: float
     #: Whether better tables were passed over for want of memory.
@@ -208,9 +222,14 @@ def crowded_tables(problem: Problem, near: float, far: float) -> Iterator[Copies
     """
     for one in single_tables(problem, near, far):
         hit, share = -math.expm1(one.log_miss), share_held(problem, one.layout)
-        divergence = scipy.special.rel_entr(share, hit) + scipy.special.rel_entr(1 - share, 1 - hit)
         if 0 < share < hit:
-            yield replace(one, log_miss=-float(divergence) * (1 - 1e-6))
+            yield replace(one, log_miss=log_too_few(share, hit))
+
+
+def log_too_few(share: float, hit: float) -> float:
+    """-KL(share || hit), rounded against us."""
+    divergence = scipy.special.rel_entr(share, hit) + scipy.special.rel_entr(1 - share, 1 - hit)
+    return -float(divergence) * (1 - 1e-6)
 
 
 def share_held(problem: Problem, layout: Layout) -> float:

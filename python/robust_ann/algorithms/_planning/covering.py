@@ -1,16 +1,30 @@
 """Planning the for-all index: a union bound over everything that a query can be hashed as."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from ... import _core
 from ...planning.collisions import DISTANCE_ROUNDING, SMALLEST_MISS
-from .copies import Problem, best_fit, crowded_tables, rounds, share_held, sized
+from .accountant import log_hamming_query_space
+from .copies import (
+    Copies,
+    Problem,
+    best_fit,
+    crowded_tables,
+    log_too_few,
+    rounds,
+    share_held,
+    sized,
+)
 from .schemes import Scheme, share_of_secret
+from .trees import plan_trees
 
 __all__: list[str] = []
 
 #: Covers the rounding in scaling a query to length 1, and in the formulas here.
 _SLACK = 1e-9
+#: For a sampled look-up: the chance that one tree holds a near row, and the share that must.
+_TREE_HIT, _TREE_SHARE = 0.5, 0.25
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,25 @@ def covering(problem: Problem, bound: float | None) -> Covering:
     return Covering(log_cases, _cosine_distance(near), _cosine_distance(max(far, 0)), side)
 
 
+def _tree_covering(problem: Problem, bound: float | None) -> Covering:
+    """A tree's miss depends on the rows, so a case for codes too is a row and a query within r of
+    it, and the rows must not depend on the secret. Adds build some rows into new trees under the
+    same plan, and each tree that a row has been in makes cases of its own."""
+    cover = covering(problem, bound)
+    log_cases = cover.log_cases
+    if problem.metric.counts_bits:
+        log_cases = log_hamming_query_space(problem.capacity, problem.dim, problem.radius)
+    return replace(cover, log_cases=log_cases + math.log(_core.MOST_TREES_PER_ROW))
+
+
+def _crowded_trees(problem: Problem, near: float, log_miss: float) -> Copies:
+    """Trees that "miss" a row as `crowded_tables` do."""
+    log_each = log_too_few(_TREE_SHARE, _TREE_HIT)
+    trees = math.ceil((log_miss - 1e-7) / log_each)
+    level = plan_trees(problem, near, math.log1p(-_TREE_HIT), trees=trees)
+    return replace(level, log_miss=log_each * trees)
+
+
 def _angle(chord: float) -> float:
     return 2 * math.asin(min(chord / 2, 1))
 
@@ -79,15 +112,19 @@ def plan_for_all(
     Under a good secret every case is held by a share s of the tables, so m tables drawn without
     replacement all lack it with probability at most (1 - s)^m, however the query was chosen.
     """
-    cover = covering(problem, bound)
+    cover = (_tree_covering if problem.trial else covering)(problem, bound)
     delta = problem.delta / 2 if sampled else problem.delta
     log_miss = math.log(share_of_secret(delta, earlier_secrets)) - cover.log_cases
-    options = (crowded_tables if sampled else rounds)(problem, cover.near, cover.far)
-    level = best_fit(problem, sized(options, log_miss))
+    if problem.trial:
+        level = (_crowded_trees if sampled else plan_trees)(problem, cover.near, log_miss)
+    else:
+        options = (crowded_tables if sampled else rounds)(problem, cover.near, cover.far)
+        level = best_fit(problem, sized(options, log_miss))
     failure = level.miss and max(math.exp(level.log_miss + cover.log_cases), SMALLEST_MISS)
     sample, risk = None, 0.0
     if sampled:
-        log_lacks = math.log1p(-share_held(problem, level.layout))
+        share = _TREE_SHARE if problem.trial else share_held(problem, level.layout)
+        log_lacks = math.log1p(-share)
         needed = (math.log(delta) - math.log(problem.queries) - 1e-7) / log_lacks
         sample = min(math.ceil(needed), level.tables)
         risk = math.exp(sample * log_lacks + _SLACK) if sample < level.tables else 0.0

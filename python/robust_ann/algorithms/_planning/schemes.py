@@ -24,6 +24,7 @@ from .copies import (
     sized,
     textbook_width,
 )
+from .trees import plan_trees
 
 __all__: list[str] = []
 
@@ -97,6 +98,9 @@ def plan_classic(problem: Problem, tables: int | None, width: int | None) -> Sch
     """A query is answered right unless one given row within the radius is missed."""
     near, far = problem.radius, problem.reach
     log_miss = math.log(problem.delta) - math.log(problem.queries)
+    if problem.trial:
+        tree = plan_trees(problem, near, log_miss)
+        return Scheme(levels=(tree,), segment_rows=problem.capacity, risk=tree.miss)
     family = min(problem.families(near), key=lambda family: family_rho(family, near, far))
     one = one_table(problem, family, near, far, width or textbook_width(family, far, problem.rows))
     repeats = tables or repeats_needed(one, log_miss)
@@ -126,15 +130,20 @@ def plan_decider(problem: Problem, copies: int | None) -> Scheme:
 
     A copy says yes only for a row that it has verified, so it errs only if a row lies within the
     radius, and then only if it misses that row or gives up. It gives up after `limit` far entries,
-    of which it expects at most `far_entries`: Markov's inequality bounds that chance.
+    of which it expects at most `far_entries`: Markov's inequality bounds that chance. Trees have
+    no such bound, so they never give up, and err only by a miss.
     """
     model = decider_model(problem.metric, problem.dim, problem.radius, _ROW_VERSIONS)
     assert model.gamma >= _COPY_MISS + _COPY_CUT_OFF
     sizes = accountant.plan_vote(problem.queries, problem.delta, model, copies=copies)
-    options = rounds(problem, problem.radius, problem.reach)
-    level = best_fit(problem, sized(options, math.log(_COPY_MISS), sizes.copies))
+    if problem.trial:
+        level = plan_trees(problem, problem.radius, math.log(_COPY_MISS), sizes.copies)
+    else:
+        options = rounds(problem, problem.radius, problem.reach)
+        level = best_fit(problem, sized(options, math.log(_COPY_MISS), sizes.copies))
+        level = replace(level, limit=math.floor(level.far_entries / _COPY_CUT_OFF) + 1)
     return Scheme(
-        levels=(replace(level, limit=math.floor(level.far_entries / _COPY_CUT_OFF) + 1),),
+        levels=(level,),
         segment_rows=problem.capacity,
         vote=Vote(sizes.copies, sizes.votes, problem.delta),
     )
@@ -187,18 +196,35 @@ def _samplers(problem: Problem, levels: int, count: int, racers: int) -> Scheme:
     uniform, unless one of those misses one of the rows."""
     chances = racers * problem.capacity
     log_miss = math.log(problem.delta) - math.log(problem.queries * chances)
-    radii = pairwise(level_radii(problem, levels))
-    options = [sized(rounds(problem, near, far), log_miss, count) for near, far in radii]
+    radii = level_radii(problem, levels)
+    chosen = (_tree_levels if problem.trial else _table_levels)(problem, radii, log_miss, count)
+    # The paper's 4 (n^rho + n^(1/k)) log(nQ): its logarithm is the entries of one near row.
+    built = [replace(x, limit=math.ceil(4 * _near_entries(problem, x, levels))) for x in chosen]
+    risk = chances * max(level.miss for level in built)
+    return Scheme(levels=tuple(built), segment_rows=problem.capacity, risk=risk)
+
+
+def _table_levels(
+    problem: Problem, radii: list[float], log_miss: float, count: int
+) -> list[Copies]:
+    options = [sized(rounds(problem, near, far), log_miss, count) for near, far in pairwise(radii)]
     least = [min(map(problem.bytes, plans)) for plans in options]
     if sum(least) > problem.memory:
         raise DoesNotFit(sum(least))
-    spare, built = (problem.memory - sum(least)) / levels, []
-    for plans, needed in zip(options, least, strict=True):
-        copies = best_fit(replace(problem, memory=needed + spare), plans)
-        # The paper's 4 (n^rho + n^(1/k)) log(nQ): its logarithm is the entries of one near row.
-        built.append(replace(copies, limit=math.ceil(4 * _near_entries(problem, copies, levels))))
-    risk = chances * max(level.miss for level in built)
-    return Scheme(levels=tuple(built), segment_rows=problem.capacity, risk=risk)
+    spare = (problem.memory - sum(least)) / len(options)
+    return [
+        best_fit(replace(problem, memory=needed + spare), plans)
+        for plans, needed in zip(options, least, strict=True)
+    ]
+
+
+def _tree_levels(problem: Problem, radii: list[float], log_miss: float, count: int) -> list[Copies]:
+    levels = len(radii) - 1
+    part = replace(problem, memory=problem.memory / levels)
+    try:
+        return [plan_trees(part, radius, log_miss, count) for radius in radii[:-1]]
+    except DoesNotFit as error:
+        raise DoesNotFit(error.needed * levels) from None
 
 
 def _near_entries(problem: Problem, copies: Copies, levels: int) -> float:
@@ -236,7 +262,7 @@ def plan_annuli(problem: Problem, levels: int | None, testers: int, racers: int)
     levels = levels or best_levels(problem)
     scheme = _samplers(problem, levels, racers + testers, racers)
     model, delta = _testers_model(levels), problem.delta / levels
-    hopeless = testers < fewest_testers(levels, problem.delta)
+    hopeless = problem.trial or testers < fewest_testers(levels, problem.delta)
     if not (hopeless or scheme.narrowed or scheme.risk > MOST_TIMED_RISK):
         sizes = accountant.plan_vote(problem.queries, delta, model, copies=testers)
         if sizes.proved_queries:
