@@ -89,6 +89,7 @@ pub(super) fn first_hits(
             let (query, radius) = (request.queries.row(number), request.radii[number]);
             buckets.clear();
             tables.probe(stretch.start, slots, &mut buckets);
+            source.prefetch(buckets.iter().map(|bucket| tables.bucket(bucket)));
             found.work += slots.len();
             for bucket in &buckets {
                 for row in tables.bucket(bucket).iter().map(|&row| row as usize) {

@@ -3,12 +3,18 @@
 use std::ops::{ControlFlow, Range};
 
 use super::copies::{check_now_and_then, within};
-use crate::base::{Allowance, CallContext, Error, Result};
+use crate::base::{Allowance, CallContext, Error, Result, try_vec};
+use crate::kernel::prefetch;
 use crate::search::{Hit, Request};
 use crate::space::{Metric, Row, Rows};
 use crate::store::Segment;
 use crate::table::Tables;
 use crate::tree::Forest;
+
+/// Buckets or rows that are fetched before their turn, since each is likely a cache miss.
+const AHEAD: usize = 8;
+/// So many bytes of rows stay in the cache anyway.
+const CACHED_BYTES: usize = 1 << 18;
 
 #[derive(Clone, Copy)]
 pub(super) enum Hashing<'a> {
@@ -97,6 +103,19 @@ impl<'a> Source<'a> {
         Ok(())
     }
 
+    /// Fetches some buckets and their first rows together, so that the cache misses overlap.
+    pub fn prefetch<'b>(&self, buckets: impl Iterator<Item = &'b [u32]> + Clone) {
+        buckets.clone().for_each(|bucket| prefetch(bucket, 1));
+        if self.segment.rows.bytes() > CACHED_BYTES {
+            buckets.flatten().take(4 * AHEAD).for_each(|&row| self.prefetch_row(row));
+        }
+    }
+
+    #[inline]
+    fn prefetch_row(&self, row: u32) {
+        prefetch(self.segment.rows.row(row as usize).bytes(), 4);
+    }
+
     /// The live rows of `buckets` within `radius`, once each, sorted by (distance, id).
     pub fn ball(
         &self,
@@ -107,11 +126,23 @@ impl<'a> Source<'a> {
         context: &CallContext,
     ) -> Result<Vec<Hit>> {
         let (mut seen, mut hits) = (vec![0u64; self.segment.len().div_ceil(64)], Vec::new());
-        for (read, row) in buckets.iter().copied().flatten().map(|&row| row as usize).enumerate() {
-            check_now_and_then(read, context)?;
-            let new = seen[row / 64] >> (row % 64) & 1 == 0;
-            seen[row / 64] |= 1 << (row % 64);
-            if new && let Some(hit) = within(self.metric, self.segment, row, query, radius) {
+        let mut rows =
+            try_vec(buckets.iter().map(|rows| rows.len()).sum::<usize>().min(self.segment.len()))?;
+        for (i, bucket) in buckets.iter().enumerate() {
+            check_now_and_then(i, context)?;
+            buckets.get(i + AHEAD).inspect(|ahead| prefetch(ahead, 2));
+            for &row in *bucket {
+                let (word, bit) = (&mut seen[row as usize / 64], 1 << (row % 64));
+                if *word & bit == 0 {
+                    *word |= bit;
+                    rows.push(row);
+                }
+            }
+        }
+        for (i, &row) in rows.iter().enumerate() {
+            check_now_and_then(i, context)?;
+            rows.get(i + AHEAD).inspect(|&&ahead| self.prefetch_row(ahead));
+            if let Some(hit) = within(self.metric, self.segment, row as usize, query, radius) {
                 allowance.push(&mut hits, hit)?;
             }
         }
