@@ -108,7 +108,9 @@ pub use projection::{AXIS_BLOCK, AxisLine, project, projection_error};
 pub use quantized::{
     Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, TILE_ROWS, Tile, TileBounds, half_sums, wide_dot,
 };
-pub use widening::{widen_brain_floats, widen_signed_bytes};
+pub use widening::{
+    from_brain_float, from_half, to_half, widen_brain_floats, widen_halves, widen_signed_bytes,
+};
 
 /// The environment variable that names a level to use in place of the best one.
 pub const LEVEL_VARIABLE: &str = "ROBUST_ANN_SIMD";

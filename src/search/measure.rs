@@ -7,7 +7,7 @@ use super::{Hit, listed};
 use crate::base::{CallContext, Result};
 use crate::kernel::{level, near_codes, prefetch};
 use crate::screen::{Nearest, Screen, Target};
-use crate::space::{Metric, Rows};
+use crate::space::{Dense, Metric, Rows};
 use crate::store::Segment;
 use crate::table::Tables;
 
@@ -102,6 +102,8 @@ pub(super) fn search(
     if segment.live() == 0 || queries.is_empty() {
         return Ok(());
     }
+    let wide = queries.dense().map(Dense::widened).transpose()?.flatten().map(Rows::Dense);
+    let queries = wide.as_ref().unwrap_or(queries);
     let numbers: Vec<_> = (0..queries.len()).collect();
     let task = match collector.nearest() {
         Some(wanted) if wanted.c > 1.0 => Task::Approximate(queries.len()),

@@ -7,7 +7,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytemuck::cast_slice;
+use bytemuck::{cast_slice, cast_slice_mut};
 
 use super::Row;
 use super::rows::with_coordinates;
@@ -47,6 +47,18 @@ impl Dense {
         let mut bytes = Buffer::zeroed(values.len() * scalar.bytes())?;
         scalar.store(values, &mut bytes);
         Ok(Self::flat(dim, scalar, bytes.freeze()))
+    }
+
+    /// The same vectors in a type that a distance need not widen first.
+    pub fn widened(&self) -> Result<Option<Self>> {
+        if matches!(self.scalar, Scalar::U8 | Scalar::F32 | Scalar::F64) {
+            return Ok(None);
+        }
+        let mut wide = Buffer::<u8>::zeroed(self.len() * self.dim * size_of::<f32>())?;
+        for (i, out) in cast_slice_mut(&mut wide).chunks_exact_mut(self.dim).enumerate() {
+            self.row(i).write_to(out, |x| x as f32);
+        }
+        Ok(Some(Self::flat(self.dim, Scalar::F32, wide.freeze())))
     }
 
     pub fn dim(&self) -> usize {

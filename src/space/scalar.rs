@@ -3,12 +3,13 @@
 use std::cell::RefCell;
 
 use bytemuck::cast_slice_mut;
-use half::slice::HalfFloatSliceExt;
-use half::{bf16, f16};
 
 use super::Row;
 use super::rows::with_coordinates;
-use crate::kernel::{Float, level, nearest_integer, widen_brain_floats, widen_signed_bytes};
+use crate::kernel::{
+    Float, from_brain_float, from_half, level, nearest_integer, to_half, widen_brain_floats,
+    widen_halves, widen_signed_bytes,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Scalar {
@@ -20,7 +21,7 @@ pub enum Scalar {
     F64,
 }
 
-/// `$body` with `$narrow` the function that rounds a float64 to `$scalar`, and `$wide` its inverse.
+/// `$body` with `$narrow` the function that turns a float64 into `$scalar`, and `$wide` its inverse.
 macro_rules! with_conversions {
     ($scalar:expr, |$narrow:ident, $wide:ident| $body:expr) => {{
         macro_rules! arm {
@@ -32,9 +33,11 @@ macro_rules! with_conversions {
         match $scalar {
             Scalar::U8 => arm!(|x: f64| nearest_integer(x) as u8, |x: u8| f64::from(x)),
             Scalar::I8 => arm!(|x: f64| nearest_integer(x) as i8, |x: i8| f64::from(x)),
-            Scalar::F16 => arm!(|x: f64| f16::from_f32(x as f32), f16::to_f64),
+            Scalar::F16 => arm!(|x: f64| to_half(x as f32), |x: u16| f64::from(from_half(x))),
             Scalar::Bf16 => {
-                arm!(|x: f64| bf16::from_f32(x as f32), |x: bf16| f64::from(x.to_f32()))
+                arm!(|x: f64| ((x as f32).to_bits() >> 16) as u16, |x: u16| f64::from(
+                    from_brain_float(x)
+                ))
             }
             Scalar::F32 => arm!(|x: f64| x as f32, |x: f32| f64::from(x)),
             Scalar::F64 => arm!(|x: f64| x, |x: f64| x),
@@ -116,8 +119,9 @@ impl Scalar {
 #[derive(Clone, Copy)]
 pub enum Narrow<'a> {
     I8(&'a [i8]),
-    F16(&'a [f16]),
-    Bf16(&'a [bf16]),
+    /// These two are the bits of floats.
+    F16(&'a [u16]),
+    Bf16(&'a [u16]),
 }
 
 thread_local! {
@@ -130,8 +134,7 @@ impl<'a> Narrow<'a> {
     pub(super) fn bytes(self) -> &'a [u8] {
         match self {
             Self::I8(values) => bytemuck::cast_slice(values),
-            Self::F16(values) => bytemuck::cast_slice(values),
-            Self::Bf16(values) => bytemuck::cast_slice(values),
+            Self::F16(values) | Self::Bf16(values) => bytemuck::cast_slice(values),
         }
     }
 
@@ -150,8 +153,8 @@ impl<'a> Narrow<'a> {
         wide.resize(len, 0.0);
         match self {
             Self::I8(values) => widen_signed_bytes(level(), values, wide),
-            Self::F16(values) => values.convert_to_f32_slice(wide),
-            Self::Bf16(values) => widen_brain_floats(level(), values.reinterpret_cast(), wide),
+            Self::F16(values) => widen_halves(level(), values, wide),
+            Self::Bf16(values) => widen_brain_floats(level(), values, wide),
         }
     }
 }

@@ -76,12 +76,13 @@ def masked_ids(segments: Sequence[_core.Segment]) -> Ints:
 
 
 def in_mask_order(added: Ints) -> Ints:
-    if (added[1:] < added[:-1]).any():
-        warnings.warn(
-            "the mask is read in the order of index.ids(), which is not the order in which the "
-            "rows were added; to say which is meant, give the ids, as in index.ids()[mask]",
-            stacklevel=2,
-        )
+    if (added[1:] > added[:-1]).all():
+        return added
+    warnings.warn(
+        "the mask is read in the order of index.ids(), which is not the order in which the "
+        "rows were added; to say which is meant, give the ids, as in index.ids()[mask]",
+        stacklevel=2,
+    )
     return np.sort(added)
 
 
