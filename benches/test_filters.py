@@ -4,17 +4,20 @@ from functools import partial
 
 import numpy as np
 import pytest
-from harness import METRICS, micros, one_by_one, report
+from harness import micros, one_by_one, planted_codes, report
 
 import robust_ann as ra
 
 ASKED = 500
 
 
-@pytest.mark.parametrize(("name", "radius"), [("pdq", 31), ("sift", 100), ("sift", None)])
+@pytest.mark.parametrize(("name", "radius"), [("codes", 31), ("sift", 100), ("sift", None)])
 def test_filters(workload, name, radius):
-    rows, queries = workload(name)
-    index = ra.Index(rows, METRICS.get(name, "euclidean"), radius, threads=1)
+    if name == "codes":
+        rows, queries = planted_codes(10**6, ASKED, radius)
+    else:
+        rows, queries = workload(name)
+    index = ra.Index(rows, "hamming" if name == "codes" else "euclidean", radius, threads=1)
     ask = partial(index.nearest, k=10) if radius is None else index.search
     draws = np.random.default_rng(0).random(len(rows))
     filters = {"none": None, **{f"{x:.3%}": index.filter(draws < x) for x in (0.99999, 0.1, 0.001)}}
