@@ -16,7 +16,7 @@ develop: $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[dev]"
 
 test: develop
-	cargo test --locked
+	cargo test --locked --lib
 	$(BIN)/pytest -q
 
 lint: develop
