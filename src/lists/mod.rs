@@ -122,6 +122,10 @@ impl Lists {
     }
 
     /// The row at each position.
+    pub fn entries(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn order(&self) -> &[u32] {
         &self.order
     }

@@ -191,6 +191,7 @@ impl<'a> PrefixFilter<'a> {
         }
 
         // The claim's minimum. It grows with the row's size, so the smallest row's holds for all.
+        // Whole lists hold all of a row's items, so its prefix sets no limit there.
         let need = |s: usize| {
             let shown = if lists.is_whole() { reach } else { reach.min(spare(s)) };
             shown.min(smallest).max(1) as u8

@@ -105,6 +105,10 @@ impl<'a> MaxScore<'a> {
         }
         keys(query, &mut self.keys, |key| key);
         self.found.find(self.lists, self.keys.iter().copied(), |_| first.min(len)..len);
+        // Items whose keys collide read one list many times, which can cost far more than a scan.
+        if self.found.lists.iter().map(|list| list.len()).sum::<usize>() > self.lists.entries() {
+            return Ok(false);
+        }
         let mut best = Best { k, radius, kept: BinaryHeap::from(try_vec(k.map_or(0, |k| k + 1))?) };
         rows.clear();
         if let Row::Set(_) = query {

@@ -51,7 +51,8 @@ impl Scoring for Overlap {
 ///
 /// A term's three roundings to float32, and the at most m additions after it, each lose a relative
 /// 2^-24 of a sum that is at most 1. The `slack` of (m + 16) * 2^-23 also covers underflow, and the
-/// float64 errors of 2e-9 each in the unit values and in the distance.
+/// float64 errors of 2e-9 each in the unit values and in the distance. Items that share a list add
+/// further terms, which cannot lower a score, since rounded addition is monotone.
 pub(super) struct Angle {
     pub values: Vec<f32>,
     pub slack: f64,
@@ -101,8 +102,9 @@ impl Scoring for Angle {
 /// For inner products: as `Angle`, with each term times the row's share of the greatest length. So a
 /// score times `unit`, the query's length times that greatest one, is at least the inner product.
 ///
-/// No term is negative, so the roundings, two more to a term, lose at most the share `slack` of a
-/// score. A term with a factor that underflows is below the least amount, and `FLOOR` covers such
+/// No term is negative, so the roundings, two more to a term, divide a score by at most
+/// (1 + 2^-24)^(m + 5). For m up to `MAX_VALUES` that is below 1 + `slack`, with room for the errors
+/// of the lengths. A term with a factor that underflows is below the least amount, and `FLOOR` covers such
 /// factors among the unread ones. A computed product is at most that of its positive terms alone,
 /// and the subtraction from 1 keeps any order.
 pub(super) struct Product {

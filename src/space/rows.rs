@@ -284,7 +284,10 @@ impl Rows {
                 None => Err(Error::Invalid("unknown kind of rows".into())),
             },
         };
-        intact(rows.is_ok(), "rows")?;
+        let holds = |rows: &Self| {
+            kind != 5 || (0..rows.len()).all(|i| Sparse::of(rows.row(i)).has_its_order_and_square())
+        };
+        intact(rows.as_ref().is_ok_and(holds), "rows")?;
         rows
     }
 }

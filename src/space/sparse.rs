@@ -36,6 +36,10 @@ fn square(dim: usize, columns: &[u32], values: impl Iterator<Item = f64>) -> f64
     sum.total()
 }
 
+fn ascend_within(columns: &[u32], dim: usize) -> bool {
+    columns.is_sorted_by(|a, b| a < b) && columns.last().is_none_or(|&last| (last as usize) < dim)
+}
+
 impl<'a> Sparse<'a> {
     /// A row of another kind reads as one with no values.
     #[inline]
@@ -50,6 +54,12 @@ impl<'a> Sparse<'a> {
             values: cast_slice(values),
             columns: &cast_slice(columns)[..values.len()],
         }
+    }
+
+    /// Distances rely on both, so a file that broke either could hide a row even from a plain scan.
+    pub(super) fn has_its_order_and_square(self) -> bool {
+        ascend_within(self.columns, self.dim)
+            && square(self.dim, self.columns, self.values.iter().copied()) == self.square
     }
 
     /// What to divide the values by so that their squares are safe to add, and the sum then.
@@ -147,11 +157,11 @@ impl Rows {
             let own_columns: &mut [u32] = &mut cast_slice_mut(own_columns)[..len];
             own_values.copy_from_slice(&values[run(row)]);
             own_columns.copy_from_slice(&columns[run(row)]);
-            let ordered = own_columns.is_sorted_by(|a, b| a < b)
-                && own_columns.last().is_none_or(|&last| (last as usize) < dim);
             let fault = match () {
                 () if len > MAX_VALUES => Some("holds more than 2^24 non-zero values"),
-                () if !ordered => Some("has columns that are out of order or outside the matrix"),
+                () if !ascend_within(own_columns, dim) => {
+                    Some("has columns that are out of order or outside the matrix")
+                }
                 () => fault(own_values, metric),
             };
             if let Some(fault) = fault {

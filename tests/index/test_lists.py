@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracle import assert_balls, assert_same_hits, with_lists
+from oracle import Case, assert_balls, assert_same_hits, with_lists
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -175,3 +175,14 @@ def test_a_csr_matrix_need_not_be_canonical(dtype):
         assert matrix.indices.tolist() == [1, 4, 9, 5, 2, 2, 3, 7]
     wide = sparse.csr_array(([1, 1], [3, 2**62 + 1], [0, 2]), (1, 2**63 - 1))
     assert ra.Index(wide, "jaccard").get(0) == [{3, 2**62 + 1}]
+
+
+def test_items_whose_keys_collide_get_the_right_nearest():
+    inverse = pow(0x9E3779B97F4A7C15, -1, 2**64)
+    pool = [item for i in range(2000) if (item := ((7 << 32) + i) * inverse % 2**64) < 2**62]
+    rng = np.random.default_rng(0)
+    sets = [frozenset(rng.choice(pool, 60).tolist()) for _ in range(310)]
+    rows, queries = sets[10:], sets[:10]
+    assert_nearest(
+        ra.Index(rows, "jaccard"), queries, Case("jaccard", 0).distances(queries, rows), 3
+    )

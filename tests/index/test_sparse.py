@@ -107,3 +107,9 @@ def test_bad_values_are_refused_by_row(value, error, cause):
     with pytest.raises(ValueError, match="8 dimensions, but the index's rows have 9"):
         index.nearest(np.ones(8))
     assert len(index) == 9
+
+
+def test_a_long_double_that_rounds_to_zero_is_not_stored():
+    rows = sparse.csr_array((np.ones(300), np.arange(300) // 150, np.arange(301)), shape=(300, 50))
+    query = sparse.csr_array((np.full(1, 1e-200, np.longdouble) ** 2, [0], [0, 1]), shape=(1, 50))
+    assert ra.Index(rows, "inner_product").nearest(query, 3)[0].tolist() == [[0, 1, 2]]

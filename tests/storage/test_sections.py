@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from oracle import Case, assert_balls
+from scipy import sparse
 from test_files import ODD_WORDS, arrays_of, file_of
 
 import robust_ann as ra
@@ -96,3 +97,11 @@ def test_a_crafted_forest_causes_no_crash():
             loaded += 1
             index.query(queries), index.add(queries)
     assert 50 < loaded < len(files) - 50
+
+
+def test_a_sparse_row_with_a_false_square_is_refused():
+    index = ra.Index(sparse.csr_array(([300.0, 400.0], [0, 9], [0, 2]), shape=(1, 99)), "cosine")
+    true, false = struct.pack("<d", 250_000), struct.pack("<d", 1e30)
+    arrays = [array.replace(true, false) for array in arrays_of(index.__getstate__())]
+    with pytest.raises(ra.IndexFileError, match="inconsistent rows"):
+        index.__setstate__(file_of(arrays, version=2))

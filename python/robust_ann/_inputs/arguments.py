@@ -28,7 +28,9 @@ def real(name: str, value: Any, least: float = 0, most: float = math.inf) -> flo
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     number: Any = value
-    if not (least <= number <= most and -math.inf < number < 2**1023):
+    if least <= number <= most and 2**1023 <= number < math.inf:
+        raise ValueError(f"{name} must be finite and below 2**1023, not {value!r}")
+    if not (least <= number <= most and -math.inf < number < math.inf):
         limits = f"at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
         limits = "" if least == -most == -math.inf else f" and {limits}"
         raise ValueError(f"{name} must be finite{limits}, not {value!r}")

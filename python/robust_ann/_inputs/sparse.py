@@ -43,7 +43,8 @@ def matrix(data: Any) -> Any:
     if csr.dtype.kind == "c":
         row = np.searchsorted(csr.indptr, np.append(csr.data.imag != 0, False).argmax(), "right")
         raise TypeError(f"row {row - 1 if csr.nnz else 0} holds complex numbers")
-    return csr
+    # A long double may round to 0, which must not be stored.
+    return canonical(csr.astype(np.float64)) if csr.dtype.itemsize > 8 else csr
 
 
 def rows_of(csr: Any, metric: _core.Metric, context: _core.CallContext) -> _core.Rows:

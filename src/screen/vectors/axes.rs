@@ -111,7 +111,8 @@ impl Axes {
                 let mut square = [0.0];
                 dot_products(level(), placed, placed, dim, &mut square);
                 padded[..count].copy_from_slice(along);
-                // Only the axes of a crafted file can lengthen a vector, or give NaN.
+                // A zero vector that is scaled to length 1 gives NaN, and `shells` relies on its then
+                // passing every test. Otherwise only the axes of a crafted file get here.
                 if !along.iter().fold(true, |all, x| all & (x.abs() < LONGEST)) {
                     square[0] = f64::INFINITY;
                 }

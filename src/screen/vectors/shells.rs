@@ -7,12 +7,13 @@
 //! **Claim.** If a row x of a shell has a computed distance of at most R from q, then the true cosine
 //! distance between them is at most `cosine_radius`, or one of them is zero and that is not negative.
 //!
-//! Proof. The subtraction from 1 is off by at most 2^-53 |R|, so the computed dot is at least
+//! Proof. Rounding is monotone and moves R by at most 2^-53 |R|, so the computed dot is at least
 //! t = 1 - R - `SLACK` (1 + |R|), with room for the rounding of t and for products that underflow.
 //! That dot is off by under `ROUNDING` |q| |x|, so the cosine is at least t / (|q| |x|) - `ROUNDING`.
 //! This is least at the shell's greatest length if t is positive, and else at its least. The lengths
 //! are right to a relative `ROUNDING` each, which matters only while the quotient is about 1 or
-//! less. If they or their product underflow, any t but 0 is far larger in size than the dot.
+//! less. If they or their product underflow, any t but 0 is at least 1e-32 in size, far above the
+//! dot. A negative radius needs t > 0, and then holds for the later shells, whose rows are shorter.
 //!
 //! A zero vector has no direction, so `axes` lets it pass every test that is made.
 
@@ -23,8 +24,7 @@ use crate::kernel::TILE_ROWS;
 use crate::space::{ROUNDING, Rows};
 
 const SLACK: f64 = 1e-15;
-/// A shell ends before a row that is shorter than its first by this factor, if that tile is not its
-/// only one.
+/// A shell ends before the next tile with a row that is shorter than its first by this factor.
 const THICKNESS: f64 = 1.03;
 /// The longest rows give a good first radius if they are this much longer than the usual ones.
 const WIDE_SPREAD: f64 = 1.3;
@@ -79,5 +79,6 @@ pub(super) fn spread_widely(tiles: &[Lengths]) -> bool {
 pub(super) fn cosine_radius(radius: f64, query_length: f64, [least, most]: Lengths) -> f64 {
     let dot = 1.0 - radius - SLACK * (1.0 + radius.abs());
     let cosine = dot / (query_length * if dot > 0.0 { most } else { least });
+    // The NaN of 0 / 0 fails this test, and so rules nothing out.
     if cosine > -1.0 { 1.0 - cosine + 4.0 * ROUNDING } else { f64::INFINITY }
 }
