@@ -133,7 +133,7 @@ def test_pairs(workload):
 
 @pytest.mark.parametrize("name", ["fashion", "glosses", "64 Gaussian coordinates"])
 def test_against_tiles(benchmark, workload, monkeypatch, name):
-    """The exact 10 nearest, where the cells have the least to gain."""
+    """The exact 10 nearest, where the cells have the least to gain. Noise should get none."""
     if name in METRICS:
         rows, queries = workload(name)
     else:
@@ -145,7 +145,7 @@ def test_against_tiles(benchmark, workload, monkeypatch, name):
     calls = [partial(each.nearest, k=10) for each in (celled, ra.Index(rows, metric, threads=1))]
     (ours, found), (tiled, expected) = race(benchmark, calls[0], queries, calls[1], queries)
     np.testing.assert_array_equal(found, expected)
-    report("tiles", work=name, cells=ours, tiles=tiled, ratio=tiled / ours)
+    report("tiles", work=name, planned=ours, tiles=tiled, ratio=tiled / ours)
 
 
 @pytest.mark.parametrize("count", [25_000, 50_000])

@@ -29,14 +29,6 @@ pub fn sample(rows: &[u32], most: usize) -> Vec<u32> {
     }
 }
 
-pub fn mean(points: &[f64], dim: usize) -> Vec<f64> {
-    let (mut mean, share) = (vec![0.0; dim], dim as f64 / points.len() as f64);
-    for point in points.chunks_exact(dim) {
-        mean.iter_mut().zip(point).for_each(|(sum, x)| *sum += x * share);
-    }
-    mean
-}
-
 /// The pivots of the dense caps among a sample's `directions`. A row counts for one cap only.
 pub fn dense_caps(directions: &[f64], dim: usize) -> Vec<f64> {
     let len = directions.len() / dim;

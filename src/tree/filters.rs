@@ -1,6 +1,8 @@
 //! The chance that a filter takes a near pair, and the choice of a node's filters.
 //!
-//! Only `both`, `filters_needed` and `lowered` are part of the proof. The rest estimates costs, as if the rows
+//! The proof uses `both`, `filters_needed` and `lowered`. It also needs `choose` to round the angle
+//! up and keep it below pi / 2, and `best` to size the count for the success that the children are
+//! given. The rest estimates costs, as if the rows
 //! were spread evenly round the centre, and decides only the work.
 
 use std::array::from_fn;
@@ -48,7 +50,8 @@ pub fn both(eta: f64, query_eta: f64, angle: f64, steps: u32) -> f64 {
 }
 
 /// A threshold for the query at which a pair at up to `angle` passes with at least `chance`. That
-/// is at most the chance that the row passes, so minus infinity will always do.
+/// is at most the chance that the row passes, so minus infinity will always do. The query has a
+/// direction: `choose` makes filters only where none within reach of a row is at the centre.
 fn lowered(eta: f64, angle: f64, chance: f64) -> f64 {
     let found = bisect(eta - 4.0, 7, |query_eta| both(eta, query_eta, angle, 32) >= chance);
     if found > eta - 4.0 { found } else { f64::NEG_INFINITY }

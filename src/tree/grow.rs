@@ -1,8 +1,8 @@
 //! Building a tree, and the proof of its miss bound.
 //!
-//! **Claim.** Fix a task's rows, one row x among them, and a query within reach of x, all
-//! independently of the task's key. The query's walk through `Grower::node` of that task reaches
-//! a leaf with x, except with probability at most exp(`log_miss`).
+//! **Claim.** Fix a task's rows, memory, depth and `log_miss`, one row x among the rows, and a query
+//! within reach of x, all independently of the task's key. The query's walk through `Grower::node`
+//! of that task reaches a leaf with x, except with probability at most exp(`log_miss`).
 //!
 //! **Proof,** by induction from the greatest depth. A leaf never misses. Any other node is entered,
 //! by the triangle inequality.
@@ -12,8 +12,9 @@
 //!   before it uses its key. Seen from the centre, x and a usual query are at most `worst_angle`
 //!   apart, so each filter takes both with probability at least p = `filters::both`, independently.
 //!   A query nearer to the centre may be at a wider angle, and `filters::lowered` keeps p for it.
-//!   Now fix all T filters, and with them each child's rows and memory. The children have
-//!   independent keys, so each one that took both finds x with probability at least s,
+//!   Now fix all T filters, and with them each child's rows and memory. The children's keys
+//!   follow the filters in the node's stream, and are independent of them and of each other.
+//!   So each one that took both finds x with probability at least s,
 //!   independently. Hence the miss is at most (1 - p s)^T, and T is `filters::filters_needed`.
 //!
 //! A node whose children turn out too big for its memory becomes a leaf, which can only turn a miss
@@ -23,7 +24,8 @@
 //! **Rounding.** A filter is stored as f32, which with `to_direction` and the sum puts <z, u> off by
 //! under 7e-8 |z|. A stored threshold is `SLACK` below the ideal, so whatever passes the ideal test
 //! passes the computed one if |z| <= 10^4. In 2^16 dimensions a longer z has a chance below
-//! exp(-10^7), far less than the margin in `filters::both`.
+//! exp(-10^7), far less than the margin in `filters::both`. `SLACK` also covers storing a threshold
+//! as f32, which moves it by under 3e-7. The sampler's output is taken as Gaussian.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -108,11 +110,15 @@ impl<'a> Grower<'a> {
         task.parallel &= rows.len() >= WORTH_THREADS;
         let (dim, reach) = (self.geometry.dim(), self.geometry.reach);
         let centre = match self.carve {
-            true => carve::mean(&self.points(&carve::sample(rows, carve::CENTRE_SAMPLE)), dim),
+            true => self.mean(&carve::sample(rows, carve::CENTRE_SAMPLE)),
             false => vec![0.0; dim],
         };
         let mut distances = self.in_blocks(rows, task, |block| {
-            Ok(self.points(block).chunks_exact(dim).map(|point| distance(point, &centre)).collect())
+            Ok(self
+                .points(block)?
+                .chunks_exact(dim)
+                .map(|point| distance(point, &centre))
+                .collect())
         })?;
         let widen = |[inner, outer]: [f64; 2], &x: &f64| [inner.min(x), outer.max(x)];
         let [inner, outer] = distances.iter().fold([f64::INFINITY, 0.0], widen);
@@ -152,13 +158,13 @@ impl<'a> Grower<'a> {
 
     /// The rows of each dense cluster, and the rest.
     fn clusters(&self, rows: &[u32], centre: &[f64], task: Task) -> Result<Option<Vec<Vec<u32>>>> {
-        let sample = self.directions(&carve::sample(rows, carve::CLUSTER_SAMPLE), centre);
+        let sample = self.directions(&carve::sample(rows, carve::CLUSTER_SAMPLE), centre)?;
         let pivots = carve::dense_caps(&sample, centre.len());
         if pivots.is_empty() {
             return Ok(None);
         }
         let caps = self.in_blocks(rows, task, |block| {
-            let directions = self.directions(block, centre);
+            let directions = self.directions(block, centre)?;
             Ok(directions.chunks_exact(centre.len()).map(|u| carve::cap_of(&pivots, u)).collect())
         })?;
         Ok(carve::groups(rows, caps))
@@ -179,10 +185,11 @@ impl<'a> Grower<'a> {
         for first in (0..chosen.count).step_by(FILTERS_AT_ONCE) {
             let count = FILTERS_AT_ONCE.min(chosen.count - first);
             let draw = |_| f64::from(rng.sample::<f64, _>(StandardNormal) as f32);
-            let filters: Vec<_> = (0..count * dim).map(draw).collect();
+            let mut filters = try_vec(count * dim)?;
+            filters.extend((0..count * dim).map(draw));
             let taken = self.in_blocks(rows, task, |block| {
                 let (mut dots, mut taken) = (vec![0.0; block.len() * count], Vec::new());
-                dot_products(level(), &self.directions(block, centre), &filters, dim, &mut dots);
+                dot_products(level(), &self.directions(block, centre)?, &filters, dim, &mut dots);
                 for (&row, dots) in block.iter().zip(dots.chunks_exact(count)) {
                     let passed = (0u32..).zip(dots).filter(|(_, dot)| **dot >= threshold.into());
                     taken.extend(passed.map(|(filter, _)| (filter, row)));
@@ -228,20 +235,30 @@ impl<'a> Grower<'a> {
         inner.encode(self.map(side_by_side, jobs.collect(), |(rows, task)| self.node(&rows, task))?)
     }
 
-    fn points(&self, rows: &[u32]) -> Vec<f64> {
-        let mut points = vec![0.0; rows.len() * self.geometry.dim()];
+    fn mean(&self, rows: &[u32]) -> Vec<f64> {
+        let [mut mean, mut point] = [(); 2].map(|()| vec![0.0; self.geometry.dim()]);
+        for &row in rows {
+            self.geometry.place(self.rows.row(row as usize), &mut point);
+            mean.iter_mut().zip(&point).for_each(|(sum, x)| *sum += x * (1.0 / rows.len() as f64));
+        }
+        mean
+    }
+
+    fn points(&self, rows: &[u32]) -> Result<Vec<f64>> {
+        let mut points = try_vec(rows.len() * self.geometry.dim())?;
+        points.resize(rows.len() * self.geometry.dim(), 0.0);
         for (point, &row) in points.chunks_exact_mut(self.geometry.dim()).zip(rows) {
             self.geometry.place(self.rows.row(row as usize), point);
         }
-        points
+        Ok(points)
     }
 
-    fn directions(&self, rows: &[u32], centre: &[f64]) -> Vec<f64> {
-        let mut points = self.points(rows);
+    fn directions(&self, rows: &[u32], centre: &[f64]) -> Result<Vec<f64>> {
+        let mut points = self.points(rows)?;
         for point in points.chunks_exact_mut(centre.len()) {
             to_direction(point, centre, distance(point, centre));
         }
-        points
+        Ok(points)
     }
 
     /// What `work` makes of each block of `rows`, end to end.

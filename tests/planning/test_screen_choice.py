@@ -22,7 +22,8 @@ def has_cells(*arguments, **options):
 def test_cells_are_built_where_they_skip_rows_and_fit():
     rows, noise = clustered(), np.random.default_rng(0).standard_normal((ROWS, 32), np.float32)
     assert has_cells(rows, "euclidean", 5) and has_cells(rows, "cosine")
-    assert not has_cells(noise, "euclidean", 5) and not has_cells(rows, "manhattan")
+    assert not has_cells(noise, "euclidean", 5) and not has_cells(noise, "euclidean")
+    assert not has_cells(rows, "manhattan")
     assert not has_cells(rows[1:], "euclidean") and not has_cells(rows, "euclidean", memory="1MB")
 
 
@@ -30,7 +31,7 @@ def test_cells_are_built_where_they_skip_rows_and_fit():
 def test_a_far_minority_leaves_few_rows_to_measure(share, shift, monkeypatch):
     rows, counted = clustered(), []
     rows[np.random.default_rng(1).random(ROWS) < share, 0] += shift
-    monkeypatch.setattr(cells, "prune", lambda work, _: counted.append(work) or True)
+    monkeypatch.setattr(cells, "prune", lambda work, *_: counted.append(work) or True)
     assert has_cells(rows, "euclidean") and counted[0].rows < ROWS / 200
 
 

@@ -95,7 +95,7 @@ def test_a_crafted_forest_causes_no_crash():
         with suppress(ValueError, KeyError, MemoryError):
             index.__setstate__(file_of(changed, version=2))
             loaded += 1
-            index.query(queries), index.add(queries)
+            index.query(queries), index.add(np.tile(queries, (4, 1)))
     assert 50 < loaded < len(files) - 50
 
 

@@ -63,7 +63,7 @@ class Screener(NamedTuple):
             return segment.with_planes(scan.words, context), scan
 
     def _in_cells(self, segment: _core.Segment, fit: pca.Fit) -> tuple[_core.Segment, Scan] | None:
-        """Without a radius cells always pay, since only they can use the c of `nearest`."""
+        """Without a radius there is no trial, since only cells can use the c of `nearest`."""
         space, profile, radius, memory, calling = self
         with one_blas_thread():
             chosen = cells.choose(profile, fit, scans.euclidean_reach(profile, radius), memory)
@@ -83,6 +83,6 @@ class Screener(NamedTuple):
         with calling("building cells") as context:
             segment, counts = segment.with_cells(space.core, axes, shape, radius, context)
         work = cells.Work(*counts)
-        if not cells.prune(work, profile.rows):
+        if not cells.prune(work, profile.rows, fit):
             return None
         return segment, cells.priced(profile, shape, segment, work)

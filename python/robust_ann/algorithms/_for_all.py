@@ -89,7 +89,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
                 proof="covering and sampling",
                 notes=tuple(dict.fromkeys([*notes, *self._conditions(now)])),
             )
-        if record.failure == 0 and now.space.metric.counts_bits:
+        if record.failure == 0 and now.space.metric.counts_bits and not self._data_dependent:
             return Certificate(
                 kind="deterministic",
                 delta=0.0,

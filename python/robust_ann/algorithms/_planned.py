@@ -184,8 +184,9 @@ class Planned(BaseIndex):
         now = self._now
         scheme: Scheme | None = now.ledger.scheme
         if scheme is None:
-            empty = "There are no rows, and so no tables yet."
-            return Plan(method="tables", tables=0, width=0, miss=0.0, bytes=0, _summary=empty)
+            method = "trees" if self._data_dependent else "tables"
+            empty = f"There are no rows, and so no {method} yet."
+            return Plan(method=method, tables=0, width=0, miss=0.0, bytes=0, _summary=empty)
         miss = max(_least_miss(now), *(level.miss for level in scheme.levels))
         sentences = [self._structure(scheme, len(now.segments))]
         if miss:

@@ -107,9 +107,13 @@ def trimmed(profile: Profile, shape: Shape, trial: Work, rows: int) -> Shape:
     return shape.shortened() if measuring < saved else shape
 
 
-def prune(work: Work, rows: int) -> bool:
-    """False where one scale does not suit all rows, as when many are wild. Tiles scale each row."""
-    return work.rows < rows / 16
+def prune(work: Work, rows: int, fit: Fit) -> bool:
+    """Whether the cells that were built are worth keeping. Tiles scale each row on its own, which
+    suits many wild rows. They also scan noise sooner: unclustered rows with no main axes."""
+    sample, directions = fit.others[:2048], fit.axes.directions
+    leading = directions[: max(sample.shape[1] // 4, 1)].astype(np.float32)
+    flat = np.square(sample @ leading.T).sum() < 0.33 * np.square(sample).sum()
+    return work.rows < rows / 16 and not (flat and work.strips * _core.STRIP_ROWS > 0.95 * rows)
 
 
 def priced(profile: Profile, shape: Shape, segment: _core.Segment, work: Work) -> Scan:
