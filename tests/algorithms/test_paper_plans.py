@@ -92,6 +92,15 @@ def test_compare_predicts_what_is_built():
     assert table["AnnuliIndex"].exponent == 0.5
 
 
+def test_annuli_that_fit_together_are_not_narrowed():
+    def line(memory):
+        rows = ra.compare(50_000, 256, "hamming", 20, 4, memory=memory).rows
+        return next(row for row in rows if row.name == "RelaxedFairIndex")
+
+    best = line(1e30)
+    assert line(best.bytes) == best and line(best.bytes - 1).narrowed
+
+
 def test_compare_builds_nothing_and_says_what_does_not_fit():
     comparison = ra.compare(10**9, 128, "euclidean", 1, 2, 1000, 1e-3)
     assert all(row.work is None and row.bytes > 2e9 for row in comparison.rows[1:])

@@ -71,7 +71,8 @@ def test_a_wrapped_copy_runs_once_a_query_and_the_certificate_names_gamma():
     vote = RobustVote(make_copy, 0.05, max_queries=100, seed=0)
     assert next(numbers) == 342
     assert vote.decide(range(100)).tolist() == [False, True] * 50
-    assert len(calls) == len(set(calls))
+    # A unanimous vote stops once the copies not yet asked cannot overturn it.
+    assert len(calls) == len(set(calls)) < 100 * 0.7 * vote._vote.votes
     assert (vote.certificate.kind, vote.certificate.max_queries) == ("adaptive", 100)
     assert "at most 0.05" in str(vote.certificate)
     with pytest.raises(ra.BudgetExhausted):

@@ -230,10 +230,10 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
     def _test(self, batch: Batch, level: int, which: Ints, outcome: Outcome) -> Floats:
         """The noisy share of a level's testers that finish within its limit."""
 
-        def finishes(drawn: Ints) -> Bools:
+        def finishes(some: Ints, drawn: Ints) -> Bools:
             testers = self._options["racers"] + drawn
-            found = self._sample(batch, level, which, limited=True, drawn=testers)
-            outcome.work[which] += found.work.reshape(drawn.shape).sum(axis=1)
+            found = self._sample(batch, level, which[some], limited=True, drawn=testers)
+            outcome.work[which[some]] += found.work.reshape(drawn.shape).sum(axis=1)
             return found.finished.reshape(drawn.shape)
 
         assert batch.scheme.vote is not None

@@ -23,9 +23,10 @@ class ComparisonRow:
     """One algorithm.
 
     `bytes` is what it builds, or its smallest plan if it does not fit. `work` bounds the tables and
-    entries that a query expects to read when all rows lie just beyond c * r; it is `None` if the
-    plan does not fit. With unlimited memory, work grows as n to the power `exponent`. The two
-    `paper_` figures are for the paper's literal constants, on the same hash families.
+    entries that a query expects to read when all rows lie just beyond c * r, or for the annuli when
+    every ball but the last runs into its limit; it is `None` if the plan does not fit. With
+    unlimited memory, work grows as n to the power `exponent`. The two `paper_` figures are for the
+    paper's literal constants, on the same hash families.
     """
 
     name: str
@@ -52,7 +53,7 @@ class Comparison:
         sides = "<>>><>>"
         lines = ["  ".join(map("{:{}{}}".format, row, sides, widths)) for row in table]
         notes = [
-            "Work is tables probed plus entries read, with every row just beyond c * r.",
+            "Work is tables probed plus entries read, on the rows that are worst for each algorithm.",
             "Index plans from the rows themselves; its line is for tables planned without them.",
         ]
         if any(row.narrowed for row in self.rows):
@@ -171,6 +172,13 @@ def _one_look_up(scheme: Scheme) -> float:
     return scheme.levels[0].work
 
 
+def _copies_asked(scheme: Scheme) -> float:
+    """The distinct copies that a clear vote asks, on average."""
+    assert scheme.vote is not None
+    copies, votes = scheme.vote.copies, scheme.vote.votes
+    return math.ceil(schemes.CLEAR_VOTE_SHARE * copies) * (1 - (1 - 1 / copies) ** votes)
+
+
 def _plain_rows(problem: Problem) -> list[ComparisonRow]:
     n, rho = problem.rows, problem.rho(problem.radius, problem.reach)
     classic = n**rho * math.log(problem.queries / problem.delta)
@@ -189,9 +197,7 @@ def _voting_rows(problem: Problem) -> list[ComparisonRow]:
     alpha = schemes.bucket_exponent(problem)
 
     def votes(scheme: Scheme) -> float:
-        assert scheme.vote is not None
-        asked = min(scheme.vote.votes, scheme.vote.copies)
-        return -(-n // scheme.segment_rows) * asked * _one_look_up(scheme)
+        return -(-n // scheme.segment_rows) * _copies_asked(scheme) * _one_look_up(scheme)
 
     def paper(segments: float) -> tuple[float, float]:
         constants = accountant.paper_constants(problem.queries, problem.delta / segments)
@@ -219,10 +225,11 @@ def _annuli_rows(problem: Problem) -> list[ComparisonRow]:
     tables = levels * n**rho * max(math.log(n * problem.queries), 1)
     constants = accountant.paper_constants(problem.queries, problem.delta, levels)
 
-    def work(scheme: Scheme, testers: int) -> float:
-        limited = sum(x.tables + min(x.limit or 0, 2 * x.far_entries) for x in scheme.levels)
-        last = max((x.count - testers or 1) * x.work for x in scheme.levels)
-        return testers * limited + last
+    def work(scheme: Scheme, testers: float, racers: int) -> float:
+        """Every level but the last runs into its limit."""
+        *inner, last = scheme.levels
+        timed_out = sum(x.tables + (x.limit or 0) for x in inner)
+        return testers * (timed_out + last.work) + racers * last.work
 
     return [
         _row(
@@ -231,7 +238,7 @@ def _annuli_rows(problem: Problem) -> list[ComparisonRow]:
             "oblivious",
             beta,
             lambda: schemes.plan_relaxed(problem, levels),
-            lambda scheme: work(scheme, 1),
+            lambda scheme: work(scheme, 1, 0),
             (n * tables, tables),
         ),
         _row(
@@ -240,7 +247,7 @@ def _annuli_rows(problem: Problem) -> list[ComparisonRow]:
             "adaptive",
             beta,
             lambda: schemes.plan_annuli(problem, levels, TESTERS, RACERS),
-            lambda scheme: work(scheme, TESTERS),
+            lambda scheme: work(scheme, _copies_asked(scheme), RACERS),
             (n * tables * constants.testers, tables * constants.tester_votes),
         ),
     ]

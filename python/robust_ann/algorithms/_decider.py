@@ -84,12 +84,13 @@ class Deciding(Planned):
 
     def _decide(self, batch: Batch, segment: int, which: Ints, outcome: Outcome) -> Bools:
         """The vote of one segment's copies on the queries numbered `which`."""
-        level, request = batch.scheme.levels[0], batch.request(which, self._reach, segment)
+        level = batch.scheme.levels[0]
 
-        def says_yes(drawn: Ints) -> Bools:
+        def says_yes(some: Ints, drawn: Ints) -> Bools:
+            request = batch.request(which[some], self._reach, segment)
             copies = CopySet(0, level.tables, level.limit)
             found = Found(*_core.classic(request, copies, drawn.ravel(), batch.context))
-            outcome.work[which] += found.work.reshape(drawn.shape).sum(axis=1)
+            outcome.work[which[some]] += found.work.reshape(drawn.shape).sum(axis=1)
             return (found.ids >= 0).reshape(drawn.shape)
 
         assert batch.scheme.vote is not None

@@ -1,6 +1,8 @@
 """The noisy vote that makes independent copies of an oblivious algorithm robust."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,19 +16,38 @@ from ..planning.certificate import SEED_NOTE, Certificate
 from ._planned import optional_count
 from ._planning import accountant
 from ._planning.accountant import VoteModel
-from ._planning.schemes import Vote
+from ._planning.schemes import CLEAR_VOTE_SHARE, Vote
 from ._record import Budget
 
+#: The copies are asked in rounds that end at these shares of them.
+_ROUNDS = (CLEAR_VOTE_SHARE, 0.75, 1.0)
 
-def noisy_vote(vote: Vote, queries: int, ask: Callable[[Ints], Bools], rng_keys: Keys) -> Floats:
-    """For each query, the share of yeses among k copies drawn with replacement, plus Laplace(1/k).
 
-    `ask` maps the (queries, k) matrix of copies to their answers.
+def noisy_vote(
+    vote: Vote, queries: int, ask: Callable[[Ints, Ints], Bools], rng_keys: Keys
+) -> Floats:
+    """For each query, an estimate that is above 1/2 exactly if this is: the share of yeses among k
+    copies drawn with replacement, plus Laplace(1/k).
+
+    `ask` maps the numbers of some queries, and k copies for each, to their answers. The noise is
+    drawn first, so a query's vote can stop once the copies not yet asked cannot overturn it; those
+    count as half a yes. Each copy belongs to one round, and so still meets a query once at most.
     """
     k = vote.votes
     drawn = _core.uniform_integers(vote.copies, queries * k, rng_keys.fresh()).reshape(queries, k)
-    share: Floats = ask(drawn).sum(axis=1) / k
-    return share + _core.laplace_noise(queries, rng_keys.fresh()) / k
+    yeses, unasked = _core.laplace_noise(queries, rng_keys.fresh()), np.full(queries, k)
+    for first, end in pairwise([0, *(math.ceil(share * vote.copies) for share in _ROUNDS)]):
+        due = (first <= drawn) & (drawn < end)
+        undecided = (yeses <= k / 2) & (yeses + unasked > k / 2)
+        which = np.flatnonzero(undecided & due.any(axis=1)).astype(np.int64)
+        if len(which):
+            due, copies = due[which], drawn[which]
+            # The other draws become repeats of one that is due, since a repeat costs nothing.
+            filler = np.where(due, copies, 0).max(axis=1, keepdims=True)
+            yeses[which] += (ask(which, np.where(due, copies, filler)) & due).sum(axis=1)
+            unasked[which] -= due.sum(axis=1)
+    share: Floats = (yeses + unasked / 2) / k
+    return share
 
 
 def vote_certificate(
@@ -99,12 +120,12 @@ class RobustVote:
         listed = list(queries)
         self._budget.spend(len(listed), self._settings.max_queries, "make a new RobustVote")
 
-        def ask(drawn: Ints) -> Bools:
+        def ask(which: Ints, drawn: Ints) -> Bools:
             answers = np.zeros(drawn.shape, bool)
-            for query, copies, said in zip(listed, drawn, answers, strict=True):
+            for query, copies, said in zip(which, drawn, answers, strict=True):
                 # Once each, so that a copy's own randomness counts as a part of its secret.
                 for copy in np.unique(copies):
-                    said[copies == copy] = bool(self._copies[copy](query))
+                    said[copies == copy] = bool(self._copies[copy](listed[query]))
             return answers
 
         return noisy_vote(self._vote, len(listed), ask, self._rng_keys) > 1 / 2

@@ -34,6 +34,9 @@ _COPY_CUT_OFF = 0.01
 #: The rows of every version of the data, added up, for which the `query-space` proof is sized.
 _ROW_VERSIONS = 2**36
 
+#: A vote first asks this share of the copies, which mostly settles it if they agree.
+CLEAR_VOTE_SHARE = 0.6
+
 TESTERS = 8
 RACERS = 3
 MOST_LEVELS = 16
@@ -208,6 +211,10 @@ def _table_levels(
     problem: Problem, radii: list[float], log_miss: float, count: int
 ) -> list[Copies]:
     options = [sized(rounds(problem, near, far), log_miss, count) for near, far in pairwise(radii)]
+    # Levels differ in size, so equal shares could narrow one although all fit together.
+    best = [best_fit(replace(problem, memory=math.inf), plans) for plans in options]
+    if sum(map(problem.bytes, best)) <= problem.memory:
+        return best
     least = [min(map(problem.bytes, plans)) for plans in options]
     if sum(least) > problem.memory:
         raise DoesNotFit(sum(least))
