@@ -1,17 +1,17 @@
 """Prints the tables and draws the plots of docs/algorithms.md and docs/audit.md.
 
-    python benches/experiments.py [attacks] [scaling] [beta] [costs]
+    python benches/experiments.py [attacks] [scaling] [trees] [beta] [costs]
 
-It needs the `bench` extra and about 3 GB of memory. All but the times is seeded.
+It needs the `bench` extra and about 4 GB of memory. All but the times is seeded.
 """
 
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-from paper import attacks, beta, costs, scaling
+from paper import attacks, beta, costs, scaling, trees
 
-EXPERIMENTS = {"attacks": attacks, "scaling": scaling, "beta": beta, "costs": costs}
+EXPERIMENTS = {"attacks": attacks, "scaling": scaling, "trees": trees, "beta": beta, "costs": costs}
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
 
 

@@ -20,6 +20,10 @@ def around(code: np.ndarray, flips: int, count: int, rng: np.random.Generator) -
     return flipped(np.broadcast_to(code, (count, len(code))), flips, rng)
 
 
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
 def matches(index: Any, queries: np.ndarray) -> np.ndarray:
     if isinstance(index, ra.RobustDecider):
         return index.decide(queries)

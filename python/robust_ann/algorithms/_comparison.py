@@ -53,7 +53,7 @@ class Comparison:
         sides = "<>>><>>"
         lines = ["  ".join(map("{:{}{}}".format, row, sides, widths)) for row in table]
         notes = [
-            "Work is tables probed plus entries read, on the rows that are worst for each algorithm.",
+            "Work is tables probed plus entries read, on the worst rows for each algorithm.",
             "Index plans from the rows themselves; its line is for tables planned without them.",
         ]
         if any(row.narrowed for row in self.rows):
