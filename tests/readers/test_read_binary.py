@@ -6,7 +6,6 @@ import pickle
 import struct
 import sys
 
-import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -16,6 +15,13 @@ import pytest
 import scipy.sparse
 
 from robust_ann.readers import ReadError, ReadWarning, read, read_chunks
+
+try:
+    import h5py
+except ImportError:
+    h5py = None
+
+needs_h5py = pytest.mark.skipif(not h5py, reason="h5py has no wheel yet for the newest Python")
 
 VECTORS = np.random.default_rng(0).normal(size=(25, 4)).astype(np.float32)
 CODES = np.random.default_rng(1).integers(0, 256, (25, 8), dtype=np.uint8)
@@ -30,8 +36,9 @@ def written(write, *args, **keywords):
 
 
 def hdf5(file, **arrays):
-    with h5py.File(file, "w") as root:
-        root.update(arrays)
+    if h5py:
+        with h5py.File(file, "w") as root:
+            root.update(arrays)
 
 
 def parquet(file, **columns):
@@ -72,10 +79,11 @@ FILES = {
         parquet, id=IDS, name=NAMES, **dict(zip("abcd", VECTORS.T, strict=True))
     ),
 }
+EACH_FILE = [pytest.param(name, marks=needs_h5py if name == "a.h5" else ()) for name in FILES]
 
 
 @pytest.mark.parametrize("suffix", ["", ".gz"])
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", EACH_FILE)
 def test_vectors_in_chunks(tmp_path, name, suffix):
     path = tmp_path / (name + suffix)
     path.write_bytes(gzip.compress(FILES[name]) if suffix else FILES[name])
@@ -89,7 +97,7 @@ def test_vectors_in_chunks(tmp_path, name, suffix):
         assert [label for chunk in chunks for label in chunk.labels] == NAMES
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", EACH_FILE)
 def test_cut_files_are_refused(tmp_path, name):
     for size in (7, len(FILES[name]) // 2 + 1, len(FILES[name]) - 1):
         (tmp_path / name).write_bytes(FILES[name][:size])
@@ -102,7 +110,9 @@ def test_cut_files_are_refused(tmp_path, name):
     [
         written(np.save, CODES),
         written(np.save, [row.tobytes().hex() for row in CODES]),
-        written(hdf5, hashes=[row.tobytes().hex() for row in CODES]),
+        pytest.param(
+            written(hdf5, hashes=[row.tobytes().hex() for row in CODES]), marks=needs_h5py
+        ),
         written(parquet, n=range(25), hash=[row.tobytes() for row in CODES]),
         written(parquet, name=NAMES, h=[row.tobytes().hex() for row in CODES]),
         written(parquet, code=list(CODES)),
@@ -168,6 +178,7 @@ def test_bytes_in_bin_files():
     ],
     ids=range(3),
 )
+@needs_h5py
 def test_hdf5_rows_of_variable_length(metric, rows, expected):
     file = io.BytesIO()
     with h5py.File(file, "w") as root:
@@ -179,6 +190,7 @@ def test_hdf5_rows_of_variable_length(metric, rows, expected):
 
 
 @pytest.mark.parametrize("kind", ["external", "virtual"])
+@needs_h5py
 def test_hdf5_that_points_to_another_file(tmp_path, kind):
     path, other = tmp_path / "a.h5", tmp_path / "other.h5"
     hdf5(other, rows=VECTORS)
@@ -200,6 +212,7 @@ def test_hdf5_that_points_to_another_file(tmp_path, kind):
     assert len(read(path, "cosine", role="queries")) == 2
 
 
+@needs_h5py
 def test_hdf5_names_within_the_file():
     data = written(hdf5, all=VECTORS, test=VECTORS[:2], train=h5py.SoftLink("/all"))
     assert parse(data).reading.data == ("train",)
@@ -261,6 +274,7 @@ def test_folders_that_are_not_one_table(tmp_path):
     assert len(read(tmp_path, "cosine", format="parquet")) == 25
 
 
+@needs_h5py
 def test_role_and_dataset_choose_the_array():
     queries = parse(FILES["a.h5"], role="queries")
     assert (len(queries), queries.ids, queries.labels) == (2, None, None)
@@ -298,7 +312,7 @@ def test_nothing_is_unpickled(tmp_path):
         (written(np.savez, a=VECTORS, b=VECTORS), {}, r"a, b; .*dataset= \(--dataset\)"),
         (written(np.savez, a=VECTORS, ids=IDS[:3]), {}, "not one id for each row"),
         (written(scipy.sparse.save_npz, scipy.sparse.eye(3).tocsr()), {}, "sparse"),
-        (FILES["a.h5"], {"dataset": "x"}, "no array 'x'"),
+        pytest.param(FILES["a.h5"], {"dataset": "x"}, "no array 'x'", marks=needs_h5py),
         (written(parquet, v=[[1.0], None, [2.0]]), {}, "record 2: .*0 numbers"),
         (written(parquet, x=[1.5, None], y=[1.5, 2.5]), {}, "record 2: .*missing"),
         (vecs([VECTORS[0], VECTORS[1, :3], VECTORS[2]]), {"format": "fvecs"}, "record 2: .*3"),
@@ -330,7 +344,11 @@ def test_missing_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "module", "extra"), [("a.h5", "h5py", "hdf5"), ("wide.parquet", "pyarrow", "parquet")]
+    ("name", "module", "extra"),
+    [
+        pytest.param("a.h5", "h5py", "hdf5", marks=needs_h5py),
+        ("wide.parquet", "pyarrow", "parquet"),
+    ],
 )
 def test_missing_extra_names_its_install_command(monkeypatch, name, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
