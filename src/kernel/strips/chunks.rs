@@ -1,161 +1,161 @@
 //! Taking (strip, query) pairs through a stage, and keeping those in which some row passes.
 //!
-//! Each pair is written to the next free slot, which moves on only if the pair passes. A branch
-//! would often be mispredicted.
+//! The pairs of one strip follow one another, so that its lines are read into the L1 cache once. A
+//! pair's scores stay in one slot: moving them up would make each store wait for the pair before.
 
-use bytemuck::{Pod, Zeroable, cast_slice, cast_slice_mut};
+use bytemuck::{Zeroable, cast_slice_mut};
 
-use super::{Line, MAX_REGISTERS, Stage, ones, stage_scores};
+use super::{Line, STRIP_ROWS, Stage, lanes_above, ones, stage_scores};
 use crate::kernel::simd::Simd;
 
-/// The most strips that are visited together. Their lines stay in the L1 cache for all the visits.
-pub const RUN_STRIPS: usize = 16;
+const SLOTS: usize = 256;
+/// The lines of strips that are being prefetched at any time, roughly.
+const LINES_AHEAD: usize = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Zeroable)]
-pub struct Pair {
-    pub strip: u32,
-    pub query: u32,
+#[derive(Clone, Copy, Zeroable)]
+struct Pair {
+    strip: u32,
+    query: u16,
+    slot: u16,
 }
 
 /// Pairs that go through the stages together.
 #[derive(Zeroable)]
 pub struct Chunk {
-    pub scores: [Line; Chunk::SLOTS],
-    pub pairs: [Pair; Chunk::SLOTS],
-    pub len: usize,
+    scores: [Line; SLOTS],
+    pairs: [Pair; SLOTS],
+    len: usize,
+    /// The strip of each run of `pairs` that `extend` added, while any of the run is left.
+    strips: [u32; SLOTS],
+    strip_count: usize,
 }
 
 impl Chunk {
-    const SLOTS: usize = 64;
-
-    /// Whether one more visit might not fit.
     #[inline(always)]
-    pub fn is_full(&self) -> bool {
-        self.len > Self::SLOTS - RUN_STRIPS
+    pub fn pair_count(&self) -> usize {
+        self.len
     }
 
-    /// Returns whether any score is above the `bar`.
     #[inline(always)]
-    fn put<S: Simd>(
-        &mut self,
-        slot: usize,
-        pair: Pair,
-        scores: &[S; MAX_REGISTERS],
-        bar: S,
-    ) -> bool {
-        self.pairs[slot % Self::SLOTS] = pair;
-        let mut best = scores[0];
-        for (to, &score) in
-            cast_slice_mut(&mut self.scores[slot % Self::SLOTS].0).iter_mut().zip(scores)
-        {
-            (*to, best) = (score, best.max(score));
+    pub fn strips(&self) -> &[u32] {
+        &self.strips[..self.strip_count]
+    }
+
+    #[inline(always)]
+    pub fn room(&self) -> usize {
+        SLOTS - self.len
+    }
+
+    pub fn clear(&mut self) {
+        (self.len, self.strip_count) = (0, 0);
+    }
+
+    /// Pairs `strip` with each query that comes with `true`. There must be room for all the queries,
+    /// and at least one.
+    #[inline(always)]
+    pub fn extend(&mut self, strip: u32, queries: impl Iterator<Item = (u16, bool)>) {
+        // Every pair is written, because a branch would often be mispredicted.
+        let mut len = self.len;
+        for (query, wanted) in queries {
+            self.pairs[len % SLOTS] = Pair { strip, query, slot: len as u16 };
+            len += usize::from(wanted);
         }
-        best.above(bar) != 0
+        self.strips[self.strip_count % SLOTS] = strip;
+        self.strip_count += usize::from(len > self.len);
+        self.len = len;
+    }
+
+    /// Prefetches the first few strips. `advance` prefetches the others as it goes.
+    pub fn prefetch(&self, stage: Stage) {
+        let first = self.strips().iter().take(strips_ahead(stage.groups));
+        first.for_each(|&strip| stage.prefetch(strip as usize));
+    }
+
+    /// Keeps the pairs that `passed`. `totals` counts those up to the end of each strip's run.
+    #[inline(always)]
+    fn keep(&mut self, passed: &[bool; SLOTS], totals: &[u16; SLOTS]) {
+        let (mut kept, mut before) = (0, 0);
+        for (at, &total) in totals.iter().enumerate().take(self.strip_count) {
+            self.strips[kept % SLOTS] = self.strips[at];
+            kept += usize::from(std::mem::replace(&mut before, total) != total);
+        }
+        self.strip_count = std::mem::take(&mut kept);
+        for (at, &passed) in passed.iter().enumerate().take(self.len) {
+            self.pairs[kept % SLOTS] = self.pairs[at];
+            kept += usize::from(passed);
+        }
+        self.len = kept;
     }
 }
 
-/// A query's visit to a cell, and its distance from the centre.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub struct Visit {
-    pub query: u16,
-    pub distance: u16,
-}
-
-/// Consecutive strips of one cell.
-pub struct Run {
-    first: usize,
-    /// A bit for each strip.
-    present: u32,
-    /// The least and the greatest distance from the centre, strip by strip.
-    rings: Line,
-}
-
-impl Run {
-    #[inline]
-    pub fn new(first: usize, rings: &[[u16; 2]]) -> Self {
-        let mut run = Self { first, present: (1 << rings.len()) - 1, rings: Line::zeroed() };
-        for (i, &[low, high]) in rings.iter().enumerate() {
-            (run.rings.0[i], run.rings.0[RUN_STRIPS + i]) = (low.into(), high.into());
-        }
-        run
-    }
-
-    /// A bit for each strip whose ring comes within `reach` of this distance from the centre.
-    #[inline(always)]
-    fn reached<S: Simd>(&self, distance: i32, reach: i32) -> u32 {
-        let [top, bottom] = [distance + reach, distance - reach].map(|x| S::splat(x as u32));
-        let (registers, mut missed) = (RUN_STRIPS / S::LANES, 0);
-        for i in 0..registers {
-            let (low, high) = (self.rings.register::<S>(i), self.rings.register(registers + i));
-            missed |= (low.above(top) | bottom.above(high)) << (i * S::LANES);
-        }
-        self.present & !missed
-    }
+const fn strips_ahead(groups: usize) -> usize {
+    LINES_AHEAD.div_ceil(groups + 1)
 }
 
 #[inline(always)]
-fn begin_by<S: Simd, const GROUPS: usize>(
+fn advance_by<S: Simd, const GROUPS: usize, const FIRST: bool>(
     stage: Stage,
-    queries: (&[u32], &[i32]),
-    run: &Run,
-    visits: &[Visit],
+    queries: &[u32],
     chunk: &mut Chunk,
-) -> [usize; 2] {
-    let (weight, width, (mut done, mut tested)) = (S::splat(stage.weight), GROUPS + 1, (0, 0));
-    let (lines, mut len) = (&stage.lines[run.first * width..], chunk.len);
-    while done < visits.len() && len <= Chunk::SLOTS - RUN_STRIPS {
-        let (query, distance) = (usize::from(visits[done].query), visits[done].distance);
-        // A copy, so that the compiler may keep it in registers while the chunk is written.
-        let mut own = [0; 17];
-        own[..width].copy_from_slice(&queries.0[query * width..][..width]);
-        let reached = run.reached::<S>(distance.into(), queries.1[query]);
-        for strip in ones(reached.into()) {
-            let [scores] = stage_scores(&lines[strip * width..][..width], [&own], weight);
-            let pair = Pair { strip: (run.first + strip) as u32, query: query as u32 };
-            len += usize::from(chunk.put(len, pair, &scores, S::splat(own[GROUPS])));
+) {
+    let (weight, width) = (S::splat(stage.weight), GROUPS + 1);
+    let stage = Stage { groups: GROUPS, ..stage };
+    let (mut passed, mut totals, mut at, mut total) = ([false; SLOTS], [0; SLOTS], 0, 0);
+    let (pairs, strips) = (&chunk.pairs[..chunk.len], &chunk.strips[..chunk.strip_count]);
+    for (number, &strip) in strips.iter().enumerate() {
+        if let Some(&ahead) = strips.get(number + strips_ahead(GROUPS)) {
+            stage.prefetch(ahead as usize);
         }
-        (done, tested) = (done + 1, tested + reached.count_ones() as usize);
+        let lines = &stage.lines[strip as usize * width..][..width];
+        while let Some(pair) = pairs.get(at).filter(|pair| pair.strip == strip) {
+            let own = &queries[usize::from(pair.query) * width..][..width];
+            let [added] = stage_scores(lines, [own], weight);
+            let scores = &mut chunk.scores[usize::from(pair.slot) % SLOTS].0;
+            let mut best = S::splat(i32::MIN as u32);
+            for (score, added) in cast_slice_mut::<_, S>(scores).iter_mut().zip(added) {
+                *score = if FIRST { added } else { score.wrapping_add(added) };
+                best = best.max(*score);
+            }
+            let passes = best.above(S::splat(own[GROUPS])) != 0;
+            passed[at % SLOTS] = passes;
+            (at, total) = (at + 1, total + u16::from(passes));
+        }
+        totals[number % SLOTS] = total;
     }
-    chunk.len = len;
-    [done, tested]
+    chunk.keep(&passed, &totals);
 }
 
 kernel! {
-    /// Takes `visits` through the first stage of the strips whose rings they reach, until the chunk
-    /// is full. `queries` has each query's groups and bar, and then each one's reach, up to 2^30.
-    /// Returns the number of visits dealt with, and of pairs tested.
-    pub fn begin(
-        stage: Stage,
-        queries: (&[u32], &[i32]),
-        run: &Run,
-        visits: &[Visit],
-        chunk: &mut Chunk,
-    ) -> [usize; 2] {
-        unrolled!(stage.groups, begin_by(stage, queries, run, visits, chunk))
+    /// Takes the chunk through a stage, which may be the `first`. `queries` has each query's groups,
+    /// then its bar.
+    pub fn advance(stage: Stage, first: bool, queries: &[u32], chunk: &mut Chunk) {
+        if first {
+            unrolled!(stage.groups, advance_by<true>(stage, queries, chunk))
+        } else {
+            unrolled!(stage.groups, advance_by<false>(stage, queries, chunk))
+        }
     }
 }
 
-#[inline(always)]
-fn advance_by<S: Simd, const GROUPS: usize>(stage: Stage, queries: &[u32], chunk: &mut Chunk) {
-    let (weight, width, mut len) = (S::splat(stage.weight), GROUPS + 1, 0);
-    // Reading from a copy keeps these loads from waiting to learn where the stores go.
-    let pairs = chunk.pairs;
-    for (slot, &pair) in pairs.iter().enumerate().take(chunk.len) {
-        let lines = &stage.lines[pair.strip as usize * width..][..width];
-        let own = &queries[pair.query as usize * width..][..width];
-        let [mut scores] = stage_scores(lines, [own], weight);
-        for (score, &before) in scores.iter_mut().zip(cast_slice(&chunk.scores[slot].0)) {
-            *score = score.wrapping_add(before);
-        }
-        len += usize::from(chunk.put(len, pair, &scores, S::splat(own[GROUPS])));
-    }
-    chunk.len = len;
+/// A row whose score is above a query's bar.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Scored {
+    pub query: u32,
+    pub score: i32,
+    /// The strip's first row has position `strip * STRIP_ROWS`.
+    pub position: usize,
 }
 
 kernel! {
-    /// Takes the chunk through a later stage. `queries` has each query's groups, then its bar.
-    pub fn advance(stage: Stage, queries: &[u32], chunk: &mut Chunk) {
-        unrolled!(stage.groups, advance_by(stage, queries, chunk))
+    /// Appends the chunk's rows that are above their bars at the stage of `groups` and `queries`.
+    pub fn list_rows(groups: usize, queries: &[u32], chunk: &Chunk, out: &mut Vec<Scored>) {
+        for pair in &chunk.pairs[..chunk.len] {
+            let (query, scores) = (pair.query.into(), &chunk.scores[usize::from(pair.slot) % SLOTS]);
+            let bar = queries[query as usize * (groups + 1) + groups] as i32;
+            for lane in ones(lanes_above::<S>(scores, bar)) {
+                let position = pair.strip as usize * STRIP_ROWS + lane;
+                out.push(Scored { query, score: scores.0[lane % STRIP_ROWS], position });
+            }
+        }
     }
 }

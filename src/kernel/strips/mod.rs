@@ -42,12 +42,12 @@ mod tests;
 
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
-pub use chunks::{Chunk, Pair, RUN_STRIPS, Run, Visit, advance, begin};
+pub use chunks::{Chunk, Scored, advance, list_rows};
 use rounding::ROUNDER;
 pub use rounding::{round_stage, round_tail, stage_step, tail_step};
 
 use super::simd::Simd;
-use super::{Level, prefetch, query_bytes};
+use super::{Level, prefetch_at, query_bytes};
 
 pub const STRIP_ROWS: usize = 32;
 /// The greatest length of a vector's bytes in one stage. They must also keep to `PAIR_LIMIT`.
@@ -86,12 +86,12 @@ pub struct Stage<'a> {
 
 impl Stage<'_> {
     #[inline(always)]
-    pub fn prefetch(&self, strips: std::ops::Range<usize>) {
+    pub fn prefetch(&self, strip: usize) {
         let width = self.groups + 1;
-        prefetch(
-            self.lines.get(strips.start * width..strips.end * width).unwrap_or(&[]),
-            usize::MAX,
-        );
+        for line in self.lines.get(strip * width..(strip + 1) * width).unwrap_or(&[]) {
+            prefetch_at(&line.0, 0);
+            prefetch_at(&line.0, STRIP_ROWS / 2);
+        }
     }
 }
 

@@ -77,27 +77,32 @@ fn scores_give_the_squared_distance_and_bars_drop_the_right_pairs() {
             score_all(level, stage, &codes, &mut all);
             assert_eq!(cast_slice::<_, i32>(&all), expected, "{level:?}");
 
-            // The queries are 10 from the centre and reach 5, so the last ring is just out of reach.
-            let (mut chunk, run): (Box<Chunk>, _) =
-                (zeroed_box(), Run::new(0, &[[0, 5], [15, 20], [16, 30]]));
-            let visits: Vec<_> = (0..21).map(|query| Visit { query, distance: 10 }).collect();
-            assert_eq!(
-                begin(level, stage, (&codes, &[5; 21]), &run, &visits, &mut chunk),
-                [21, 42]
-            );
-            let mut left: Vec<_> = (0..63).filter(|slot| slot % 3 < 2).collect();
+            // Strip 0 comes twice in a row, and strip 2 only with some queries.
+            let mut chunk: Box<Chunk> = zeroed_box();
+            let runs = [(0, 0..9), (0, 9..21), (2, 0..0), (1, 0..21), (2, 5..7)];
+            let mut left = vec![];
+            for (strip, wanted) in runs {
+                chunk.extend(strip as u32, (0..21).map(|query| (query, wanted.contains(&query))));
+                left.extend(wanted.map(|query| (strip, usize::from(query))));
+            }
             for times in [1, 2] {
-                let scores = |slot: usize| all[slot].0.map(|score| times * score);
-                left.retain(|&slot| scores(slot).iter().any(|&score| score > bars[slot / 3]));
-                assert_eq!(chunk.len, left.len());
-                for (at, &slot) in left.iter().enumerate() {
-                    assert_eq!(
-                        chunk.pairs[at],
-                        Pair { strip: slot as u32 % 3, query: slot as u32 / 3 }
-                    );
-                    assert_eq!(chunk.scores[at].0, scores(slot));
-                }
-                advance(level, stage, &codes, &mut chunk);
+                let mut expected = vec![];
+                left.retain(|&(strip, query)| {
+                    let scores = all[3 * query + strip].0.map(|score| times * score);
+                    let above = scores.into_iter().zip(strip * STRIP_ROWS..);
+                    let above = above.filter(|&(score, _)| score > bars[query]);
+                    let (before, query) = (expected.len(), query as u32);
+                    expected.extend(above.map(|(score, position)| Scored {
+                        query,
+                        score,
+                        position,
+                    }));
+                    expected.len() > before
+                });
+                let mut listed = vec![];
+                advance(level, stage, times == 1, &codes, &mut chunk);
+                list_rows(level, groups, &codes, &chunk, &mut listed);
+                assert_eq!((chunk.pair_count(), listed), (left.len(), expected), "{level:?}");
             }
         }
     });

@@ -3,11 +3,19 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::base::{Result, try_vec};
-use crate::kernel::strips::{Line, STRIP_ROWS, Visit, distances, ones};
+use crate::kernel::strips::{Line, STRIP_ROWS, distances, ones};
 use crate::kernel::{level, prefetch};
 
 /// Visits that are handed on together. They should fit the L2 cache.
 const VISITS_AT_ONCE: usize = 1 << 13;
+
+/// A query's visit to a cell, and its distance from the centre.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Visit {
+    pub query: u16,
+    pub distance: u16,
+}
 
 /// What one query wants of the cells of one strip of centres.
 #[derive(Clone, Copy, Pod, Zeroable)]

@@ -137,11 +137,6 @@ impl Codes {
         self.bases[query][stage].wrapping_sub(score.wrapping_mul(2))
     }
 
-    #[inline]
-    pub fn bar(&self, grid: &Grid, query: usize, stage: usize) -> i32 {
-        self.stages[stage][(query + 1) * (grid.shape.stages[stage] / 4 + 1) - 1] as i32
-    }
-
     /// Lets through every row whose bytes are within `reach` of the query's, up to `stage`.
     #[inline]
     pub fn set_reach(&mut self, grid: &Grid, query: usize, stage: usize, reach: f64) {

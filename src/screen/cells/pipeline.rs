@@ -1,18 +1,21 @@
 //! Taking (strip, query) pairs through the stages, in chunks.
 //!
-//! After each stage a chunk prefetches what it needs for the next, and waits while the other chunks
-//! take a turn. So the time spent waiting for memory overlaps with work.
+//! Before each stage a chunk prefetches its first strips, and waits while the other chunks take a
+//! turn. So the time spent waiting for memory overlaps with work.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use bytemuck::allocation::zeroed_box;
 
+use super::agenda::Visit;
 use super::codes::Codes;
 use super::{CellScreen, NO_ROW, Work};
-use crate::kernel::level;
-use crate::kernel::strips::{
-    Chunk, MAX_STAGES, Pair, RUN_STRIPS, Run, STRIP_ROWS, Visit, advance, begin, list_above,
-};
+use crate::kernel::strips::{Chunk, STRIP_ROWS, Scored, advance, list_rows};
+use crate::kernel::{level, prefetch};
+
+/// Visits that are paired with a strip together. Their queries stay in the L1 cache.
+pub(super) const VISITS_TOGETHER: usize = 64;
 
 /// A row that a query could not rule out so far.
 #[derive(Clone, Copy)]
@@ -30,50 +33,49 @@ pub(super) struct Pipeline<'a> {
     filling: Box<Chunk>,
     /// Each with its next stage.
     waiting: VecDeque<(Box<Chunk>, usize)>,
-    /// For each stage, the strips that were prefetched last.
-    fetched: [[u32; RUN_STRIPS]; MAX_STAGES],
     #[allow(clippy::vec_box)]
     spare: Vec<Box<Chunk>>,
-    lanes: Vec<u32>,
-    /// Whether many queries visit the present cell.
-    pub crowded: bool,
+    scored: Vec<Scored>,
     pub passes: Vec<Pass>,
     pub work: Work,
 }
 
 impl<'a> Pipeline<'a> {
     pub fn new(screen: &'a CellScreen) -> Self {
-        let (filling, work) = (zeroed_box(), Work::default());
         Self {
             screen,
-            filling,
+            filling: zeroed_box(),
             waiting: VecDeque::new(),
-            fetched: [[u32::MAX; _]; _],
             spare: vec![],
-            lanes: vec![],
-            crowded: false,
+            scored: vec![],
             passes: vec![],
-            work,
+            work: Work::default(),
         }
     }
 
-    /// Takes `visits` to `run` through the first stage, until a chunk is full. Returns the rest.
+    /// Pairs up to `VISITS_TOGETHER` visits with those of the `strips` whose rings they reach.
     #[inline]
-    pub fn push<'v>(&mut self, run: &Run, visits: &'v [Visit], codes: &Codes) -> &'v [Visit] {
-        let (first, queries) =
-            (self.screen.strips.stage(0), (&codes.stages[0][..], &codes.reaches[..]));
-        let [done, tested] = begin(level(), first, queries, run, visits, &mut self.filling);
-        self.work.strips += tested;
-        self.work.count_stage(tested, first.groups);
-        if self.filling.is_full() {
-            self.turn(codes);
+    pub fn push(&mut self, strips: Range<usize>, visits: &[Visit], codes: &Codes) {
+        let mut windows = [[0; 2]; VISITS_TOGETHER];
+        for (window, visit) in windows.iter_mut().zip(visits) {
+            let reach = codes.reaches[usize::from(visit.query)];
+            *window = [-reach, reach].map(|reach| i32::from(visit.distance) + reach);
         }
-        &visits[done..]
+        for (strip, ring) in strips.clone().zip(&self.screen.rings[strips]) {
+            if self.filling.room() < visits.len() {
+                self.turn(codes);
+            }
+            let [low, high] = ring.map(i32::from);
+            // Neither difference is negative if the ring meets the window.
+            let reaches = |&[from, to]: &[i32; 2]| (high - from) | (to - low) >= 0;
+            let queries = visits.iter().map(|visit| visit.query);
+            self.filling.extend(strip as u32, queries.zip(windows.iter().map(reaches)));
+        }
     }
 
     /// Takes every pair through to the end.
     pub fn drain(&mut self, codes: &Codes) {
-        while self.filling.len > 0 || !self.waiting.is_empty() {
+        while self.filling.pair_count() > 0 || !self.waiting.is_empty() {
             self.turn(codes);
         }
     }
@@ -82,31 +84,35 @@ impl<'a> Pipeline<'a> {
     fn turn(&mut self, codes: &Codes) {
         for _ in 0..self.waiting.len() {
             let Some((mut chunk, stage)) = self.waiting.pop_front() else { break };
-            let this = self.screen.strips.stage(stage);
-            self.work.count_stage(chunk.len, this.groups);
-            advance(level(), this, &codes.stages[stage], &mut chunk);
-            self.queue(chunk, stage + 1, codes);
+            if stage == self.screen.strips.stages() {
+                self.report(&chunk, codes);
+                chunk.clear();
+            } else {
+                let this = self.screen.strips.stage(stage);
+                self.work.count_stage(chunk.pair_count(), chunk.strips().len(), this.groups);
+                advance(level(), this, stage == 0, &codes.stages[stage], &mut chunk);
+            }
+            self.queue(chunk, stage + 1);
         }
-        if self.filling.len > 0 {
+        if self.filling.pair_count() > 0 {
+            self.work.strips += self.filling.pair_count();
             let empty = self.spare.pop().unwrap_or_else(zeroed_box);
             let chunk = std::mem::replace(&mut self.filling, empty);
-            self.queue(chunk, 1, codes);
+            self.queue(chunk, 0);
         }
     }
 
-    /// Lets a chunk wait for `stage`, unless it is done.
-    fn queue(&mut self, mut chunk: Box<Chunk>, stage: usize, codes: &Codes) {
-        if chunk.len == 0 || stage == self.screen.strips.stages() {
-            self.report(&chunk, codes);
-            chunk.len = 0;
+    /// Lets a chunk wait for `stage`, or after the last one for its row numbers, unless it is empty.
+    fn queue(&mut self, chunk: Box<Chunk>, stage: usize) {
+        if chunk.pair_count() == 0 {
             return self.spare.push(chunk);
         }
-        let (next, fetched) = (self.screen.strips.stage(stage), &mut self.fetched[stage]);
-        // Where many pairs share each strip, a miss is rare, and not worth looking out for.
-        for &Pair { strip, .. } in &chunk.pairs[..if self.crowded { 0 } else { chunk.len }] {
-            if std::mem::replace(&mut fetched[strip as usize % RUN_STRIPS], strip) != strip {
-                next.prefetch(strip as usize..strip as usize + 1);
-                self.work.lines += next.groups + 1;
+        let screen = self.screen;
+        if stage < screen.strips.stages() {
+            chunk.prefetch(screen.strips.stage(stage));
+        } else {
+            for &strip in chunk.strips() {
+                prefetch(&screen.order[strip as usize * STRIP_ROWS..][..STRIP_ROWS], usize::MAX);
             }
         }
         self.waiting.push_back((chunk, stage));
@@ -115,20 +121,12 @@ impl<'a> Pipeline<'a> {
     /// Lists the rows of a chunk that have passed the last stage.
     fn report(&mut self, chunk: &Chunk, codes: &Codes) {
         let (screen, last) = (self.screen, self.screen.strips.stages() - 1);
-        for (slot, &Pair { strip, query }) in chunk.pairs[..chunk.len].iter().enumerate() {
-            let bar = codes.bar(&screen.grid, query as usize, last);
-            list_above(level(), &chunk.scores[slot..=slot], bar, &mut self.lanes);
-            for lane in self.lanes.drain(..).map(|lane| lane as usize) {
-                let position = strip as usize * STRIP_ROWS + lane;
-                let row = screen.order[position];
-                let square = codes.square(query as usize, last, chunk.scores[slot].0[lane]).into();
-                self.passes.extend((row != NO_ROW).then_some(Pass {
-                    query,
-                    row,
-                    position,
-                    square,
-                }));
-            }
+        let groups = screen.strips.stage(last).groups;
+        list_rows(level(), groups, &codes.stages[last], chunk, &mut self.scored);
+        for Scored { query, score, position } in self.scored.drain(..) {
+            let row = screen.order[position];
+            let square = codes.square(query as usize, last, score).into();
+            self.passes.extend((row != NO_ROW).then_some(Pass { query, row, position, square }));
         }
     }
 }

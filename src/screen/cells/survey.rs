@@ -30,8 +30,9 @@ pub struct Work {
 
 impl Work {
     #[inline]
-    pub(super) fn count_stage(&mut self, pairs: usize, groups: usize) {
+    pub(super) fn count_stage(&mut self, pairs: usize, strips: usize, groups: usize) {
         self.groups += pairs * (groups + 2);
+        self.lines += strips * (groups + 1);
     }
 }
 

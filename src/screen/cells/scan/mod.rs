@@ -16,21 +16,17 @@
 
 mod settle;
 
-use std::ops::Range;
-
 use bytemuck::cast_slice;
 
-use super::agenda::Agenda;
+use super::agenda::{Agenda, Visit};
 use super::centres::{AT_ONCE, highest};
 use super::codes::Codes;
 use super::limits::Limits;
-use super::pipeline::Pipeline;
+use super::pipeline::{Pipeline, VISITS_TOGETHER};
 use super::{CellScreen, Work, tail_byte};
 use crate::base::{CallContext, Result};
 use crate::kernel::level;
-use crate::kernel::strips::{
-    Cut, Line, RUN_STRIPS, Run, STRIP_ROWS, Visit, close_walls, distances,
-};
+use crate::kernel::strips::{Cut, Line, STRIP_ROWS, close_walls, distances};
 use crate::screen::{Nearest, Target};
 use crate::space::{Metric, Rows};
 
@@ -38,8 +34,8 @@ use crate::space::{Metric, Rows};
 const FIRST_CELLS: usize = 4;
 /// The nearest centres whose walls are tried. More close few further cells.
 const WALLS: usize = 2;
-/// A cell is crowded from this many visits. The survey must stay below it to count lines.
-const CROWD: usize = 100;
+/// Strips between two looks at the passes, so that those of a huge cell do not pile up.
+const STRIPS_AT_ONCE: usize = 16;
 /// Passes that are settled together.
 const PASSES_AT_ONCE: usize = 256;
 
@@ -210,48 +206,30 @@ impl<T: Target> Scan<'_, T> {
 
     /// Feeds the pipeline with some cells' strips and visits.
     fn visit<'v>(&mut self, cells: impl Iterator<Item = (usize, &'v [Visit])>) -> Result<()> {
-        let mut runs = Vec::new();
+        let mut unchecked = 0;
         for (cell, visits) in cells {
-            let Range { start, end } = self.strips_for(cell, visits);
-            let run = |at: usize| (at..end.min(at + RUN_STRIPS), visits);
-            runs.extend((start..end).step_by(RUN_STRIPS).map(run));
-        }
-        let (screen, first_stage, mut unchecked) = (self.screen, self.screen.strips.stage(0), 0);
-        let fetch = |at: usize| runs.get(at).inspect(|run| first_stage.prefetch(run.0.clone()));
-        fetch(0);
-        for (at, (strips, mut visits)) in runs.iter().cloned().enumerate() {
-            fetch(at + 1);
-            self.pipeline.work.lines += strips.len() * (first_stage.groups + 1);
-            self.pipeline.crowded = visits.len() >= CROWD;
-            unchecked += visits.len();
-            if unchecked > 2048 {
-                unchecked = 0;
-                self.context.check()?;
-            }
-            let run = Run::new(strips.start, &screen.rings[strips]);
-            while !visits.is_empty() {
-                visits = self.pipeline.push(&run, visits, &self.codes);
-                if self.sweeping && self.pipeline.passes.len() >= PASSES_AT_ONCE {
-                    self.settle()?;
+            let strips = self.screen.strips_of(cell);
+            for visits in visits.chunks(VISITS_TOGETHER) {
+                for first in
+                    (strips.start.max(self.first_strip)..strips.end).step_by(STRIPS_AT_ONCE)
+                {
+                    self.pipeline.push(
+                        first..strips.end.min(first + STRIPS_AT_ONCE),
+                        visits,
+                        &self.codes,
+                    );
+                    if self.sweeping && self.pipeline.passes.len() >= PASSES_AT_ONCE {
+                        self.settle()?;
+                    }
+                    unchecked += visits.len();
+                    if unchecked > 2048 {
+                        unchecked = 0;
+                        self.context.check()?;
+                    }
                 }
             }
         }
         Ok(())
-    }
-
-    /// For one visitor, strips whose rings it cannot reach are not even fetched.
-    fn strips_for(&self, cell: usize, visits: &[Visit]) -> Range<usize> {
-        let Range { start, end } = self.screen.strips_of(cell);
-        let start = start.max(self.first_strip).min(end);
-        let [only] = visits else { return start..end };
-        let (distance, reach) =
-            (i32::from(only.distance), self.codes.reaches[usize::from(only.query)]);
-        let (mut inside, mut outside) = (0, 0);
-        for &[low, high] in &self.screen.rings[start..end] {
-            inside += usize::from(i32::from(high) < distance - reach);
-            outside += usize::from(i32::from(low) > distance + reach);
-        }
-        start + inside..end - outside
     }
 
     fn sweep(&mut self, agenda: &Agenda) -> Result<()> {
