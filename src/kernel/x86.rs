@@ -1,5 +1,6 @@
 //! The AVX2 and AVX-512 back ends.
 
+use std::arch::asm;
 use std::arch::x86_64::*;
 
 use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
@@ -9,6 +10,16 @@ use super::simd::{CodeLine, LARGEST_INTEGER, QueryBytes, Simd};
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct Avx2(__m256i);
+
+/// Makes the compiler work out `sum` here, with no instruction. In a release build it would otherwise
+/// do all the products of a long loop first, and spill them: there are only 16 registers.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn opaque(mut sum: __m256i) -> __m256i {
+    // SAFETY: there is no instruction.
+    unsafe { asm!("/* {} */", inout(ymm_reg) sum, options(nomem, nostack, preserves_flags)) };
+    sum
+}
 
 impl Simd for Avx2 {
     const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
@@ -23,7 +34,7 @@ impl Simd for Avx2 {
             Self(_mm256_add_epi16(self.0, _mm256_mullo_epi16(change, _mm256_set1_epi16(TIMES))))
         }
         fn dot_step(self, query: Self, row: Self) -> Self {
-            Self(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(query.0, row.0)))
+            Self(opaque(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(query.0, row.0))))
         }
         fn dot_finish(self) -> Self {
             cast(_mm256_cvtepi32_ps(_mm256_madd_epi16(self.0, _mm256_set1_epi16(1))))

@@ -120,6 +120,22 @@ pub fn store_query(level: Level, bytes: &[i8], groups: &mut Vec<u32>) -> i32 {
     square(bytes) + 2 * OFFSET
 }
 
+#[inline(always)]
+fn add_groups<S: Simd, const QUERIES: usize>(
+    sums: &mut [[S; MAX_REGISTERS]; QUERIES],
+    lines: &[Line],
+    queries: [&[u32]; QUERIES],
+    groups: std::ops::Range<usize>,
+) {
+    for group in groups {
+        for (sums, query) in sums.iter_mut().zip(queries) {
+            for (i, sum) in sums[..STRIP_ROWS / S::LANES].iter_mut().enumerate() {
+                *sum = sum.dot_step(S::splat(query[group]), lines[group].register(i));
+            }
+        }
+    }
+}
+
 /// What one stage adds to the scores of a strip, for each of a few queries.
 #[inline(always)]
 fn stage_scores<S: Simd, const QUERIES: usize>(
@@ -130,13 +146,9 @@ fn stage_scores<S: Simd, const QUERIES: usize>(
     let (registers, groups) = (STRIP_ROWS / S::LANES, lines.len() - 1);
     let (mut sums, queries) =
         ([[S::zeroed(); MAX_REGISTERS]; QUERIES], queries.map(|q| &q[..groups]));
-    for group in 0..groups {
-        for (sums, query) in sums.iter_mut().zip(queries) {
-            for (i, sum) in sums[..registers].iter_mut().enumerate() {
-                *sum = sum.dot_step(S::splat(query[group]), lines[group].register(i));
-            }
-        }
-    }
+    // The compiler unrolls a loop of eight groups, but not one of sixteen.
+    add_groups(&mut sums, lines, queries, 0..groups / 2);
+    add_groups(&mut sums, lines, queries, groups / 2..groups);
     for sums in &mut sums {
         for (i, sum) in sums[..registers].iter_mut().enumerate() {
             *sum = sum.dot_wrapped(lines[groups].register(i), weight);
