@@ -152,8 +152,8 @@ def audit(
     else:
         index, classic = example(seed)
         source, names = "the generated example", names or ("classic", "index")
-    if index.metric == "inner_product":
-        raise ValueError(f"{source} uses inner_product, under which the audit cannot walk")
+    if METRICS[index.metric].is_product:
+        raise ValueError(f"{source} uses {index.metric}, under which the audit cannot walk")
     radius = radius_for(index, source, settings.get("radius"))
     if not len(index):
         raise ValueError(f"{source} holds no rows")
