@@ -25,7 +25,7 @@ pub struct Chunk {
     scores: [Line; SLOTS],
     pairs: [Pair; SLOTS],
     len: usize,
-    /// The strip of each run of `pairs` that `extend` added, while any of the run is left.
+    /// The strip of each run of `pairs`. Neighbouring runs of one strip merge at the next stage.
     strips: [u32; SLOTS],
     strip_count: usize,
 }
@@ -50,8 +50,8 @@ impl Chunk {
         (self.len, self.strip_count) = (0, 0);
     }
 
-    /// Pairs `strip` with each query that comes with `true`. There must be room for all the queries,
-    /// and at least one.
+    /// Pairs `strip` with each query that comes with `true`. There must be a free slot for every
+    /// query, wanted or not, and one even if there are no queries.
     #[inline(always)]
     pub fn extend(&mut self, strip: u32, queries: impl Iterator<Item = (u16, bool)>) {
         // Every pair is written, because a branch would often be mispredicted.

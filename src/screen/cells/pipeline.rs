@@ -56,6 +56,7 @@ impl<'a> Pipeline<'a> {
     /// Pairs up to `VISITS_TOGETHER` visits with those of the `strips` whose rings they reach.
     #[inline]
     pub fn push(&mut self, strips: Range<usize>, visits: &[Visit], codes: &Codes) {
+        assert!(visits.len() <= VISITS_TOGETHER, "a visit without a window would be lost");
         let mut windows = [[0; 2]; VISITS_TOGETHER];
         for (window, visit) in windows.iter_mut().zip(visits) {
             let reach = codes.reaches[usize::from(visit.query)];

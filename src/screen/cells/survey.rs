@@ -22,7 +22,7 @@ pub struct Work {
     pub groups: usize,
     /// Strips that the walls and the rings left for the first stage.
     pub strips: usize,
-    /// Lines of strips that a lone query would fetch.
+    /// Lines of strips that were fetched. The queries share them, so a lone query fetches more.
     pub lines: usize,
     pub tails: usize,
     pub rows: usize,

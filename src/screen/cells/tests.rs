@@ -6,7 +6,7 @@ use super::centres::Points;
 use super::*;
 use crate::base::Rng;
 use crate::screen::Screen;
-use crate::screen::tests::hostile_vectors;
+use crate::screen::tests::{Truth, hostile_vectors};
 
 fn shape() -> Shape {
     Shape { stages: vec![16, 16], centre_stages: 2, tail: 16 }
@@ -66,4 +66,20 @@ fn centres_that_ignore_the_rows_lose_no_row() {
         (0..70 * 64).map(|_| rng.random_range(-1..=1)).collect()
     };
     check_with(train, Shape { stages: vec![64], centre_stages: 1, tail: 0 });
+}
+
+/// More queries visit a cell than go through it together, whether it has one strip or many.
+#[test]
+fn crowded_cells_lose_no_row() {
+    hostile_vectors(300, |name, truth, axes| {
+        let queries = truth.rows.slice(0..2 * pipeline::VISITS_TOGETHER + 1);
+        let truth = Truth::new(truth.metric, truth.rows.slice(0..300), queries);
+        let (grid, context) = (Grid::on(axes, shape()).unwrap(), CallContext::unwatched(1));
+        for count in [2, 20] {
+            let train =
+                |grid: &Grid, rows: Points, rng: &mut Rng| Ok(drawn(grid, rows, count, rng));
+            let cells = CellScreen::on_grid(&grid, &truth.rows, train, &context).unwrap();
+            truth.check(&Screen::Cells(Box::new(cells)), name);
+        }
+    });
 }

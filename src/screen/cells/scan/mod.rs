@@ -5,7 +5,7 @@
 //!     score all the centres
 //!     if it wants its nearest rows: visit its nearest few cells now, to get a radius
 //!     list the other cells that its walls leave open
-//! for each cell: visit it with all the queries that listed it, so that it is read once
+//! for each cell: visit it with the queries that listed it, reading it once for every 64
 //! ```
 //!
 //! **With c above 1, a query gets the same answer in any batch and on any CPU.** Its first visits
