@@ -8,6 +8,7 @@ from paper_cases import flipped
 from scipy import stats
 
 import robust_ann as ra
+from robust_ann.algorithms._lookups import Found
 
 both = pytest.mark.parametrize("kind", [ra.RelaxedFairIndex, ra.AnnuliIndex])
 PROBLEM = {"metric": "hamming", "radius": 8, "c": 4, "seed": 0}
@@ -80,6 +81,23 @@ def test_testers_never_answer_and_racers_never_vote(monkeypatch):
     monkeypatch.setattr(ra._core, "fair", watched)
     assert set(index.query(again(100))[0]) == set(range(5))
     assert set(calls) == {(copy >= 3, copy) for copy in range(11)}
+
+
+def test_without_a_quick_level_the_whole_noisy_counts_choose(monkeypatch):
+    """A vote that stopped early has a partial count, which is not differentially private."""
+    index, fair = ra.AnnuliIndex(shells((5, 8)), **PROBLEM, annuli=2), ra._core.fair
+
+    def only_one_finishes(request, copies, racers, drawn, key, context):
+        found = Found(*fair(request, copies, racers, drawn, key, context))
+        # The last tester of the outer level, whom a vote asks last.
+        return found._replace(finished=(drawn == 10) & (copies[0] == 1))
+
+    monkeypatch.setattr(ra._core, "fair", only_one_finishes)
+    outer = int(index._ask(again(2000)).levels.sum())
+    # The outer level wins if its yeses exceed the difference of two Laplace variables.
+    yeses = np.arange(17)
+    chance = stats.binom.pmf(yeses, 16, 1 / 8) @ (1 - np.exp(-yeses) * (2 + yeses) / 4)
+    assert stats.binomtest(outer, 2000, chance).pvalue > 1e-5
 
 
 def test_the_certificate_keeps_answers_and_time_apart():

@@ -8,7 +8,7 @@ from .. import _core
 from .._inputs import arguments
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
-from .._types import Bools, Floats, Ints
+from .._types import Bools, Ints
 from ..planning.certificate import UNTIMED_NOTE, Certificate, rounded_up
 from ._lookups import CopySet, Found
 from ._planned import Batch, Outcome, Searcher, optional_count
@@ -16,7 +16,7 @@ from ._planning import schemes
 from ._planning.copies import Problem
 from ._planning.schemes import MOST_LEVELS, RACERS, TESTERS, Scheme
 from ._record import Record
-from ._vote import noisy_vote
+from ._vote import NoisyVote
 
 
 class _Concentric(Searcher):
@@ -215,20 +215,22 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
 
     def _answer(self, batch: Batch, outcome: Outcome) -> None:
         levels = range(len(batch.scheme.levels))
-        shares = np.full((len(batch.rows), len(levels)), -np.inf)
-        waiting = batch.everyone
+        chosen, waiting, votes = np.zeros_like(batch.everyone), batch.everyone, []
         for level in levels:
-            shares[waiting, level] = self._test(batch, level, waiting, outcome)
-            waiting = waiting[shares[waiting, level] <= 1 / 2]
-        # The first good level, since voting stopped there; or else the one that came closest.
-        chosen = shares.argmax(axis=1)
+            vote = self._test(batch, level, waiting, outcome)
+            votes.append((vote, waiting))
+            chosen[waiting] = level
+            waiting = waiting[~vote.decide()]
+        # A query with no good level takes the one that came closest.
+        counts = [vote.whole_counts(np.searchsorted(asked, waiting)) for vote, asked in votes]
+        chosen[waiting] = np.argmax(counts, axis=0)
         for level in levels:
             which = np.flatnonzero(chosen == level).astype(np.int64)
             found = self._sample(batch, level, which, limited=False, racers=self._options["racers"])
             outcome.take(which, found, level)
 
-    def _test(self, batch: Batch, level: int, which: Ints, outcome: Outcome) -> Floats:
-        """The noisy share of a level's testers that finish within its limit."""
+    def _test(self, batch: Batch, level: int, which: Ints, outcome: Outcome) -> NoisyVote:
+        """The vote on whether a level's testers finish within its limit."""
 
         def finishes(some: Ints, drawn: Ints) -> Bools:
             testers = self._options["racers"] + drawn
@@ -237,4 +239,4 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
             return found.finished.reshape(drawn.shape)
 
         assert batch.scheme.vote is not None
-        return noisy_vote(batch.scheme.vote, len(which), finishes, self._rng_keys)
+        return NoisyVote(batch.scheme.vote, len(which), finishes, self._rng_keys)

@@ -15,7 +15,7 @@ from ._planned import Batch, Outcome, Planned, optional_count
 from ._planning.copies import Problem
 from ._planning.schemes import Scheme, decider_model, plan_decider
 from ._record import Record
-from ._vote import noisy_vote, vote_certificate
+from ._vote import NoisyVote, vote_certificate
 
 _BUDGET_NOTE = (
     "Saved, pickled and forked copies share one budget, but each counts only its own queries."
@@ -94,7 +94,7 @@ class Deciding(Planned):
             return (found.ids >= 0).reshape(drawn.shape)
 
         assert batch.scheme.vote is not None
-        return noisy_vote(batch.scheme.vote, len(which), says_yes, self._rng_keys) > 1 / 2
+        return NoisyVote(batch.scheme.vote, len(which), says_yes, self._rng_keys).decide()
 
 
 class RobustDecider(Deciding, kind="RobustDecider"):

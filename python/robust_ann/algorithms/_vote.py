@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,31 +22,50 @@ from ._record import Budget
 _ROUNDS = (CLEAR_VOTE_SHARE, 0.75, 1.0)
 
 
-def noisy_vote(
-    vote: Vote, queries: int, ask: Callable[[Ints, Ints], Bools], rng_keys: Keys
-) -> Floats:
-    """For each query, an estimate that is above 1/2 exactly if this is: the share of yeses among k
-    copies drawn with replacement, plus Laplace(1/k).
+class NoisyVote:
+    """For each query, the yeses among k copies drawn with replacement, plus Laplace(1).
 
     `ask` maps the numbers of some queries, and k copies for each, to their answers. The noise is
-    drawn first, so a query's vote can stop once the copies not yet asked cannot overturn it; those
-    count as half a yes. Each copy belongs to one round, and so still meets a query once at most.
+    drawn first, so a query's vote can stop once the copies not yet asked cannot overturn it. Each
+    copy belongs to one round, and so still meets a query once at most.
+
+    The count at which a vote stopped is not differentially private, so it is never given out.
     """
-    k = vote.votes
-    drawn = _core.uniform_integers(vote.copies, queries * k, rng_keys.fresh()).reshape(queries, k)
-    yeses, unasked = _core.laplace_noise(queries, rng_keys.fresh()), np.full(queries, k)
-    for first, end in pairwise([0, *(math.ceil(share * vote.copies) for share in _ROUNDS)]):
-        due = (first <= drawn) & (drawn < end)
-        undecided = (yeses <= k / 2) & (yeses + unasked > k / 2)
-        which = np.flatnonzero(undecided & due.any(axis=1)).astype(np.int64)
+
+    def __init__(
+        self, vote: Vote, queries: int, ask: Callable[[Ints, Ints], Bools], rng_keys: Keys
+    ) -> None:
+        self._vote, self._ask = vote, ask
+        drawn = _core.uniform_integers(vote.copies, queries * vote.votes, rng_keys.fresh())
+        self._drawn = drawn.reshape(queries, vote.votes)
+        self._yeses = _core.laplace_noise(queries, rng_keys.fresh())
+        self._unasked = np.ones(self._drawn.shape, bool)
+
+    def decide(self) -> Bools:
+        """Whether each query's whole noisy count is above k / 2."""
+        half = self._vote.votes / 2
+        for share in _ROUNDS:
+            undecided = (self._yeses <= half) & (self._yeses + self._unasked.sum(axis=1) > half)
+            self._count(undecided, math.ceil(share * self._vote.copies))
+        return self._yeses > half
+
+    def whole_counts(self, which: Ints) -> Floats:
+        """The noisy counts of some queries, after asking the copies that `decide` did without."""
+        self._count(np.isin(np.arange(len(self._yeses)), which), self._vote.copies)
+        return self._yeses[which]
+
+    def _count(self, wanted: Bools, end: int) -> None:
+        """Asks the drawn copies below `end` that the `wanted` queries have not yet met."""
+        due = self._unasked & (self._drawn < end)
+        which = np.flatnonzero(wanted & due.any(axis=1)).astype(np.int64)
         if len(which):
-            due, copies = due[which], drawn[which]
+            due, copies = due[which], self._drawn[which]
             # The other draws become repeats of one that is due, since a repeat costs nothing.
             filler = np.where(due, copies, 0).max(axis=1, keepdims=True)
-            yeses[which] += (ask(which, np.where(due, copies, filler)) & due).sum(axis=1)
-            unasked[which] -= due.sum(axis=1)
-    share: Floats = (yeses + unasked / 2) / k
-    return share
+            self._yeses[which] += (self._ask(which, np.where(due, copies, filler)) & due).sum(
+                axis=1
+            )
+            self._unasked[which] &= ~due
 
 
 def vote_certificate(
@@ -128,4 +146,4 @@ class RobustVote:
                     said[copies == copy] = bool(self._copies[copy](listed[query]))
             return answers
 
-        return noisy_vote(self._vote, len(listed), ask, self._rng_keys) > 1 / 2
+        return NoisyVote(self._vote, len(listed), ask, self._rng_keys).decide()
