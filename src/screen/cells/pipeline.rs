@@ -28,6 +28,14 @@ pub(super) struct Pass {
     pub square: f64,
 }
 
+/// Whether a ring and a window of distances from the centre overlap, their ends included.
+#[inline(always)]
+pub(super) fn meets(ring: [u16; 2], [from, to]: [i32; 2]) -> bool {
+    let [low, high] = ring.map(i32::from);
+    // Neither difference is negative if they do.
+    (high - from) | (to - low) >= 0
+}
+
 pub(super) struct Pipeline<'a> {
     screen: &'a CellScreen,
     filling: Box<Chunk>,
@@ -62,15 +70,13 @@ impl<'a> Pipeline<'a> {
             let reach = codes.reaches[usize::from(visit.query)];
             *window = [-reach, reach].map(|reach| i32::from(visit.distance) + reach);
         }
-        for (strip, ring) in strips.clone().zip(&self.screen.rings[strips]) {
+        for (strip, &ring) in strips.clone().zip(&self.screen.rings[strips]) {
             if self.filling.room() < visits.len() {
                 self.turn(codes);
             }
-            let [low, high] = ring.map(i32::from);
-            // Neither difference is negative if the ring meets the window.
-            let reaches = |&[from, to]: &[i32; 2]| (high - from) | (to - low) >= 0;
+            let reached = windows.iter().map(|&window| meets(ring, window));
             let queries = visits.iter().map(|visit| visit.query);
-            self.filling.extend(strip as u32, queries.zip(windows.iter().map(reaches)));
+            self.filling.extend(strip as u32, queries.zip(reached));
         }
     }
 
