@@ -8,7 +8,7 @@ import numpy as np
 import robust_ann as ra
 from robust_ann.planning.layout import readable_bytes
 
-from .common import flipped, matches, print_head, print_row
+from .common import flipped, matches, print_head, print_row, unit
 
 ROWS, QUERIES = 10_000, 200
 ALGORITHMS = {
@@ -29,8 +29,7 @@ def run() -> None:
     rng, half = np.random.default_rng(0), QUERIES // 2
     codes, vectors = rng.random((ROWS + half, 256)) < 0.5, rng.normal(size=(ROWS + half, 32))
     near = rng.choice(ROWS, half)
-    steps = rng.normal(size=(half, 32))
-    steps *= 0.999 / np.linalg.norm(steps, axis=1, keepdims=True)
+    steps = 0.999 * unit(rng.normal(size=(half, 32)))
     workloads = [
         (codes, flipped(codes[near], 8, rng), {"metric": "hamming", "radius": 8}),
         (vectors, vectors[near] + steps, {"metric": "euclidean", "radius": 1}),
