@@ -89,4 +89,5 @@ fn a_ring_is_skipped_only_if_strictly_out_of_reach() {
     let rings = [[0, 4], [0, 5], [7, 8], [0, 30], [15, 20], [16, 30]];
     let met = rings.map(|ring| pipeline::meets(ring, [5, 15]));
     assert_eq!(met, [false, true, true, true, true, false]);
+    assert!(pipeline::meets([5, 5], [5, 5]));
 }
