@@ -38,6 +38,8 @@ pub trait Simd: Pod {
     const LANES: usize = Self::BYTES / 4;
     /// Whether `near_mask` is faster than a scalar population count of each word.
     const COUNTS_BITS: bool = false;
+    /// Registers in which a loop over byte products can keep rows, beside those that it works in.
+    const SPARE_REGISTERS: usize = 0;
     /// The form in which `dot_step` takes a query.
     const QUERY_BYTES: QueryBytes;
 
@@ -116,6 +118,17 @@ pub trait Simd: Pod {
     fn above(self, other: Self) -> u32;
     /// Bit `i` is set if lane `i` is not zero.
     fn nonzero(self) -> u32;
+    /// Moves the lanes whose bit is set to the front, in order. The lanes after them may hold anything.
+    #[inline(always)]
+    fn compress(mut self, bits: u32) -> Self {
+        let (lanes, mut kept) =
+            (bytemuck::cast_slice_mut::<_, u32>(std::slice::from_mut(&mut self)), 0);
+        for lane in 0..Self::LANES {
+            lanes[kept % Self::LANES] = lanes[lane];
+            kept += (bits >> lane & 1) as usize;
+        }
+        self
+    }
     /// Makes `marks[i]` nonzero if some i32 lane of `registers[i]` is at least `least`, which is the
     /// same in every lane, and zero if none is. A back end may leave the second half of a mark as it
     /// was, so marks start zeroed.

@@ -21,6 +21,17 @@ fn opaque(mut sum: __m256i) -> __m256i {
     sum
 }
 
+/// For each set of eight lanes, their numbers in order.
+static SET_LANES: [[u8; 8]; 256] = {
+    let (mut table, mut at) = ([[0; 8]; 256], 0usize);
+    while at < 256 * 8 {
+        let (bits, lane) = (at / 8, at % 8);
+        table[bits][(bits % (1 << lane)).count_ones() as usize] = lane as u8;
+        at += 1;
+    }
+    table
+};
+
 impl Simd for Avx2 {
     const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
 
@@ -63,6 +74,10 @@ impl Simd for Avx2 {
         }
         fn nonzero(self) -> u32 {
             255 ^ _mm256_movemask_ps(cast(_mm256_cmpeq_epi32(self.0, _mm256_setzero_si256()))) as u32
+        }
+        fn compress(self, bits: u32) -> Self {
+            let lanes = _mm256_cvtepu8_epi32(cast([SET_LANES[bits as usize % 256], [0; 8]]));
+            Self(_mm256_permutevar8x32_epi32(self.0, lanes))
         }
         fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) -> () {
             // Packing the comparisons to bytes is far cheaper than eight `movemask`s. Packs work
@@ -110,6 +125,7 @@ impl<const FULL: bool> Avx512<FULL> {
 
 impl<const FULL: bool> Simd for Avx512<FULL> {
     const COUNTS_BITS: bool = true;
+    const SPARE_REGISTERS: usize = 20;
     const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
 
     intrinsics! {
@@ -188,6 +204,8 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             Self(_mm512_add_epi32(self.0, squares))
         }
         fn nonzero(self) -> u32 { _mm512_test_epi32_mask(self.0, self.0).into() }
+        // The form that zeroes the other lanes waits for its target register on Zen 4 and 5.
+        fn compress(self, bits: u32) -> Self { Self(_mm512_mask_compress_epi32(self.0, bits as u16, self.0)) }
         fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) -> () {
             for i in 0..8 {
                 marks[i][0] = _mm512_cmpge_epi32_mask(registers[i].0, least.0);

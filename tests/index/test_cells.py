@@ -126,6 +126,19 @@ def test_c_is_used_and_kept(case):
     assert recalls[0] > 0.995 and 0.3 < recalls[-1] < 0.98 and recalls == sorted(recalls)[::-1]
 
 
+@pytest.mark.parametrize("spread", [0.03, 0.1])
+def test_c_loses_few_neighbours_to_rounding(spread):
+    """In tight clusters every neighbour is in a near cell, and the 10th is barely nearer than the
+    11th. The rows are seeded, so this cannot fail by chance."""
+    rng = np.random.default_rng(0)
+    centres = rng.normal(size=(60, 64))[rng.integers(60, size=6300)]
+    queries, rows = np.split(centres + spread * rng.normal(size=centres.shape), [300])
+    index = built(CASES[0], rows, radius=None)
+    truth = np.argsort(CASES[0].distances(queries, rows))[:, :10]
+    found = index.nearest(queries, 10, c=8)[0]
+    assert (found[:, None] == truth[:, :, None]).any(axis=2).mean() > 0.99
+
+
 @every_case
 @pytest.mark.parametrize("k", [1, 10, 40])
 def test_with_c_a_query_has_one_answer(case, k, tmp_path):

@@ -1,33 +1,82 @@
 //! Taking (strip, query) pairs through a stage, and keeping those in which some row passes.
 //!
-//! The pairs of one strip follow one another, so that its lines are read into the L1 cache once. A
-//! pair's scores stay in one slot: moving them up would make each store wait for the pair before.
+//! The pairs of one strip follow one another, so that its lines are read once, into registers as far
+//! as they fit. A pair's scores stay in one slot: moving them up would make each store wait for the
+//! pair before.
 
-use bytemuck::{Zeroable, cast_slice_mut};
+use bytemuck::{Zeroable, bytes_of, cast_slice, cast_slice_mut};
 
-use super::{Line, STRIP_ROWS, Stage, lanes_above, ones, stage_scores};
+use super::{Line, MAX_REGISTERS, STRIP_ROWS, Stage, lanes_above, ones};
 use crate::kernel::simd::Simd;
 
 const SLOTS: usize = 256;
+/// A whole register is read or written even for the last few items of a list.
+const PADDED: usize = SLOTS + STRIP_ROWS;
 /// The lines of strips that are being prefetched at any time, roughly.
 const LINES_AHEAD: usize = 32;
+/// A pair is a u32, with its slot above its query.
+const SLOT_SHIFT: u32 = 16;
 
+#[inline(always)]
+fn query_and_slot(pair: u32) -> (usize, usize) {
+    (usize::from(pair as u16), (pair >> SLOT_SHIFT) as usize % SLOTS)
+}
+
+#[inline(always)]
+fn load<S: Simd, T: bytemuck::NoUninit>(items: &[T], at: usize) -> S {
+    S::load(cast_slice(&items[at..][..S::LANES]))
+}
+
+#[inline(always)]
+fn store<S: Simd>(register: S, items: &mut [u32], at: usize) {
+    cast_slice_mut(&mut items[at..][..S::LANES]).copy_from_slice(bytes_of(&register));
+}
+
+/// A bit for each of the first `count` lanes, or for all if there are fewer.
+#[inline(always)]
+fn first_lanes<S: Simd>(count: usize) -> u32 {
+    (1 << count.min(S::LANES)) - 1
+}
+
+/// The queries that visit a cell, each with the distances from its centre at which it wants rows.
+#[derive(Zeroable)]
+pub struct Windows {
+    queries: [u32; SLOTS],
+    from: [i32; SLOTS],
+    to: [i32; SLOTS],
+    len: usize,
+}
+
+impl Windows {
+    pub const CAPACITY: usize = SLOTS;
+
+    /// Both ends belong to a window.
+    #[inline]
+    pub fn set(&mut self, windows: impl ExactSizeIterator<Item = (u16, [i32; 2])>) {
+        assert!(windows.len() <= Self::CAPACITY, "a visit without a window would be lost");
+        self.len = windows.len();
+        for (at, (query, [from, to])) in (0..Self::CAPACITY).zip(windows) {
+            (self.queries[at], self.from[at], self.to[at]) = (query.into(), from, to);
+        }
+    }
+}
+
+/// The pairs of one strip, which end before `end`.
 #[derive(Clone, Copy, Zeroable)]
-struct Pair {
+struct Run {
     strip: u32,
-    query: u16,
-    slot: u16,
+    end: u32,
 }
 
 /// Pairs that go through the stages together.
 #[derive(Zeroable)]
 pub struct Chunk {
     scores: [Line; SLOTS],
-    pairs: [Pair; SLOTS],
+    pairs: [u32; PADDED],
     len: usize,
-    /// The strip of each run of `pairs`. Neighbouring runs of one strip merge at the next stage.
-    strips: [u32; SLOTS],
-    strip_count: usize,
+    /// None is empty.
+    runs: [Run; SLOTS],
+    run_count: usize,
 }
 
 impl Chunk {
@@ -37,54 +86,70 @@ impl Chunk {
     }
 
     #[inline(always)]
-    pub fn strips(&self) -> &[u32] {
-        &self.strips[..self.strip_count]
-    }
-
-    #[inline(always)]
-    pub fn room(&self) -> usize {
-        SLOTS - self.len
+    pub fn strips(&self) -> impl ExactSizeIterator<Item = usize> {
+        self.runs[..self.run_count].iter().map(|run| run.strip as usize)
     }
 
     pub fn clear(&mut self) {
-        (self.len, self.strip_count) = (0, 0);
-    }
-
-    /// Pairs `strip` with each query that comes with `true`. There must be a free slot for every
-    /// query, wanted or not, and one even if there are no queries.
-    #[inline(always)]
-    pub fn extend(&mut self, strip: u32, queries: impl Iterator<Item = (u16, bool)>) {
-        // Every pair is written, because a branch would often be mispredicted.
-        let mut len = self.len;
-        for (query, wanted) in queries {
-            self.pairs[len % SLOTS] = Pair { strip, query, slot: len as u16 };
-            len += usize::from(wanted);
-        }
-        self.strips[self.strip_count % SLOTS] = strip;
-        self.strip_count += usize::from(len > self.len);
-        self.len = len;
+        (self.len, self.run_count) = (0, 0);
     }
 
     /// Prefetches the first few strips. `advance` prefetches the others as it goes.
     pub fn prefetch(&self, stage: Stage) {
-        let first = self.strips().iter().take(strips_ahead(stage.groups));
-        first.for_each(|&strip| stage.prefetch(strip as usize));
+        self.strips().take(strips_ahead(stage.groups)).for_each(|strip| stage.prefetch(strip));
     }
 
-    /// Keeps the pairs that `passed`. `totals` counts those up to the end of each strip's run.
+    /// Keeps the pairs whose mark is not zero. No step has a branch that could be mispredicted.
     #[inline(always)]
-    fn keep(&mut self, passed: &[bool; SLOTS], totals: &[u16; SLOTS]) {
-        let (mut kept, mut before) = (0, 0);
-        for (at, &total) in totals.iter().enumerate().take(self.strip_count) {
-            self.strips[kept % SLOTS] = self.strips[at];
-            kept += usize::from(std::mem::replace(&mut before, total) != total);
+    fn keep<S: Simd>(&mut self, marks: &[u32; PADDED]) {
+        // For each register of pairs: how many were kept before it, and which of its own.
+        let (mut tallies, mut kept) = ([(0, 0); PADDED / 4], 0);
+        for (at, tally) in (0..=self.len).step_by(S::LANES).zip(&mut tallies) {
+            let lanes = load::<S, _>(marks, at).nonzero() & first_lanes::<S>(self.len - at);
+            store(load::<S, _>(&self.pairs, at).compress(lanes), &mut self.pairs, kept as usize);
+            *tally = (kept, lanes);
+            kept += lanes.count_ones();
         }
-        self.strip_count = std::mem::take(&mut kept);
-        for (at, &passed) in passed.iter().enumerate().take(self.len) {
-            self.pairs[kept % SLOTS] = self.pairs[at];
-            kept += usize::from(passed);
+        let (mut runs, mut start) = (0, 0);
+        for at in 0..self.run_count.min(SLOTS) {
+            let Run { strip, end } = self.runs[at];
+            let (before, lanes) = tallies[end as usize / S::LANES];
+            let end = before + (lanes & first_lanes::<S>(end as usize % S::LANES)).count_ones();
+            self.runs[runs % SLOTS] = Run { strip, end };
+            runs += usize::from(std::mem::replace(&mut start, end) != end);
         }
-        self.len = kept;
+        (self.len, self.run_count) = (kept as usize, runs);
+    }
+}
+
+kernel! {
+    /// Pairs the strips from `first` on with the queries whose windows meet their `rings`. Returns how
+    /// many strips the chunk had room for, which is at least one if it was empty.
+    pub fn pair_up(first: usize, rings: &[[u16; 2]], windows: &Windows, chunk: &mut Chunk) -> usize {
+        let slots = const {
+            let (mut slots, mut at) = ([0u32; PADDED], 0);
+            while at < PADDED {
+                slots[at] = (at as u32) << SLOT_SHIFT;
+                at += 1;
+            }
+            slots
+        };
+        let slots = &slots;
+        let (mut len, mut runs, mut done) = (chunk.len, chunk.run_count, 0);
+        while done < rings.len() && len + windows.len.max(1) <= SLOTS {
+            let ([low, high], start) = (rings[done].map(|end| S::splat(end.into())), len);
+            for at in (0..windows.len).step_by(S::LANES) {
+                let apart = load::<S, _>(&windows.from, at).above(high) | low.above(load(&windows.to, at));
+                let lanes = !apart & first_lanes::<S>(windows.len - at);
+                let queries = load::<S, _>(&windows.queries, at).compress(lanes);
+                store(queries.xor(load(slots, len)), &mut chunk.pairs, len);
+                len += lanes.count_ones() as usize;
+            }
+            chunk.runs[runs % SLOTS] = Run { strip: (first + done) as u32, end: len as u32 };
+            (runs, done) = (runs + usize::from(len > start), done + 1);
+        }
+        (chunk.len, chunk.run_count) = (len, runs);
+        done
     }
 }
 
@@ -98,31 +163,57 @@ fn advance_by<S: Simd, const GROUPS: usize, const FIRST: bool>(
     queries: &[u32],
     chunk: &mut Chunk,
 ) {
-    let (weight, width) = (S::splat(stage.weight), GROUPS + 1);
+    let (weight, width, registers) = (S::splat(stage.weight), GROUPS + 1, STRIP_ROWS / S::LANES);
     let stage = Stage { groups: GROUPS, ..stage };
-    let (mut passed, mut totals, mut at, mut total) = ([false; SLOTS], [0; SLOTS], 0, 0);
-    let (pairs, strips) = (&chunk.pairs[..chunk.len], &chunk.strips[..chunk.strip_count]);
-    for (number, &strip) in strips.iter().enumerate() {
-        if let Some(&ahead) = strips.get(number + strips_ahead(GROUPS)) {
-            stage.prefetch(ahead as usize);
+    let Some(last_query) = (queries.len() / width).checked_sub(1) else { return };
+    let (runs, mut marks, mut start) = (&chunk.runs[..chunk.run_count], [0; PADDED], 0);
+    for (number, run) in runs.iter().enumerate() {
+        if let Some(ahead) = runs.get(number + strips_ahead(GROUPS)) {
+            stage.prefetch(ahead.strip as usize);
         }
-        let lines = &stage.lines[strip as usize * width..][..width];
-        while let Some(pair) = pairs.get(at).filter(|pair| pair.strip == strip) {
-            let own = &queries[usize::from(pair.query) * width..][..width];
-            let [added] = stage_scores(lines, [own], weight);
-            let scores = &mut chunk.scores[usize::from(pair.slot) % SLOTS].0;
+        let lines = &stage.lines[run.strip as usize * width..][..width];
+        let (mut held, starts) = ([[S::zeroed(); MAX_REGISTERS]; GROUPS], lines[GROUPS]);
+        for (held, line) in held.iter_mut().zip(lines).take(S::SPARE_REGISTERS / registers) {
+            (0..registers).for_each(|i| held[i] = line.register(i));
+        }
+        let end = (run.end as usize).min(SLOTS);
+        for at in std::mem::replace(&mut start, end)..end {
+            let (query, slot) = query_and_slot(chunk.pairs[at]);
+            assert!(query <= last_query);
+            let own = &queries[query * width..][..width];
+            let mut sums = [S::zeroed(); MAX_REGISTERS];
+            // The compiler unrolls a loop of eight groups, but not one of sixteen.
+            macro_rules! add {
+                ($groups:expr) => {
+                    for group in $groups {
+                        let is_held = group < S::SPARE_REGISTERS / registers;
+                        for i in 0..registers {
+                            let rows =
+                                if is_held { held[group][i] } else { lines[group].register(i) };
+                            sums[i] = sums[i].dot_step(S::splat(own[group]), rows);
+                        }
+                    }
+                };
+            }
+            add!(0..GROUPS / 2);
+            add!(GROUPS / 2..GROUPS);
             let mut best = S::splat(i32::MIN as u32);
-            for (score, added) in cast_slice_mut::<_, S>(scores).iter_mut().zip(added) {
+            for (i, score) in
+                cast_slice_mut::<_, S>(&mut chunk.scores[slot].0).iter_mut().enumerate()
+            {
+                let start = if S::SPARE_REGISTERS > 0 {
+                    starts.register(i)
+                } else {
+                    lines[GROUPS].register(i)
+                };
+                let added = sums[i].dot_wrapped(start, weight);
                 *score = if FIRST { added } else { score.wrapping_add(added) };
                 best = best.max(*score);
             }
-            let passes = best.above(S::splat(own[GROUPS])) != 0;
-            passed[at % SLOTS] = passes;
-            (at, total) = (at + 1, total + u16::from(passes));
+            marks[at] = best.above(S::splat(own[GROUPS]));
         }
-        totals[number % SLOTS] = total;
     }
-    chunk.keep(&passed, &totals);
+    chunk.keep::<S>(&marks);
 }
 
 kernel! {
@@ -149,12 +240,15 @@ pub struct Scored {
 kernel! {
     /// Appends the chunk's rows that are above their bars at the stage of `groups` and `queries`.
     pub fn list_rows(groups: usize, queries: &[u32], chunk: &Chunk, out: &mut Vec<Scored>) {
-        for pair in &chunk.pairs[..chunk.len] {
-            let (query, scores) = (pair.query.into(), &chunk.scores[usize::from(pair.slot) % SLOTS]);
-            let bar = queries[query as usize * (groups + 1) + groups] as i32;
-            for lane in ones(lanes_above::<S>(scores, bar)) {
-                let position = pair.strip as usize * STRIP_ROWS + lane;
-                out.push(Scored { query, score: scores.0[lane % STRIP_ROWS], position });
+        let mut start = 0;
+        for &Run { strip, end } in &chunk.runs[..chunk.run_count] {
+            for &pair in &chunk.pairs[std::mem::replace(&mut start, end as usize)..end as usize] {
+                let (query, slot) = query_and_slot(pair);
+                let (scores, bar) = (&chunk.scores[slot], queries[query * (groups + 1) + groups] as i32);
+                for lane in ones(lanes_above::<S>(scores, bar)) {
+                    let position = strip as usize * STRIP_ROWS + lane;
+                    out.push(Scored { query: query as u32, score: scores.0[lane % STRIP_ROWS], position });
+                }
             }
         }
     }

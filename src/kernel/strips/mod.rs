@@ -42,7 +42,7 @@ mod tests;
 
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
-pub use chunks::{Chunk, Scored, advance, list_rows};
+pub use chunks::{Chunk, Scored, Windows, advance, list_rows, pair_up};
 use rounding::ROUNDER;
 pub use rounding::{round_stage, round_tail, stage_step, tail_step};
 
@@ -235,6 +235,12 @@ kernel! {
     }
 }
 
+kernel! {
+    pub fn count_above(scores: &[Line], bar: i32) -> u32 {
+        cast_slice::<_, i32>(scores).iter().map(|&score| u32::from(score > bar)).sum()
+    }
+}
+
 /// The wall between one centre and all the others: its score, and its distance from each.
 #[derive(Clone, Copy)]
 pub struct Walls<'a> {
@@ -246,15 +252,16 @@ pub struct Walls<'a> {
 #[derive(Clone, Copy)]
 pub struct Cut {
     pub reach: f32,
-    /// A smaller separation counts as this one, which leaves more cells open.
-    pub least_separation: f32,
+    /// Centres that score above this get `long_reach`, which is no shorter.
+    pub bar: i32,
+    pub long_reach: f32,
 }
 
 kernel! {
-    /// Clears the bit of each centre whose score is further below that of `walls` than the reach
+    /// Clears the bit of each centre whose score is further below that of `walls` than its reach
     /// times the separation. NaN clears none.
     pub fn close_walls(scores: &[Line], walls: Walls, cut: Cut, open: &mut [u32]) {
-        let Cut { reach, least_separation: least } = cut;
+        let Cut { reach, bar, long_reach } = cut;
         for ((scores, separations), open) in scores.iter().zip(walls.separations).zip(open) {
             if *open == 0 {
                 continue;
@@ -262,8 +269,9 @@ kernel! {
             let mut closed = Line::zeroed();
             for (i, &separation) in separations.iter().enumerate() {
                 let gap = walls.score.wrapping_sub(scores.0[i]) as f32;
-                let separation = f32::from(separation);
-                closed.0[i] = i32::from(gap > reach * if separation < least { least } else { separation });
+                // Choosing the reach first would compile to a gather.
+                let beyond = |reach: f32| gap > reach * f32::from(separation);
+                closed.0[i] = i32::from(beyond(long_reach) | (beyond(reach) & (scores.0[i] <= bar)));
             }
             *open &= !lanes_above::<S>(&closed, 0) as u32;
         }

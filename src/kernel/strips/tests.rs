@@ -82,7 +82,9 @@ fn scores_give_the_squared_distance_and_bars_drop_the_right_pairs() {
             let runs = [(0, 0..9), (0, 9..21), (2, 0..0), (1, 0..21), (2, 5..7)];
             let mut left = vec![];
             for (strip, wanted) in runs {
-                chunk.extend(strip as u32, (0..21).map(|query| (query, wanted.contains(&query))));
+                let mut windows: Box<Windows> = zeroed_box();
+                windows.set((0..21).map(|query| (query, [wanted.contains(&query).into(); 2])));
+                assert_eq!(pair_up(level, strip, &[[1, 1]], &windows, &mut chunk), 1);
                 left.extend(wanted.map(|query| (strip, usize::from(query))));
             }
             for times in [1, 2] {
@@ -108,18 +110,61 @@ fn scores_give_the_squared_distance_and_bars_drop_the_right_pairs() {
     });
 }
 
+/// Small numbers put many windows exactly on the end of a ring.
+#[test]
+fn a_strip_is_paired_with_just_the_windows_that_meet_its_ring() {
+    on_every_level(|level, rng| {
+        // Nothing scores as low as the bar, so that every pair is listed.
+        let (lines, codes) = ([Line::zeroed(); 5 * 40], [0, 0, 0, 0, 1 << 31].repeat(1000));
+        let stage = Stage { lines: &lines, groups: 4, weight: 1 };
+        for count in [0, 1, 7, 16, 17, 100, Windows::CAPACITY - 1, Windows::CAPACITY] {
+            let mut span = |least| {
+                let low = rng.random_range(least..6);
+                [low, low + rng.random_range(0..3)]
+            };
+            let visits: Vec<_> = (0..count as u16).map(|i| (3 * i, span(-2))).collect();
+            let mut rings: Vec<_> = (0..40).map(|_| span(0).map(|end| end as u16)).collect();
+            rings[20] = [0, u16::MAX];
+            let (mut windows, mut chunk): (Box<Windows>, Box<Chunk>) = (zeroed_box(), zeroed_box());
+            windows.set(visits.iter().copied());
+            let (mut done, mut listed, mut expected) = (0, vec![], vec![]);
+            while done < rings.len() {
+                done += pair_up(level, done, &rings[done..], &windows, &mut chunk);
+                advance(level, stage, true, &codes, &mut chunk);
+                list_rows(level, 4, &codes, &chunk, &mut listed);
+                chunk.clear();
+            }
+            for (strip, &[low, high]) in rings.iter().enumerate() {
+                let meets = |[from, to]: [i32; 2]| from <= high.into() && to >= low.into();
+                let met = visits.iter().filter(|visit| meets(visit.1));
+                expected.extend(met.map(|visit| (strip * STRIP_ROWS, u32::from(visit.0))));
+            }
+            let pairs = listed.iter().step_by(STRIP_ROWS).map(|row| (row.position, row.query));
+            assert_eq!(pairs.collect::<Vec<_>>(), expected, "{level:?}");
+        }
+    });
+}
+
 #[test]
 fn a_wall_closes_only_what_is_strictly_beyond_it() {
     on_every_level(|level, _| {
         let scores = [Line(std::array::from_fn(|lane| -(lane as i32)))];
-        let open_with = |separation: u16, reach: f32| {
+        let open_with = |separation: u16, cut: Cut| {
             let (walls, mut open) = (Walls { score: 0, separations: &[[separation; 32]] }, [!0]);
-            close_walls(level, &scores, walls, Cut { reach, least_separation: 0.0 }, &mut open);
+            close_walls(level, &scores, walls, cut, &mut open);
             open[0].count_ones()
         };
+        let plain = |reach| Cut { reach, bar: i32::MAX, long_reach: reach };
         assert_eq!(
-            [open_with(2, 5.0), open_with(2, 0.0), open_with(0, f32::INFINITY)],
+            [
+                open_with(2, plain(5.0)),
+                open_with(2, plain(0.0)),
+                open_with(0, plain(f32::INFINITY))
+            ],
             [11, 1, 32]
         );
+        let with_bar = |bar| open_with(2, Cut { reach: 2.0, bar, long_reach: 5.0 });
+        assert_eq!([with_bar(-1), with_bar(-8), with_bar(-20)], [5, 8, 11]);
+        assert_eq!([0, -1, -8, -40].map(|bar| count_above(level, &scores, bar)), [0, 1, 8, 32]);
     });
 }

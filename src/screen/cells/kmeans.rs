@@ -8,6 +8,7 @@ use super::grid::Grid;
 use crate::base::{CallContext, Result, Rng, try_vec};
 use crate::kernel::level;
 use crate::kernel::strips::round_stage;
+use crate::screen::vectors::{Point, order_points};
 
 /// The rows drawn for each centre, round by round. Early rounds only need to be roughly right.
 const DRAWS: [usize; 8] = [12, 12, 16, 16, 24, 32, 48, 64];
@@ -61,5 +62,21 @@ pub(super) fn train(
             }
         }
     }
-    Ok(centres)
+    near_ones_together(grid, Points { bytes: &centres, width }, context)
+}
+
+/// The cells that a query visits then share few strips of centres, and lie together in memory.
+fn near_ones_together(grid: &Grid, centres: Points, context: &CallContext) -> Result<Vec<i8>> {
+    let stages = grid.shape.spans().zip(grid.weights.iter());
+    let steps: Vec<_> =
+        stages.flat_map(|(span, &weight)| span.map(move |_| (weight as f32).sqrt())).collect();
+    let point = |centre| {
+        let mut point: Point = [0.0; _];
+        for ((x, &byte), step) in point.iter_mut().zip(centres.get(centre)).zip(&steps) {
+            *x = f32::from(byte) * step;
+        }
+        point
+    };
+    let order = order_points(&(0..centres.len()).map(point).collect::<Vec<_>>(), context)?;
+    Ok(order.iter().flat_map(|&centre| centres.get(centre as usize)).copied().collect())
 }

@@ -8,14 +8,20 @@
 //! i-th distance is above t / c, and t is at least the final k-th distance, since that only falls.
 //!
 //! So any limit from `reach(t / c)` up keeps the promise, and the choice decides recall and speed. A
-//! wall is a loose bound, and gets all of c. A stage is tight, and gets only what true neighbours
-//! leave unused: they spread their distance over all the axes, so few come near the limit early.
+//! wall is a loose bound, and gets all of c, unless its cell is likely to hold a neighbour. A stage is
+//! tight, and gets only what true neighbours leave unused: they spread their distance over all the
+//! axes, so few come near the limit early.
 
 use super::CellScreen;
 use super::grid::Errors;
 use crate::base::{BlobReader, BlobWriter, Result};
-use crate::kernel::strips::MAX_STAGES;
+use crate::kernel::level;
+use crate::kernel::strips::{Line, MAX_STAGES, count_above};
 use crate::space::Metric;
+
+/// How many cells count as likely. With more, a given recall needs less work, but comes with a larger
+/// c; from here on, the work hardly falls.
+const LIKELY: f64 = 5.0;
 
 /// For each stage, and then for all the axes: the share of the squared radius that few true
 /// neighbours exceed by then.
@@ -25,25 +31,24 @@ pub(super) type Shares = [f64; MAX_STAGES + 1];
 #[derive(Clone, Copy)]
 pub(super) struct Calibration {
     pub shares: Shares,
-    /// The usual distance between the centres of cells that one query visits.
-    pub separation: f64,
 }
 
 impl Default for Calibration {
     fn default() -> Self {
-        Self { shares: [1.0; _], separation: 0.0 }
+        Self { shares: [1.0; _] }
     }
 }
 
 impl Calibration {
     pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
         out.floats(&self.shares)?;
-        out.floats(&[self.separation])
+        // Format 2 has a number here that no search uses.
+        out.floats(&[0.0])
     }
 
     pub fn read(from: &mut BlobReader) -> Result<Self> {
-        let (shares, [separation]) = (from.floats()?, from.floats()?);
-        Ok(Self { shares, separation })
+        let (shares, [_]) = (from.floats()?, from.floats()?);
+        Ok(Self { shares })
     }
 }
 
@@ -96,9 +101,44 @@ impl Limits {
             return promised;
         }
         let (share, ratio_squared) = (screen.calibration.shares[stage], self.ratio * self.ratio);
-        let usual = self.reach * (share + (1.0 - share) * ratio_squared).sqrt();
+        let usual = self.reach * self.reach * (share + (1.0 - share) * ratio_squared);
+        // Two roundings, each about half of the error, are usually at right angles to each other and
+        // to the difference of the vectors.
+        let usual = (usual + self.errors[stage] * self.errors[stage] / 2.0).sqrt();
         // As c falls to 1 the error comes back in, so that recall rises smoothly.
-        promised.max(usual + (ratio_squared * ratio_squared) * self.errors[stage])
+        let mut error_share = ratio_squared * ratio_squared;
+        if stage == screen.strips.stages() {
+            // By now a true neighbour may have used all of the radius, and rounding must not push it
+            // out. An error is spread over the axes, so little of it lies along any one direction.
+            error_share = error_share.max(2.0 / (screen.grid.shape.axes() as f64).sqrt());
+        }
+        promised.max(usual + error_share * self.errors[stage])
+    }
+
+    /// Whether a cell is likely to hold a neighbour, if its centre has this `rank` from 1, and scores
+    /// `gap` less than the nearest. A query has only k neighbours, so the more cells come before this
+    /// one, the smaller the gap must be. The cube root suits images and text embeddings alike.
+    pub fn is_likely(&self, gap: f64, rank: u32) -> bool {
+        let widest = self.widest_likely_gap();
+        gap * gap * gap * f64::from(rank) <= widest * widest * widest
+    }
+
+    fn widest_likely_gap(&self) -> f64 {
+        LIKELY * self.ratio * self.reach * self.reach
+    }
+
+    /// The score that the likely centres are above, if the highest of `scores` is `best`. It is found
+    /// by bisection, which spares sorting them.
+    pub fn likely_above(&self, scores: &[Line], best: i32) -> i32 {
+        let bar = |gap: f64| (f64::from(best) - gap) as i32;
+        // No rank is above 32 cubed.
+        let (mut low, mut high) = (self.widest_likely_gap() / 32.0, self.widest_likely_gap());
+        for _ in 0..6 {
+            let gap = (low * high).sqrt();
+            let likely = self.is_likely(gap, count_above(level(), scores, bar(gap)));
+            (low, high) = if likely { (gap, high) } else { (low, gap) };
+        }
+        bar(low)
     }
 
     /// For the walls, rounded up. The promised limit, and the exact one.

@@ -117,7 +117,7 @@ impl CellScreen {
     ) -> Result<Option<Self>> {
         let train =
             |grid: &_, rows: Points, rng: &mut _| kmeans::train(grid, rows, None, rng, context);
-        let calibration = Calibration { shares: self.calibration.shares, ..Default::default() };
+        let calibration = self.calibration;
         let build = || Ok(Self { calibration, ..Self::on_grid(&self.grid, rows, train, context)? });
         let fits = !rows.is_empty() && self.grid.shape.bytes(rows.len(), self.grid.dim()) <= memory;
         fits.then(build).transpose()

@@ -11,11 +11,11 @@ use bytemuck::allocation::zeroed_box;
 use super::agenda::Visit;
 use super::codes::Codes;
 use super::{CellScreen, NO_ROW, Work};
-use crate::kernel::strips::{Chunk, STRIP_ROWS, Scored, advance, list_rows};
+use crate::kernel::strips::{Chunk, STRIP_ROWS, Scored, Windows, advance, list_rows, pair_up};
 use crate::kernel::{level, prefetch};
 
-/// Visits that are paired with a strip together. Their queries stay in the L1 cache.
-pub(super) const VISITS_TOGETHER: usize = 64;
+/// Visits that are paired with a strip together, and so share one reading of it.
+pub(super) const VISITS_TOGETHER: usize = Windows::CAPACITY;
 
 /// A row that a query could not rule out so far.
 #[derive(Clone, Copy)]
@@ -28,16 +28,9 @@ pub(super) struct Pass {
     pub square: f64,
 }
 
-/// Whether a ring and a window of distances from the centre overlap, their ends included.
-#[inline(always)]
-pub(super) fn meets(ring: [u16; 2], [from, to]: [i32; 2]) -> bool {
-    let [low, high] = ring.map(i32::from);
-    // Neither difference is negative if they do.
-    (high - from) | (to - low) >= 0
-}
-
 pub(super) struct Pipeline<'a> {
     screen: &'a CellScreen,
+    windows: Box<Windows>,
     filling: Box<Chunk>,
     /// Each with its next stage.
     waiting: VecDeque<(Box<Chunk>, usize)>,
@@ -52,6 +45,7 @@ impl<'a> Pipeline<'a> {
     pub fn new(screen: &'a CellScreen) -> Self {
         Self {
             screen,
+            windows: zeroed_box(),
             filling: zeroed_box(),
             waiting: VecDeque::new(),
             spare: vec![],
@@ -63,20 +57,18 @@ impl<'a> Pipeline<'a> {
 
     /// Pairs up to `VISITS_TOGETHER` visits with those of the `strips` whose rings they reach.
     #[inline]
-    pub fn push(&mut self, strips: Range<usize>, visits: &[Visit], codes: &Codes) {
-        assert!(visits.len() <= VISITS_TOGETHER, "a visit without a window would be lost");
-        let mut windows = [[0; 2]; VISITS_TOGETHER];
-        for (window, visit) in windows.iter_mut().zip(visits) {
+    pub fn push(&mut self, mut strips: Range<usize>, visits: &[Visit], codes: &Codes) {
+        self.windows.set(visits.iter().map(|visit| {
             let reach = codes.reaches[usize::from(visit.query)];
-            *window = [-reach, reach].map(|reach| i32::from(visit.distance) + reach);
-        }
-        for (strip, &ring) in strips.clone().zip(&self.screen.rings[strips]) {
-            if self.filling.room() < visits.len() {
-                self.turn(codes);
+            (visit.query, [-reach, reach].map(|reach| i32::from(visit.distance) + reach))
+        }));
+        loop {
+            let rings = &self.screen.rings[strips.clone()];
+            strips.start += pair_up(level(), strips.start, rings, &self.windows, &mut self.filling);
+            if strips.is_empty() {
+                return;
             }
-            let reached = windows.iter().map(|&window| meets(ring, window));
-            let queries = visits.iter().map(|visit| visit.query);
-            self.filling.extend(strip as u32, queries.zip(reached));
+            self.turn(codes);
         }
     }
 
@@ -118,8 +110,8 @@ impl<'a> Pipeline<'a> {
         if stage < screen.strips.stages() {
             chunk.prefetch(screen.strips.stage(stage));
         } else {
-            for &strip in chunk.strips() {
-                prefetch(&screen.order[strip as usize * STRIP_ROWS..][..STRIP_ROWS], usize::MAX);
+            for strip in chunk.strips() {
+                prefetch(&screen.order[strip * STRIP_ROWS..][..STRIP_ROWS], usize::MAX);
             }
         }
         self.waiting.push_back((chunk, stage));

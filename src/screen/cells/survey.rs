@@ -4,7 +4,7 @@
 use super::limits::{Calibration, Shares};
 use super::{CellScreen, scan};
 use crate::base::{CallContext, Result};
-use crate::kernel::strips::{STRIP_ROWS, square};
+use crate::kernel::strips::square;
 use crate::screen::{Nearest, Target};
 use crate::space::{Metric, Rows};
 
@@ -94,8 +94,7 @@ pub(super) fn calibrate(
     let mut probes =
         Probes { metric, rows, queries, radius: None, nearest: vec![vec![]; queries.len()] };
     let mut work = scan(screen, metric, queries, &mut probes, context)?;
-    screen.calibration =
-        Calibration { shares: shares(screen, &probes), separation: separation(screen) };
+    screen.calibration = Calibration { shares: shares(screen, &probes) };
     if radius.is_some() {
         work = scan(screen, metric, queries, &mut Probes { radius, ..probes }, context)?;
     }
@@ -131,16 +130,4 @@ fn shares(screen: &CellScreen, probes: &Probes) -> Shares {
         *share = used.select_nth_unstable_by(rank, f64::total_cmp).1.min(1.0);
     }
     shares
-}
-
-/// The median, over some centres, of the distance to the centre that is a twentieth of the way out.
-fn separation(screen: &CellScreen) -> f64 {
-    let cells = screen.cells();
-    let typical = |centre: usize| {
-        let mut separations = screen.separations.of(centre).as_flattened()[..cells].to_vec();
-        *separations.select_nth_unstable(cells / 20).1
-    };
-    let mut sampled: Vec<_> = (0..cells).step_by(cells.div_ceil(STRIP_ROWS)).map(typical).collect();
-    let middle = sampled.len() / 2;
-    f64::from(*sampled.select_nth_unstable(middle).1)
 }

@@ -71,7 +71,7 @@ fn centres_that_ignore_the_rows_lose_no_row() {
 /// More queries visit a cell than go through it together, whether it has one strip or many.
 #[test]
 fn crowded_cells_lose_no_row() {
-    hostile_vectors(300, |name, truth, axes| {
+    hostile_vectors(600, |name, truth, axes| {
         let queries = truth.rows.slice(0..2 * pipeline::VISITS_TOGETHER + 1);
         let truth = Truth::new(truth.metric, truth.rows.slice(0..300), queries);
         let (grid, context) = (Grid::on(axes, shape()).unwrap(), CallContext::unwatched(1));
@@ -82,12 +82,4 @@ fn crowded_cells_lose_no_row() {
             truth.check(&Screen::Cells(Box::new(cells)), name);
         }
     });
-}
-
-#[test]
-fn a_ring_is_skipped_only_if_strictly_out_of_reach() {
-    let rings = [[0, 4], [0, 5], [7, 8], [0, 30], [15, 20], [16, 30]];
-    let met = rings.map(|ring| pipeline::meets(ring, [5, 15]));
-    assert_eq!(met, [false, true, true, true, true, false]);
-    assert!(pipeline::meets([5, 5], [5, 5]));
 }

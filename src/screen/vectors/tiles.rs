@@ -6,7 +6,7 @@ use crate::kernel::TILE_ROWS;
 
 /// The leading axes that the order looks at. Saved files depend on this number.
 pub const ORDER_AXES: usize = 48;
-pub(super) type Point = [f32; ORDER_AXES];
+pub type Point = [f32; ORDER_AXES];
 /// Tiles for which a query's first depth is chosen at once.
 pub(super) const BAND_TILES: usize = 8;
 /// The rows of the widest register, which go deeper together.
@@ -71,6 +71,11 @@ pub(super) fn order(
     let tame = |row: &u32| !wild(row);
     let sorted = rows.clone().filter(tame).chain(rows.clone().filter(wild));
     order_runs(points, sorted, &[rows.clone().filter(tame).count()], context)
+}
+
+/// The same order, for points that were not rounded.
+pub fn order_points(points: &[Point], context: &CallContext) -> Result<Array<u32>> {
+    order_runs(points, 0..points.len() as u32, &[], context)
 }
 
 pub(super) fn order_in_shells(

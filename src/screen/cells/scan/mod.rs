@@ -5,7 +5,7 @@
 //!     score all the centres
 //!     if it wants its nearest rows: visit its nearest few cells now, to get a radius
 //!     list the other cells that its walls leave open
-//! for each cell: visit it with the queries that listed it, reading it once for every 64
+//! for each cell: visit it with the queries that listed it, reading it once for every 256
 //! ```
 //!
 //! **With c above 1, a query gets the same answer in any batch and on any CPU.** Its first visits
@@ -137,25 +137,20 @@ impl<T: Target> Scan<'_, T> {
         self.codes.bases[query][self.screen.grid.shape.centre_stages - 1]
     }
 
-    /// Leaves `open` the cells that no wall of the `nearest` centres rules out.
+    /// Leaves `open` the cells that no wall of the `nearest` centres rules out. The walls of a likely
+    /// cell use none of c.
     fn close_walls(&self, query: usize, scores: &[Line], nearest: &[u32], open: &mut [u32]) {
         let (screen, [promised, exact]) = (self.screen, self.limits[query].walls(self.screen));
+        let mut cut = Cut { reach: promised, bar: i32::MAX, long_reach: exact };
+        if promised < exact {
+            cut.bar =
+                self.limits[query].likely_above(scores, cast_slice(scores)[nearest[0] as usize]);
+        }
         for &at in nearest.iter().take(WALLS) {
             let (centre, score) =
                 (self.first_centres * STRIP_ROWS + at as usize, cast_slice(scores)[at as usize]);
             let walls = screen.separations.walls(centre, score, self.first_centres);
-            if promised < exact {
-                // A cell close to the query's own is more likely to hold a neighbour than its wall says.
-                let least_separation = screen.calibration.separation as f32;
-                close_walls(
-                    level(),
-                    scores,
-                    walls,
-                    Cut { reach: promised, least_separation },
-                    open,
-                );
-            }
-            close_walls(level(), scores, walls, Cut { reach: exact, least_separation: 0.0 }, open);
+            close_walls(level(), scores, walls, cut, open);
         }
     }
 
@@ -178,9 +173,10 @@ impl<T: Target> Scan<'_, T> {
                 rows += self.screen.strips_of(at as usize).len() * STRIP_ROWS;
                 let separation =
                     self.screen.separations.of(best[0] as usize).as_flattened()[at as usize];
-                let separation =
-                    f32::from(separation).max(self.screen.calibration.separation as f32);
-                if own.wrapping_sub(score) as f32 > promised * separation {
+                let gap = own.wrapping_sub(score);
+                if gap as f32 > promised * f32::from(separation)
+                    && !(self.c > 1.0 && self.limits[query].is_likely(gap.into(), 1))
+                {
                     continue;
                 }
                 let (strip, lane) = (at as usize / STRIP_ROWS, at as usize % STRIP_ROWS);

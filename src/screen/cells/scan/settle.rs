@@ -8,7 +8,7 @@ use crate::screen::cells::pipeline::Pass;
 
 /// How many tails and rows are being prefetched.
 const TAILS_AHEAD: usize = 8;
-const ROWS_AHEAD: usize = 3;
+const ROWS_AHEAD: usize = 8;
 
 impl<T: Target> Scan<'_, T> {
     /// Offers the passes of any queries, and forgets them.
