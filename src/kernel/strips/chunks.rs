@@ -6,7 +6,8 @@
 
 use bytemuck::{Zeroable, bytes_of, cast_slice, cast_slice_mut};
 
-use super::{Line, MAX_REGISTERS, STRIP_ROWS, Stage, lanes_above, ones};
+use super::products::Strip;
+use super::{Line, STRIP_ROWS, Stage, lanes_above, ones};
 use crate::kernel::simd::Simd;
 
 const SLOTS: usize = 256;
@@ -16,6 +17,15 @@ const PADDED: usize = SLOTS + STRIP_ROWS;
 const LINES_AHEAD: usize = 32;
 /// A pair is a u32, with its slot above its query.
 const SLOT_SHIFT: u32 = 16;
+/// A new pair's slot is its place in the chunk.
+static SLOT_BITS: [u32; PADDED] = {
+    let (mut bits, mut slot) = ([0; PADDED], 0);
+    while slot < PADDED {
+        bits[slot] = (slot as u32) << SLOT_SHIFT;
+        slot += 1;
+    }
+    bits
+};
 
 #[inline(always)]
 fn query_and_slot(pair: u32) -> (usize, usize) {
@@ -126,15 +136,6 @@ kernel! {
     /// Pairs the strips from `first` on with the queries whose windows meet their `rings`. Returns how
     /// many strips the chunk had room for, which is at least one if it was empty.
     pub fn pair_up(first: usize, rings: &[[u16; 2]], windows: &Windows, chunk: &mut Chunk) -> usize {
-        let slots = const {
-            let (mut slots, mut at) = ([0u32; PADDED], 0);
-            while at < PADDED {
-                slots[at] = (at as u32) << SLOT_SHIFT;
-                at += 1;
-            }
-            slots
-        };
-        let slots = &slots;
         let (mut len, mut runs, mut done) = (chunk.len, chunk.run_count, 0);
         while done < rings.len() && len + windows.len.max(1) <= SLOTS {
             let ([low, high], start) = (rings[done].map(|end| S::splat(end.into())), len);
@@ -142,7 +143,7 @@ kernel! {
                 let apart = load::<S, _>(&windows.from, at).above(high) | low.above(load(&windows.to, at));
                 let lanes = !apart & first_lanes::<S>(windows.len - at);
                 let queries = load::<S, _>(&windows.queries, at).compress(lanes);
-                store(queries.xor(load(slots, len)), &mut chunk.pairs, len);
+                store(queries.xor(load(&SLOT_BITS, len)), &mut chunk.pairs, len);
                 len += lanes.count_ones() as usize;
             }
             chunk.runs[runs % SLOTS] = Run { strip: (first + done) as u32, end: len as u32 };
@@ -163,50 +164,23 @@ fn advance_by<S: Simd, const GROUPS: usize, const FIRST: bool>(
     queries: &[u32],
     chunk: &mut Chunk,
 ) {
-    let (weight, width, registers) = (S::splat(stage.weight), GROUPS + 1, STRIP_ROWS / S::LANES);
+    let (weight, width) = (S::splat(stage.weight), GROUPS + 1);
     let stage = Stage { groups: GROUPS, ..stage };
-    let Some(last_query) = (queries.len() / width).checked_sub(1) else { return };
     let (runs, mut marks, mut start) = (&chunk.runs[..chunk.run_count], [0; PADDED], 0);
     for (number, run) in runs.iter().enumerate() {
         if let Some(ahead) = runs.get(number + strips_ahead(GROUPS)) {
             stage.prefetch(ahead.strip as usize);
         }
-        let lines = &stage.lines[run.strip as usize * width..][..width];
-        let (mut held, starts) = ([[S::zeroed(); MAX_REGISTERS]; GROUPS], lines[GROUPS]);
-        for (held, line) in held.iter_mut().zip(lines).take(S::SPARE_REGISTERS / registers) {
-            (0..registers).for_each(|i| held[i] = line.register(i));
-        }
+        let strip = Strip::<S, GROUPS>::read(&stage.lines[run.strip as usize * width..]);
         let end = (run.end as usize).min(SLOTS);
         for at in std::mem::replace(&mut start, end)..end {
             let (query, slot) = query_and_slot(chunk.pairs[at]);
-            assert!(query <= last_query);
-            let own = &queries[query * width..][..width];
-            let mut sums = [S::zeroed(); MAX_REGISTERS];
-            // The compiler unrolls a loop of eight groups, but not one of sixteen.
-            macro_rules! add {
-                ($groups:expr) => {
-                    for group in $groups {
-                        let is_held = group < S::SPARE_REGISTERS / registers;
-                        for i in 0..registers {
-                            let rows =
-                                if is_held { held[group][i] } else { lines[group].register(i) };
-                            sums[i] = sums[i].dot_step(S::splat(own[group]), rows);
-                        }
-                    }
-                };
-            }
-            add!(0..GROUPS / 2);
-            add!(GROUPS / 2..GROUPS);
+            let own = &queries[query * width..(query + 1) * width];
+            let [added] = strip.scores([own], weight);
             let mut best = S::splat(i32::MIN as u32);
-            for (i, score) in
-                cast_slice_mut::<_, S>(&mut chunk.scores[slot].0).iter_mut().enumerate()
+            for (score, added) in
+                cast_slice_mut::<_, S>(&mut chunk.scores[slot].0).iter_mut().zip(added)
             {
-                let start = if S::SPARE_REGISTERS > 0 {
-                    starts.register(i)
-                } else {
-                    lines[GROUPS].register(i)
-                };
-                let added = sums[i].dot_wrapped(start, weight);
                 *score = if FIRST { added } else { score.wrapping_add(added) };
                 best = best.max(*score);
             }

@@ -36,6 +36,7 @@ macro_rules! unrolled {
 }
 
 mod chunks;
+mod products;
 mod rounding;
 #[cfg(test)]
 mod tests;
@@ -43,6 +44,7 @@ mod tests;
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
 pub use chunks::{Chunk, Scored, Windows, advance, list_rows, pair_up};
+use products::Strip;
 use rounding::ROUNDER;
 pub use rounding::{round_stage, round_tail, stage_step, tail_step};
 
@@ -61,8 +63,6 @@ pub const STAGE_GROUPS: [usize; 3] = [4, 8, 16];
 const _: () =
     assert!(MAX_STAGES as i64 * MAX_WEIGHT as i64 * (2 * LONGEST as i64).pow(2) < 1 << 31);
 const OFFSET: i32 = 1 << 14;
-/// The most registers that a strip fills: no back end has fewer than four lanes.
-const MAX_REGISTERS: usize = STRIP_ROWS / 4;
 
 /// A 32-bit lane for each row of a strip.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -120,43 +120,6 @@ pub fn store_query(level: Level, bytes: &[i8], groups: &mut Vec<u32>) -> i32 {
     square(bytes) + 2 * OFFSET
 }
 
-#[inline(always)]
-fn add_groups<S: Simd, const QUERIES: usize>(
-    sums: &mut [[S; MAX_REGISTERS]; QUERIES],
-    lines: &[Line],
-    queries: [&[u32]; QUERIES],
-    groups: std::ops::Range<usize>,
-) {
-    for group in groups {
-        for (sums, query) in sums.iter_mut().zip(queries) {
-            for (i, sum) in sums[..STRIP_ROWS / S::LANES].iter_mut().enumerate() {
-                *sum = sum.dot_step(S::splat(query[group]), lines[group].register(i));
-            }
-        }
-    }
-}
-
-/// What one stage adds to the scores of a strip, for each of a few queries.
-#[inline(always)]
-fn stage_scores<S: Simd, const QUERIES: usize>(
-    lines: &[Line],
-    queries: [&[u32]; QUERIES],
-    weight: S,
-) -> [[S; MAX_REGISTERS]; QUERIES] {
-    let (registers, groups) = (STRIP_ROWS / S::LANES, lines.len() - 1);
-    let (mut sums, queries) =
-        ([[S::zeroed(); MAX_REGISTERS]; QUERIES], queries.map(|q| &q[..groups]));
-    // The compiler unrolls a loop of eight groups, but not one of sixteen.
-    add_groups(&mut sums, lines, queries, 0..groups / 2);
-    add_groups(&mut sums, lines, queries, groups / 2..groups);
-    for sums in &mut sums {
-        for (i, sum) in sums[..registers].iter_mut().enumerate() {
-            *sum = sum.dot_wrapped(lines[groups].register(i), weight);
-        }
-    }
-    sums
-}
-
 /// The positions of the ones, from the lowest.
 #[inline(always)]
 pub fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
@@ -177,7 +140,9 @@ fn add_scores<S: Simd, const GROUPS: usize, const QUERIES: usize>(
 ) {
     let own = std::array::from_fn::<_, QUERIES, _>(|q| &queries[q * (GROUPS + 1)..][..GROUPS]);
     for (strip, lines) in lines.chunks_exact(GROUPS + 1).enumerate() {
-        for (q, added) in stage_scores(lines, own, weight).into_iter().enumerate() {
+        for (q, added) in
+            Strip::<S, GROUPS>::read(lines).scores(own, weight).into_iter().enumerate()
+        {
             let scores: &mut [S] = cast_slice_mut(&mut out[q * strips + strip].0);
             scores
                 .iter_mut()
