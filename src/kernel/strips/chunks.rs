@@ -15,7 +15,7 @@ const SLOTS: usize = 256;
 const PADDED: usize = SLOTS + STRIP_ROWS;
 /// The lines of strips that are being prefetched at any time, roughly.
 const LINES_AHEAD: usize = 32;
-/// A pair is a u32, with its slot above its query.
+/// A pair is a u32. Its low half is its query, and its high half its slot: where its scores are.
 const SLOT_SHIFT: u32 = 16;
 /// A new pair's slot is its place in the chunk.
 static SLOT_BITS: [u32; PADDED] = {
@@ -71,7 +71,7 @@ impl Windows {
     }
 }
 
-/// The pairs of one strip, which end before `end`.
+/// The pairs of one strip, from the end of the previous run to just before `end`.
 #[derive(Clone, Copy, Zeroable)]
 struct Run {
     strip: u32,
@@ -84,7 +84,7 @@ pub struct Chunk {
     scores: [Line; SLOTS],
     pairs: [u32; PADDED],
     len: usize,
-    /// None is empty.
+    /// No run is empty.
     runs: [Run; SLOTS],
     run_count: usize,
 }

@@ -115,16 +115,18 @@ fn scores_give_the_squared_distance_and_bars_drop_the_right_pairs() {
 fn a_strip_is_paired_with_just_the_windows_that_meet_its_ring() {
     on_every_level(|level, rng| {
         // Nothing scores as low as the bar, so that every pair is listed.
-        let (lines, codes) = ([Line::zeroed(); 5 * 40], [0, 0, 0, 0, 1 << 31].repeat(1000));
+        let (lines, codes) = (vec![Line::zeroed(); 5 * 600], [0, 0, 0, 0, 1 << 31].repeat(1000));
         let stage = Stage { lines: &lines, groups: 4, weight: 1 };
         for count in [0, 1, 7, 16, 17, 100, Windows::CAPACITY - 1, Windows::CAPACITY] {
             let mut span = |least| {
                 let low = rng.random_range(least..6);
                 [low, low + rng.random_range(0..3)]
             };
-            let visits: Vec<_> = (0..count as u16).map(|i| (3 * i, span(-2))).collect();
-            let mut rings: Vec<_> = (0..40).map(|_| span(0).map(|end| end as u16)).collect();
-            rings[20] = [0, u16::MAX];
+            let visits: Vec<_> =
+                (0..count as u16).map(|i| (3 * i, span(if i == 0 { 0 } else { -2 }))).collect();
+            let mut rings: Vec<_> = (0..600).map(|_| span(0).map(|end| end as u16)).collect();
+            // With one window, these fill a chunk with runs of one pair.
+            rings[20..320].fill([0, u16::MAX]);
             let (mut windows, mut chunk): (Box<Windows>, Box<Chunk>) = (zeroed_box(), zeroed_box());
             windows.set(visits.iter().copied());
             let (mut done, mut listed, mut expected) = (0, vec![], vec![]);

@@ -65,7 +65,8 @@ pub(super) fn train(
     near_ones_together(grid, Points { bytes: &centres, width }, context)
 }
 
-/// The cells that a query visits then share few strips of centres, and lie together in memory.
+/// Reorders the centres, so that the cells that a query visits share few strips of centres and lie
+/// together in memory.
 fn near_ones_together(grid: &Grid, centres: Points, context: &CallContext) -> Result<Vec<i8>> {
     let stages = grid.shape.spans().zip(grid.weights.iter());
     let steps: Vec<_> =

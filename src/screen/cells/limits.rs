@@ -19,8 +19,8 @@ use crate::kernel::level;
 use crate::kernel::strips::{Line, MAX_STAGES, count_above};
 use crate::space::Metric;
 
-/// How many cells count as likely. With more, a given recall needs less work, but comes with a larger
-/// c; from here on, the work hardly falls.
+/// The widest gap of a likely cell, in units of the squared radius over c. If it is larger, a given
+/// recall needs less work, but comes with a larger c; from this value on, the work hardly falls.
 const LIKELY: f64 = 5.0;
 
 /// For each stage, and then for all the axes: the share of the squared radius that few true
@@ -112,7 +112,8 @@ impl Limits {
             // out. An error is spread over the axes, so little of it lies along any one direction.
             error_share = error_share.max(2.0 / (screen.grid.shape.axes() as f64).sqrt());
         }
-        promised.max(usual + error_share * self.errors[stage])
+        promised
+            .max((usual + error_share * self.errors[stage]).min(self.reach + self.errors[stage]))
     }
 
     /// Whether a cell is likely to hold a neighbour, if its centre has this `rank` from 1, and scores
@@ -131,7 +132,7 @@ impl Limits {
     /// by bisection, which spares sorting them.
     pub fn likely_above(&self, scores: &[Line], best: i32) -> i32 {
         let bar = |gap: f64| (f64::from(best) - gap) as i32;
-        // No rank is above 32 cubed.
+        // There are fewer than 32 cubed cells, so the lower end is likely at any rank.
         let (mut low, mut high) = (self.widest_likely_gap() / 32.0, self.widest_likely_gap());
         for _ in 0..6 {
             let gap = (low * high).sqrt();

@@ -73,7 +73,7 @@ pub(super) fn order(
     order_runs(points, sorted, &[rows.clone().filter(tame).count()], context)
 }
 
-/// The same order, for points that were not rounded.
+/// The same order, without setting any points apart.
 pub fn order_points(points: &[Point], context: &CallContext) -> Result<Array<u32>> {
     order_runs(points, 0..points.len() as u32, &[], context)
 }

@@ -49,8 +49,8 @@ struct Scan<'a, T> {
     tails: Vec<u8>,
     limits: Vec<Limits>,
     pipeline: Pipeline<'a>,
-    /// The centres before this strip, and the rows before this one, are not wanted. Both are 0 but
-    /// in a self-join, and so in any search for the nearest.
+    /// The centres before this strip, and the rows before this one, are not wanted. Both are 0
+    /// except in a self-join, which never searches for the nearest.
     first_centres: usize,
     first_strip: usize,
     /// Whether queries share the pipeline, so that c may no longer lower their limits.
@@ -165,7 +165,7 @@ impl<T: Target> Scan<'_, T> {
     ) -> Result<usize> {
         let (mut done, mut end, mut rows) = (0, 1, 0);
         loop {
-            let [promised, _] = self.limits[query].walls(self.screen);
+            let [promised, exact] = self.limits[query].walls(self.screen);
             let mut wanted = Vec::new();
             for &at in best.iter().take(end).skip(done) {
                 let [own, score] =
@@ -174,9 +174,9 @@ impl<T: Target> Scan<'_, T> {
                 let separation =
                     self.screen.separations.of(best[0] as usize).as_flattened()[at as usize];
                 let gap = own.wrapping_sub(score);
-                if gap as f32 > promised * f32::from(separation)
-                    && !(self.c > 1.0 && self.limits[query].is_likely(gap.into(), 1))
-                {
+                // These few cells are all judged as if they ranked first.
+                let likely = self.limits[query].is_likely(gap.into(), 1);
+                if gap as f32 > if likely { exact } else { promised } * f32::from(separation) {
                     continue;
                 }
                 let (strip, lane) = (at as usize / STRIP_ROWS, at as usize % STRIP_ROWS);
