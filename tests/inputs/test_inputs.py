@@ -292,6 +292,14 @@ def test_the_callers_arrays_are_neither_changed_nor_kept(rows, metric):
     np.testing.assert_array_equal(index.get(range(300)), rows)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", [np.float16, np.float32, np.longdouble, np.uint8])
+def test_an_argument_may_be_a_numpy_number_of_any_width(kind):
+    index = ra.Index([[0, 0], [3, 4], [6, 8]], "euclidean", kind(5))
+    assert found(index, [0, 0]) == [0, 1]
+    assert index.nearest([6, 8], kind(2), c=kind(1))[0].tolist() == [[2, 1]]
+
+
 def test_float64_is_kept_and_exact_float32_is_narrowed():
     index = ra.Index([[0.5, 1]], "euclidean", 0)
     assert index.get(0).dtype == np.float32
