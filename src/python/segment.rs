@@ -250,7 +250,7 @@ impl PySegment {
         shape: PyShape,
         radius: Option<f64>,
         call: &PyCallContext,
-    ) -> PyResult<(Self, [f64; 5])> {
+    ) -> PyResult<(Self, [f64; 4])> {
         let (py, rows, shape) = (axes.0.py(), (metric.0, &self.0.rows), shape.into());
         let (frame, directions) = axes.parts(metric)?;
         let (cells, work) = call.run(py, |context| {
@@ -258,7 +258,7 @@ impl PySegment {
         })?;
         Ok((
             self.with_screen(Screen::Cells(Box::new(cells))),
-            [work.groups, work.strips, work.lines, work.tails, work.rows]
+            [work.groups, work.strips, work.tails, work.rows]
                 .map(|total| total as f64 / work.queries as f64),
         ))
     }

@@ -27,6 +27,17 @@ def test_cells_are_built_where_they_skip_rows_and_fit():
     assert not has_cells(rows[1:], "euclidean") and not has_cells(rows, "euclidean", memory="1MB")
 
 
+def test_cells_are_built_where_a_trial_skips_only_a_few_rows(monkeypatch):
+    shares, pay = [], cells.pay
+
+    def noting(trial, rows):
+        shares.append(trial.strips * ra._core.STRIP_ROWS / rows)
+        return pay(trial, rows)
+
+    monkeypatch.setattr(cells, "pay", noting)
+    assert has_cells(clustered(), "euclidean", 9) and 0.8 < shares[0] < 1
+
+
 @pytest.mark.parametrize(("share", "shift"), [(0, 0), (0.01, -9999), (0.05, 300), (0.2, 300)])
 def test_a_far_minority_leaves_few_rows_to_measure(share, shift, monkeypatch):
     rows, counted = clustered(), []

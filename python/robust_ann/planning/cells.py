@@ -46,7 +46,6 @@ class Work(NamedTuple):
 
     groups: float
     strips: float
-    lines: float
     tails: float
     rows: float
 
@@ -91,8 +90,9 @@ def choose(
 
 def pay(trial: Work, rows: int) -> bool:
     """Whether cells beat tiles at a radius, from a trial on a few `rows`. Tiles are quicker to scan
-    whole, so the walls must skip a good share; with more rows they skip more."""
-    return trial.strips * _core.STRIP_ROWS < 0.75 * rows
+    whole, so the walls must skip more lanes than the cells leave empty, which is about one in
+    twelve. With more rows they skip more."""
+    return trial.strips * _core.STRIP_ROWS < rows
 
 
 def _projecting(profile: Profile, shape: Shape) -> float:
@@ -123,7 +123,8 @@ def priced(profile: Profile, shape: Shape, segment: _core.Segment, work: Work) -
     sifting = work.tails * profile.miss_cost(shape.tail)
     return Scan(
         cost=1000 + projecting + scanning + sifting + work.rows * profile.fetch_cost,
-        stream=work.lines * 4 * _core.STRIP_ROWS * STREAMED_BYTE,
+        # A lone query fetches every group that it multiplies. Prefetching hides about half of that.
+        stream=work.groups * 4 * _core.STRIP_ROWS * STREAMED_BYTE / 2,
         candidate=profile.fetch_cost,
         bytes=segment.built_bytes,
     )

@@ -96,7 +96,7 @@ impl Chunk {
     }
 
     #[inline(always)]
-    pub fn strips(&self) -> impl ExactSizeIterator<Item = usize> {
+    pub fn strips(&self) -> impl Iterator<Item = usize> {
         self.runs[..self.run_count].iter().map(|run| run.strip as usize)
     }
 
@@ -172,9 +172,9 @@ fn advance_by<S: Simd, const GROUPS: usize, const FIRST: bool>(
             stage.prefetch(ahead.strip as usize);
         }
         let strip = Strip::<S, GROUPS>::read(&stage.lines[run.strip as usize * width..]);
-        let end = (run.end as usize).min(SLOTS);
-        for at in std::mem::replace(&mut start, end)..end {
-            let (query, slot) = query_and_slot(chunk.pairs[at]);
+        let span = std::mem::replace(&mut start, run.end as usize)..run.end as usize;
+        for (&pair, mark) in chunk.pairs[span.clone()].iter().zip(&mut marks[span]) {
+            let (query, slot) = query_and_slot(pair);
             let own = &queries[query * width..(query + 1) * width];
             let [added] = strip.scores([own], weight);
             let mut best = S::splat(i32::MIN as u32);
@@ -184,7 +184,7 @@ fn advance_by<S: Simd, const GROUPS: usize, const FIRST: bool>(
                 *score = if FIRST { added } else { score.wrapping_add(added) };
                 best = best.max(*score);
             }
-            marks[at] = best.above(S::splat(own[GROUPS]));
+            *mark = best.above(S::splat(own[GROUPS]));
         }
     }
     chunk.keep::<S>(&marks);

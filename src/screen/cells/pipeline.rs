@@ -88,7 +88,7 @@ impl<'a> Pipeline<'a> {
                 chunk.clear();
             } else {
                 let this = self.screen.strips.stage(stage);
-                self.work.count_stage(chunk.pair_count(), chunk.strips().len(), this.groups);
+                self.work.groups += chunk.pair_count() * (this.groups + 2);
                 advance(level(), this, stage == 0, &codes.stages[stage], &mut chunk);
             }
             self.queue(chunk, stage + 1);

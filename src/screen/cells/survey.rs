@@ -22,18 +22,8 @@ pub struct Work {
     pub groups: usize,
     /// Strips that the walls and the rings left for the first stage.
     pub strips: usize,
-    /// Lines of strips that were fetched. The queries share them, so a lone query fetches more.
-    pub lines: usize,
     pub tails: usize,
     pub rows: usize,
-}
-
-impl Work {
-    #[inline]
-    pub(super) fn count_stage(&mut self, pairs: usize, strips: usize, groups: usize) {
-        self.groups += pairs * (groups + 2);
-        self.lines += strips * (groups + 1);
-    }
 }
 
 /// Keeps each query's nearest rows, or only measures those within a radius.
