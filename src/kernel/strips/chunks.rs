@@ -138,13 +138,20 @@ kernel! {
     pub fn pair_up(first: usize, rings: &[[u16; 2]], windows: &Windows, chunk: &mut Chunk) -> usize {
         let (mut len, mut runs, mut done) = (chunk.len, chunk.run_count, 0);
         while done < rings.len() && len + windows.len.max(1) <= SLOTS {
-            let ([low, high], start) = (rings[done].map(|end| S::splat(end.into())), len);
-            for at in (0..windows.len).step_by(S::LANES) {
-                let apart = load::<S, _>(&windows.from, at).above(high) | low.above(load(&windows.to, at));
-                let lanes = !apart & first_lanes::<S>(windows.len - at);
-                let queries = load::<S, _>(&windows.queries, at).compress(lanes);
-                store(queries.xor(load(&SLOT_BITS, len)), &mut chunk.pairs, len);
-                len += lanes.count_ones() as usize;
+            let ([low, high], start) = (rings[done].map(i32::from), len);
+            if windows.len == 1 {
+                // A lone query would fill one lane of a register.
+                chunk.pairs[len] = windows.queries[0] | SLOT_BITS[len];
+                len += usize::from((high - windows.from[0]) | (windows.to[0] - low) >= 0);
+            } else {
+                let [low, high] = [low, high].map(|end| S::splat(end as u32));
+                for at in (0..windows.len).step_by(S::LANES) {
+                    let apart = load::<S, _>(&windows.from, at).above(high) | low.above(load(&windows.to, at));
+                    let lanes = !apart & first_lanes::<S>(windows.len - at);
+                    let queries = load::<S, _>(&windows.queries, at).compress(lanes);
+                    store(queries.xor(load(&SLOT_BITS, len)), &mut chunk.pairs, len);
+                    len += lanes.count_ones() as usize;
+                }
             }
             chunk.runs[runs % SLOTS] = Run { strip: (first + done) as u32, end: len as u32 };
             (runs, done) = (runs + usize::from(len > start), done + 1);
