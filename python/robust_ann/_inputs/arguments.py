@@ -28,7 +28,7 @@ def real(name: str, value: Any, least: float = 0, most: float = math.inf) -> flo
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     # NumPy would round the limits to a narrow type, with a warning.
-    number: Any = value.item() if isinstance(value, np.generic) else value
+    number: Any = float(value) if isinstance(value, np.floating) else value
     if least <= number <= most and 2**1023 <= number < math.inf:
         raise ValueError(f"{name} must be finite and below 2**1023, not {value!r}")
     if not (least <= number <= most and -math.inf < number < math.inf):
