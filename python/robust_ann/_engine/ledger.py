@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 from .._inputs.arguments import Settings
 from .._metrics import Metric
-from ..planning.certificate import MINHASH_NOTE, SEED_NOTE, UNTIMED_NOTE, Certificate, rounded_up
+from ..planning.certificate import (
+    INEXACT_NOTE,
+    MINHASH_NOTE,
+    SEED_NOTE,
+    UNTIMED_NOTE,
+    Certificate,
+    rounded_up,
+)
 from ..results import Plan
 from .building import Built
 from .snapshot import Segments
@@ -40,11 +47,14 @@ class Ledger(NamedTuple):
         return (settings.delta / settings.max_queries - self.risk(segments)) / 2 / rows
 
     def certificate(self, settings: Settings, metric: Metric, seeded: bool) -> Certificate:
+        inexact = (INEXACT_NOTE,) * metric.takes_vectors
         if self.highest_risk == 0:
             keyed = any(built.layout and built.layout.width for built in self.built)
             proof = "pigeonhole" if keyed else "exact scan"
-            return Certificate(kind="deterministic", delta=0.0, max_queries=math.inf, proof=proof)
-        notes = [UNTIMED_NOTE]
+            return Certificate(
+                kind="deterministic", delta=0.0, max_queries=math.inf, proof=proof, notes=inexact
+            )
+        notes = [*inexact, UNTIMED_NOTE]
         if metric.family == "minhash":
             notes.append(MINHASH_NOTE)
         return Certificate(

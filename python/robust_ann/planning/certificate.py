@@ -42,6 +42,7 @@ class Certificate:
         return " ".join([head, claim, *self.notes])
 
 
+INEXACT_NOTE = "That is for exact queries: with c above 1, only that factor is proved."
 UNTIMED_NOTE = "It does not cover an adversary who times queries or reads the saved index."
 MINHASH_NOTE = "MinHash's keyed hash is taken as random."
 SEED_NOTE = "A seed was given, so this holds only while the seed stays secret."
