@@ -33,7 +33,7 @@ fn exercise(segment: &Segment, context: &CallContext) {
     let queries = &segment.rows.slice(0..segment.len().min(2));
     for radius in [0.01, 1e9] {
         let radii = &[radius; 2][..queries.len()];
-        let request = Request { metric, segments: &[segment], queries, radii };
+        let request = Request { metric, segments: &[segment], queries, radii, excluded: &[] };
         let _ = answer(request, Goal::All, context);
         for c in [1.0, 2.0] {
             let _ = answer(request, Goal::Nearest(Nearest { k: 2, c }), context);

@@ -9,7 +9,9 @@ _Floats: TypeAlias = NDArray[np.float64]
 _Axes: TypeAlias = tuple[_Floats, float, _Floats]
 _CellShape: TypeAlias = tuple[list[int], int, int]
 # The core knows only plain tuples. Callers use the named `_engine.request.Request`.
-_Request: TypeAlias = tuple[Metric, Sequence[Segment], Rows, _Floats]
+_Request: TypeAlias = tuple[
+    Metric, Sequence[Segment], Rows, _Floats, tuple[_Ints, _Ints, _Ints] | None
+]
 
 SIMD_LEVEL: str
 SIMD_LEVELS: list[str]

@@ -1,7 +1,7 @@
 """`Filter`: a set of ids that queries are kept to."""
 
 import weakref
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Callable, Iterator, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ from . import _core
 from ._engine.snapshot import Segments
 from ._engine.views import View
 from ._inputs import arguments, frames
+from ._inputs.excluded import is_for_each_query, is_selection
 from ._types import Bools, Ints
 
 __all__ = ["Filter"]
@@ -38,6 +39,9 @@ class Filter:
 
     def __len__(self) -> int:
         return len(self._ids)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._ids.tolist())
 
     def __repr__(self) -> str:
         return f"<Filter of {len(self):,} id" + "s" * (len(self) != 1) + ">"
@@ -108,7 +112,7 @@ def read_allow(allow: Any, queries: int, index: Sized, masked_ids: MaskedIds) ->
         made._is_reused = False
         return made
 
-    if not _is_for_each_query(allow):
+    if not is_for_each_query(allow):
         return read(allow)
     if len(allow) != queries:
         raise ValueError(
@@ -116,23 +120,11 @@ def read_allow(allow: Any, queries: int, index: Sized, masked_ids: MaskedIds) ->
             "or one filter outside a list"
         )
     for at, each in enumerate(allow):
-        if not _is_selection(each):
+        if not is_selection(each):
             raise TypeError(f"allow lists a filter for each query, but number {at} is {each!r}")
     each_one = list(allow)
     filters = {key: read(each) for key, each in {id(each): each for each in each_one}.items()}
     return [filters[id(each)] for each in each_one]
-
-
-def _is_selection(value: Any) -> bool:
-    is_collection = isinstance(value, Iterable) and not isinstance(value, str | bytes)
-    return value is None or isinstance(value, Filter) or is_collection
-
-
-def _is_for_each_query(allow: Any) -> bool:
-    is_list = isinstance(allow, list | tuple) or (
-        getattr(allow, "dtype", None) == np.dtype(object) and getattr(allow, "ndim", 0) == 1
-    )
-    return is_list and len(allow) > 0 and _is_selection(next(iter(allow)))
 
 
 def by_filter(filters: list[Filter | None]) -> list[tuple[Filter | None, Ints]]:

@@ -17,7 +17,7 @@ from ._engine.ledger import Ledger
 from ._engine.merging import Merger
 from ._engine.request import Request, Split
 from ._engine.snapshot import Segments, Snapshot
-from ._inputs import arguments
+from ._inputs import arguments, excluded
 from ._inputs.arguments import Settings
 from ._inputs.space import Space
 from ._storage import format1
@@ -108,24 +108,36 @@ class Index(BaseIndex, kind="Index"):
         made._prepare(now.segments, self._context)
         return made
 
-    def search(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Hits:
+    def search(
+        self, queries: Any, radius: Any = None, *, allow: Any = None, exclude: Any = None
+    ) -> Hits:
         """Every row within the radius of each query.
 
         `radius` overrides the index's, for all queries or for each. `allow` keeps the answer to
         some ids: it is what `filter` takes or returns, or a list with one of those for each query.
+        `exclude` leaves ids out: some ids for all queries, or a list or 2-D array with some for
+        each query.
         """
-        batch = self._balls(queries, radius, allow)
+        batch = self._balls(queries, radius, allow, exclude)
         with self._calling("searching") as context:
             return Hits(*batch.joined_runs([_core.search(part, context) for part in batch.parts]))
 
-    def count(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Ints:
+    def count(
+        self, queries: Any, radius: Any = None, *, allow: Any = None, exclude: Any = None
+    ) -> Ints:
         """The number of rows that `search` would return for each query."""
-        batch = self._balls(queries, radius, allow)
+        batch = self._balls(queries, radius, allow, exclude)
         with self._calling("counting") as context:
             return batch.joined([_core.count(part, context) for part in batch.parts])
 
     def sample(
-        self, queries: Any, size: int | None = None, *, radius: Any = None, allow: Any = None
+        self,
+        queries: Any,
+        size: int | None = None,
+        *,
+        radius: Any = None,
+        allow: Any = None,
+        exclude: Any = None,
     ) -> tuple[Ints, Floats]:
         """Ids and distances of rows drawn uniformly and independently from each query's ball.
 
@@ -133,7 +145,7 @@ class Index(BaseIndex, kind="Index"):
         rejection sampling, so a large ball is not listed.
         """
         draws = 1 if size is None else arguments.whole("size", size, 1, _core.MAX_ROWS)
-        batch = self._balls(queries, radius, allow)
+        batch = self._balls(queries, radius, allow, exclude)
         with self._calling("sampling") as context:
             drawn = [
                 _core.sample(part, draws, self._rng_keys.fresh(), context) for part in batch.parts
@@ -146,7 +158,7 @@ class Index(BaseIndex, kind="Index"):
         return self.sample(queries)
 
     def nearest(
-        self, queries: Any, k: int = 1, *, c: float = 1, allow: Any = None
+        self, queries: Any, k: int = 1, *, c: float = 1, allow: Any = None, exclude: Any = None
     ) -> tuple[Ints, Floats]:
         """Ids and distances of the true `k` nearest rows, at any distance, ties broken by id.
 
@@ -159,7 +171,9 @@ class Index(BaseIndex, kind="Index"):
         self._complete_lists()
         now = self._now
         rows = now.space.read(queries, self._context)[0]
-        batch = self._split(now, Request.of(now.space, now.segments, rows, np.inf), allow, c)
+        radii, left_out = np.full(len(rows), np.inf), excluded.read(exclude, len(rows))
+        request = Request(now.space.core, now.segments, rows, radii, left_out)
+        batch = self._split(now, request, allow, c)
         with self._calling("searching") as context:
             found = [_core.nearest(part, k, c, context) for part in batch.parts]
         return batch.joined_tables(found, k)
@@ -234,11 +248,12 @@ class Index(BaseIndex, kind="Index"):
             raise ValueError("a radius is needed: give radius= here or when building the index")
         return self.radius if radius is None else radius
 
-    def _balls(self, queries: Any, radius: Any, allow: Any) -> Split:
+    def _balls(self, queries: Any, radius: Any, allow: Any, exclude: Any) -> Split:
         now = self._now
         rows = now.space.read(queries, self._context)[0]
         radii = arguments.radii(self._radius(radius), len(rows), now.space.metric.least)
-        return self._split(now, Request(now.space.core, now.segments, rows, radii), allow)
+        left_out = excluded.read(exclude, len(rows))
+        return self._split(now, Request(now.space.core, now.segments, rows, radii, left_out), allow)
 
     def _split(self, now: Snapshot, request: Request, allow: Any, c: float = 1) -> Split:
         """A request for each filter of `allow`, all on the rows of one moment."""

@@ -1,4 +1,5 @@
 use numpy::{PyArray1, PyReadonlyArray1};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 use super::context::PyCallContext;
@@ -45,14 +46,32 @@ pub fn flatten(answers: Vec<Vec<Answer>>, context: &CallContext) -> Result<(Vec<
     Ok((offsets, Columns::new(len, hits, context)?))
 }
 
-/// A `Request`, as the tuple (metric, segments, queries, radii).
+/// A `Request`, as the tuple (metric, segments, queries, radii, excluded).
 #[derive(FromPyObject)]
 pub struct PyRequest<'py>(
     Bound<'py, PyMetric>,
     Vec<Bound<'py, PySegment>>,
     Bound<'py, PyRows>,
     PyReadonlyArray1<'py, f64>,
+    Option<PyExcluded<'py>>,
 );
+
+/// Some ids, and for each query where its own begin and end among them.
+#[derive(FromPyObject)]
+struct PyExcluded<'py>(
+    PyReadonlyArray1<'py, i64>,
+    PyReadonlyArray1<'py, i64>,
+    PyReadonlyArray1<'py, i64>,
+);
+
+impl PyExcluded<'_> {
+    fn lists(&self) -> PyResult<Vec<&[i64]>> {
+        let (ids, starts, ends) = (self.0.as_slice()?, self.1.as_slice()?, self.2.as_slice()?);
+        let list = |(&start, &end): (&i64, &i64)| ids.get(start as usize..end as usize);
+        let lists: Option<_> = starts.iter().zip(ends).map(list).collect();
+        lists.ok_or_else(|| PyValueError::new_err("a list of excluded ids is out of bounds"))
+    }
+}
 
 impl PyRequest<'_> {
     pub fn run<T: Send>(
@@ -61,7 +80,9 @@ impl PyRequest<'_> {
         job: impl FnOnce(Request, &CallContext) -> Result<T> + Send,
     ) -> PyResult<T> {
         let (segments, radii) = (&borrowed(&self.1), self.3.as_slice()?);
-        let request = Request { metric: self.0.get().0, segments, queries: &self.2.get().0, radii };
+        let excluded = &self.4.as_ref().map(PyExcluded::lists).transpose()?.unwrap_or_default();
+        let (metric, queries) = (self.0.get().0, &self.2.get().0);
+        let request = Request { metric, segments, queries, radii, excluded };
         call.run(self.0.py(), |context| job(request, context))
     }
 }

@@ -36,6 +36,19 @@ pub trait Target {
     fn prefetch_query(&self, query: usize);
     fn prefetch_row(&self, row: usize);
     fn offer(&mut self, query: usize, row: usize) -> Result<()>;
+
+    /// Offers scattered rows, each prefetched while earlier ones are measured.
+    fn offer_all(&mut self, query: usize, rows: &[usize]) -> Result<()> {
+        const AHEAD: usize = 8;
+        rows.iter().take(AHEAD).for_each(|&row| self.prefetch_row(row));
+        for (i, &row) in rows.iter().enumerate() {
+            if let Some(&ahead) = rows.get(i + AHEAD) {
+                self.prefetch_row(ahead);
+            }
+            self.offer(query, row)?;
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone)]

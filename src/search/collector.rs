@@ -45,23 +45,37 @@ pub(super) struct Collector<'a> {
     goal: Goal<'a>,
     allowance: &'a Allowance,
     pub radii: Vec<f64>,
+    /// As in `Request`.
+    excluded: &'a [&'a [i64]],
     answers: Vec<Answer>,
 }
 
 impl<'a> Collector<'a> {
-    pub fn new(goal: Goal<'a>, radii: &[f64], allowance: &'a Allowance) -> Self {
+    pub fn new(
+        goal: Goal<'a>,
+        radii: &[f64],
+        excluded: &'a [&'a [i64]],
+        allowance: &'a Allowance,
+    ) -> Self {
         let answers = radii.iter().map(|_| Answer::default()).collect();
-        Self { goal, allowance, radii: radii.to_vec(), answers }
+        Self { goal, allowance, radii: radii.to_vec(), excluded, answers }
     }
 
     pub fn nearest(&self) -> Option<Nearest> {
         if let Goal::Nearest(wanted) = self.goal { Some(wanted) } else { None }
     }
 
+    /// The length of the longest list of excluded ids.
+    pub fn most_excluded(&self) -> usize {
+        self.excluded.iter().map(|ids| ids.len()).max().unwrap_or(0)
+    }
+
     /// Whether a row is worth measuring. Its id is read only if that matters.
     #[inline]
     pub fn wants(&self, query: usize, id: impl FnOnce() -> i64) -> bool {
-        let Goal::Later(Later { first, components }) = self.goal else { return true };
+        let Goal::Later(Later { first, components }) = self.goal else {
+            return self.excluded.get(query).is_none_or(|ids| ids.binary_search(&id()).is_err());
+        };
         let (own, other) = (first + query, id() as usize);
         other > own && components.is_none_or(|joined| joined.root(own) != joined.root(other))
     }

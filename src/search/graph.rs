@@ -38,7 +38,7 @@ pub fn knn_graph(
     in_batches(&parts, (BATCH_HITS / asked.k.max(1)).max(1), context, |own, batch| {
         let (queries, radii) =
             (&parts[own].queries(batch.clone())?, &vec![f64::INFINITY; batch.len()]);
-        let request = Request { metric, segments, queries, radii };
+        let request = Request { metric, segments, queries, radii, excluded: &[] };
         let answers = request.nearest(asked, &Allowance::default(), context)?;
         let (ids, distances) = &mut *graph.lock().unwrap_or_else(PoisonError::into_inner);
         for (class, answer) in batch.zip(answers) {

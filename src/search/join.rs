@@ -102,7 +102,7 @@ impl<'a> Join<'a> {
             let (queries, radii) =
                 (self.parts[own].queries(batch.clone())?, vec![self.radius; batch.len()]);
             let later = Later { first: self.offsets[own] + batch.start, components };
-            let mut collector = Collector::new(Goal::Later(later), &radii, &allowance);
+            let mut collector = Collector::new(Goal::Later(later), &radii, &[], &allowance);
             let position = self.parts[own].positions[batch.start] as usize;
             let mut start = if self.by_screen[own] {
                 Start { position, row: 0 }

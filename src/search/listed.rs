@@ -1,7 +1,6 @@
 //! Answering from a segment's inverted index those queries for which it beats a scan.
 
 use super::max_score::MaxScore;
-use super::measure::offer_all;
 use super::route::{row_cost, scan_cost};
 use crate::base::{CallContext, Result};
 use crate::lists::{Lists, PREFIX_GAIN, PrefixFilter, Work};
@@ -15,12 +14,14 @@ const PATIENCE: f64 = 16.0;
 const SATURATED: f64 = 4.0;
 
 /// Offers `target` every row that it can want for the queries numbered `which`, except for the
-/// queries that it returns, which are left to a scan.
+/// queries that it returns, which are left to a scan. The target may turn down `excluded` live rows
+/// for each query, so that many more of the nearest are offered.
 pub(super) fn search(
     metric: Metric,
     (segment, lists): (&Segment, &Lists),
     queries: &Rows,
     which: &[usize],
+    excluded: usize,
     target: &mut impl Target,
     context: &CallContext,
 ) -> Result<Vec<usize>> {
@@ -44,7 +45,7 @@ pub(super) fn search(
                 None => scorer.insert(MaxScore::new(metric, segment, lists)?),
             };
             let (wanted, first) =
-                (target.nearest().map(|wanted| wanted.k), target.first_position());
+                (target.nearest().map(|wanted| wanted.k + excluded), target.first_position());
             scorer.candidates(query, radius, wanted, first, &mut rows, context)?
         } else if lists.covers(radius)
             && Work::of_probing(query.size(), radius).fixed < own_scan
@@ -63,7 +64,7 @@ pub(super) fn search(
             false
         };
         if answered {
-            offer_all(target, number, &rows)?;
+            target.offer_all(number, &rows)?;
         } else {
             left.push(number);
         }

@@ -159,7 +159,9 @@ impl Measurer<'_, '_> {
     fn without_tables(&mut self, numbers: &[usize]) -> Result<()> {
         let Self { metric, segment, queries, context, .. } = *self;
         let Some(lists) = &segment.lists else { return self.on_some(numbers, |some| some.scan()) };
-        let left = listed::search(metric, (segment, lists), queries, numbers, self, context)?;
+        let excluded = self.collector.most_excluded();
+        let left =
+            listed::search(metric, (segment, lists), queries, numbers, excluded, self, context)?;
         self.on_some(&left, |some| some.scan())
     }
 
@@ -248,23 +250,11 @@ impl Measurer<'_, '_> {
                 if let Some((screen, fine)) = &fine {
                     screen.sift(self.metric, fine.get(i), radius, &mut rows);
                 }
-                offer_all(self, query, &rows)?;
+                self.offer_all(query, &rows)?;
             }
         }
         Ok(())
     }
-}
-
-pub(super) fn offer_all(target: &mut impl Target, query: usize, rows: &[usize]) -> Result<()> {
-    const AHEAD: usize = 8;
-    rows.iter().take(AHEAD).for_each(|&row| target.prefetch_row(row));
-    for (i, &row) in rows.iter().enumerate() {
-        if let Some(&ahead) = rows.get(i + AHEAD) {
-            target.prefetch_row(ahead);
-        }
-        target.offer(query, row)?;
-    }
-    Ok(())
 }
 
 /// `seen` is scratch space: a bit for each of `len` rows, left all zero.

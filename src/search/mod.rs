@@ -50,6 +50,8 @@ pub struct Request<'a> {
     pub queries: &'a Rows,
     /// One for each query.
     pub radii: &'a [f64],
+    /// For each query, the ids that it leaves out, ascending. It may be empty if none has any.
+    pub excluded: &'a [&'a [i64]],
 }
 
 /// The most queries like `rows` that one batch may hold, if not above `most`.
@@ -69,6 +71,8 @@ impl Request<'_> {
         self.metric.check(self.queries)?;
         let comparable = self.segments.iter().all(|segment| segment.rows.comparable(self.queries));
         require(comparable, "the queries differ from the rows in kind or dimension")?;
+        let excluded = [0, self.queries.len()].contains(&self.excluded.len());
+        require(excluded, "there must be one list of excluded ids for each query")?;
         require(self.radii.len() == self.queries.len(), "there must be one radius for each query")
     }
 
@@ -86,7 +90,8 @@ impl Request<'_> {
         let most = batch_limit(self.queries, most);
         context.map(context.split(len, least.min(most), most), |batch| {
             let (queries, radii) = (&self.queries.slice(batch.clone()), &self.radii[batch.clone()]);
-            let results = work(Request { queries, radii, ..*self }, batch.clone())?;
+            let excluded = self.excluded.get(batch.clone()).unwrap_or_default();
+            let results = work(Request { queries, radii, excluded, ..*self }, batch.clone())?;
             context.advance(batch.len() as f64 / len as f64);
             Ok(results)
         })
@@ -98,7 +103,7 @@ impl Request<'_> {
         allowance: &Allowance,
         context: &CallContext,
     ) -> Result<Vec<Answer>> {
-        let mut collector = Collector::new(goal, self.radii, allowance);
+        let mut collector = Collector::new(goal, self.radii, self.excluded, allowance);
         for segment in self.segments {
             measure::search(
                 self.metric,
@@ -123,7 +128,10 @@ impl Request<'_> {
     ) -> Result<Vec<Answer>> {
         let radii: Vec<_> = which.iter().map(|&query| self.radii[query]).collect();
         let queries = &self.queries.take(which)?;
-        Request { queries, radii: &radii, ..*self }.collect(goal, allowance, context)
+        let excluded: Vec<_> =
+            which.iter().filter_map(|&query| self.excluded.get(query).copied()).collect();
+        let some = Request { queries, radii: &radii, excluded: &excluded, ..*self };
+        some.collect(goal, allowance, context)
     }
 
     /// Tables can answer a query whose k nearest lie inside their radius; the rest scan.

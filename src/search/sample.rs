@@ -103,7 +103,10 @@ fn draw_by_tries(
             context.check()?;
         }
         failures += 1;
-        if let Some(hit) = pool.try_once(request.metric, row, radius, rng) {
+        // Rejecting an excluded row leaves the others equally likely.
+        if let Some(hit) = pool.try_once(request.metric, row, radius, rng)
+            && request.excluded.get(query).is_none_or(|ids| ids.binary_search(&hit.id).is_err())
+        {
             draws[drawn] = hit;
             (drawn, failures) = (drawn + 1, 0);
         }

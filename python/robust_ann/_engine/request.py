@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
+from .._inputs.excluded import Excluded
 from .._inputs.space import Space
 from .._types import Floats, Ints
 
@@ -19,6 +20,7 @@ class Request(NamedTuple):
     queries: _core.Rows
     #: One for each query.
     radii: Floats
+    excluded: Excluded | None = None
 
     @classmethod
     def of(
@@ -28,10 +30,12 @@ class Request(NamedTuple):
         return cls(space.core, segments, queries, np.full(len(queries), radius, np.float64))
 
     def on(self, segments: Sequence[_core.Segment]) -> "Request":
-        return Request(self.metric, segments, self.queries, self.radii)
+        return Request(self.metric, segments, self.queries, self.radii, self.excluded)
 
     def some(self, numbers: Ints) -> "Request":
-        return Request(self.metric, self.segments, self.queries.take(numbers), self.radii[numbers])
+        queries, radii = self.queries.take(numbers), self.radii[numbers]
+        excluded = self.excluded and self.excluded.some(numbers)
+        return Request(self.metric, self.segments, queries, radii, excluded)
 
 
 class Split(NamedTuple):

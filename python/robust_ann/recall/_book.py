@@ -138,7 +138,9 @@ def _audit(
         ids[chosen], distances[chosen] = exact
         return found[0][1]
 
-    kept, bound = round_.audit(toss, call, plan.bet, 2 * len(ids) * plan.charge + _SURPRISE, measure)
+    kept, bound = round_.audit(
+        toss, call, plan.bet, 2 * len(ids) * plan.charge + _SURPRISE, measure
+    )
     if not found:
         return _Audited(kept, bound)
     chosen, lost = found[0]
