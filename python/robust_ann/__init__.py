@@ -14,6 +14,7 @@ from .algorithms import (
     RobustDecider,
     compare,
 )
+from .collection import Collection, Match
 from .errors import BudgetExhausted, IndexFileError
 from .filters import Filter
 from .index import Index
@@ -25,11 +26,13 @@ __all__ = [
     "BudgetExhausted",
     "Certificate",
     "ClassicLSH",
+    "Collection",
     "Filter",
     "ForAllIndex",
     "Hits",
     "Index",
     "IndexFileError",
+    "Match",
     "Plan",
     "RelaxedFairIndex",
     "RobustDecider",

@@ -9,6 +9,8 @@ import click
 import numpy as np
 
 from .._metrics import EUCLIDEAN, HAMMING, JACCARD, METRICS, Metric
+from ..collection import _inspecting
+from ..collection._folder import is_collection
 from ..index import Index
 from ..readers import Batch, ReadError
 from ..readers._source import name_of
@@ -37,8 +39,11 @@ def inspect(file: str, metric: str | None, rows: int, reading: Given) -> None:
     """Show how a file would be read, and its first rows. Builds nothing.
 
     With --metric, all of FILE is read and checked. Without, its start is tried as hashes, as
-    vectors and as texts.
+    vectors and as texts. For a collection's folder, it shows the settings, sizes and newest keys.
     """
+    if is_collection(file):
+        click.echo("\n".join(map(printable, _inspecting.report(file, rows))))
+        return
     if is_index_file(file):
         raise ValueError(f"{file} is an index file, not data; `robust-ann info` describes it")
     if metric is not None:
