@@ -9,3 +9,8 @@ class IndexFileError(ValueError):
 
 class BudgetExhausted(RuntimeError):
     """The queries that the certificate covers are used up; `rekey()` renews them."""
+
+
+# Public as `robust_ann.integrations.dask.ShardError`.
+class ShardError(RuntimeError):
+    """A shard is lost or has changed, so the answer would not be complete."""

@@ -18,7 +18,7 @@ from oracle import (
 from scipy.stats import chisquare
 
 import robust_ann as ra
-from robust_ann.integrations import _cluster, _combining, _shard, _shard_updates
+from robust_ann.integrations._dask import cluster, combining, tasks, updates
 from robust_ann.integrations.dask import ShardedIndex
 
 dask = pytest.importorskip("dask")
@@ -133,12 +133,12 @@ def test_sample_is_uniform_over_uneven_shards(client):
 
 def test_each_row_of_the_ball_has_one_integer(monkeypatch):
     integers = iter(range(6))
-    monkeypatch.setattr(_combining.secrets, "randbelow", lambda total: next(integers) % total)
+    monkeypatch.setattr(combining.secrets, "randbelow", lambda total: next(integers) % total)
     parts = [
         (np.array([count]), np.full((1, 6), shard), np.zeros((1, 6)))
         for shard, count in enumerate([0, 1, 0, 2, 3, 0])
     ]
-    assert _combining.sample(parts)[0].tolist() == [[1, 3, 3, 4, 4, 4]]
+    assert combining.sample(parts)[0].tolist() == [[1, 3, 3, 4, 4, 4]]
 
 
 def test_shards_have_their_own_secrets_and_share_delta(client, tmp_path):
@@ -175,7 +175,7 @@ def test_a_copy_of_a_shard_answers_alike_with_its_own_randomness(client):
     (shard,) = sharded._now.futures
     question = partial(ra.Index.sample, queries=[0.0], size=30)
     (first, draws), (second, other_draws) = (
-        client.submit(_shard.answer, question, shard, workers=[worker], pure=False).result()
+        client.submit(tasks.answer, question, shard, workers=[worker], pure=False).result()
         for worker in client.nthreads()
     )
     assert first == second and draws[0].tolist() != other_draws[0].tolist()
@@ -186,8 +186,8 @@ def test_the_certificate_takes_the_worst_build_of_each_shard():
     exact = ra.Index([[0.0]], "euclidean").certificate
     chancy = replace(exact, kind="adaptive", delta=0.125, max_queries=100, notes=("A.",))
     worse = replace(chancy, delta=0.25, max_queries=10, notes=("A.", "B."))
-    assert _combining.certificate([[exact], [exact]]) == exact
-    proved = _combining.certificate([[exact], [exact, chancy], [worse, chancy]])
+    assert combining.certificate([[exact], [exact]]) == exact
+    proved = combining.certificate([[exact], [exact, chancy], [worse, chancy]])
     assert (proved.kind, proved.max_queries, proved.notes) == ("adaptive", 10, ("A.", "B."))
     assert 0.375 <= proved.delta < 0.376
 
@@ -226,7 +226,7 @@ def test_saved_shards_reopen(client, tmp_path):
     ],
 )
 def test_files_that_make_no_one_index(client, tmp_path, monkeypatch, second, options, message):
-    monkeypatch.setattr(_cluster, "_IDS_AT_ONCE", 2)
+    monkeypatch.setattr(cluster, "_IDS_AT_ONCE", 2)
     first = {"data": np.ones((2, 3)), "metric": "euclidean", "radius": 1, "ids": [0, 4]}
     ra.Index(**first).save(tmp_path / "a.rann")
     ra.Index(**{**first, "ids": [1, 5], **second}).save(tmp_path / "b.rann")
@@ -372,9 +372,9 @@ def test_lazy_rows_are_made_on_the_workers_and_spread_evenly(client):
 
 def test_new_rows_go_to_the_smallest_shards():
     sizes = np.array([5000, 100, 9000, 600])
-    assert _shard_updates.shares(sizes, 10).tolist() == [0, 10, 0, 0]
-    assert _shard_updates.shares(sizes, 4100).tolist() == [0, 2300, 0, 1800]
-    assert _shard_updates.shares(sizes, 12_300).tolist() == [1000, 5900, 0, 5400]
+    assert updates.shares(sizes, 10).tolist() == [0, 10, 0, 0]
+    assert updates.shares(sizes, 4100).tolist() == [0, 2300, 0, 1800]
+    assert updates.shares(sizes, 12_300).tolist() == [1000, 5900, 0, 5400]
 
 
 def test_a_reader_sees_all_of_an_upsert_or_none(client):

@@ -14,12 +14,12 @@ from .._engine import directory
 from .._inputs import arguments
 from .._inputs.shapes import listed
 from .._types import Floats, Ints
+from ..errors import ShardError
 from ..filters import Filter
 from ..index import Index
 from ..results import Certificate, Hits, Plan
-from . import _cluster, _combining, _shard, _shard_joins, _shard_updates
-from ._shard import ShardError
-from ._shard_set import ShardSet
+from ._dask import cluster, combining, joins, tasks, updates
+from ._dask.shard_set import ShardSet
 
 __all__ = ["ShardError", "ShardedIndex"]
 
@@ -53,8 +53,8 @@ class ShardedIndex:
         worker_timeout: float = 60,
         **options: Any,
     ) -> None:
-        self._client = _cluster.distributed.get_client() if client is None else client
-        if not isinstance(self._client, _cluster.distributed.Client) or self._client.asynchronous:
+        self._client = cluster.distributed.get_client() if client is None else client
+        if not isinstance(self._client, cluster.distributed.Client) or self._client.asynchronous:
             raise TypeError(f"client must be a synchronous distributed.Client, not {client!r}")
         timeout = arguments.real("worker_timeout", worker_timeout)
         shards = None if shards is None else arguments.whole("shards", shards, 1, 99_999)
@@ -63,18 +63,18 @@ class ShardedIndex:
         self._writing = threading.Lock()
 
         data = listed(data)
-        paths = _cluster.shard_files(data)
+        paths = cluster.shard_files(data)
         if paths:
             self._check_opening(paths, shards, options)
             self._opening = partial(
-                _shard.open_file, mmap=bool(options.get("mmap")), threads=options["threads"]
+                tasks.open_file, mmap=bool(options.get("mmap")), threads=options["threads"]
             )
             futures = self._client.map(self._opening, paths, key="open-shard", pure=False)
         else:
             shards = shards or sum(self._client.nthreads().values())
             if not shards:
                 raise ValueError("the cluster has no worker yet: give shards=, or wait for workers")
-            futures = _cluster.build_shards(self._client, data, shards, options)
+            futures = cluster.build_shards(self._client, data, shards, options)
         self._paths = paths or []
         names = paths or [f"shard {number}" for number in range(len(futures))]
         self._now = ShardSet(self._client, timeout, names, list(futures), [], [])
@@ -90,14 +90,14 @@ class ShardedIndex:
         for name in sorted(options.keys() - set(_FILE_OPTIONS)):
             raise TypeError(f"{name} does not apply to saved shards, which are already built")
         if shards is None:
-            _cluster.check_complete(paths)
+            cluster.check_complete(paths)
         elif shards != len(paths):
             raise ValueError(f"shards is {shards}, but there are {len(paths)} files")
 
     def _survey(self, radius: Any) -> None:
         """Waits for the shards, and checks that together they make one index."""
         now = self._now
-        summaries = now.gather(now.map("summary", _shard.summary, now.futures))
+        summaries = now.gather(now.map("summary", tasks.summary, now.futures))
         certificates = [[summary.certificate] for summary in summaries]
         self._now = now = replace(now, summaries=summaries, certificates=certificates)
         spaces = [summary.space for summary in summaries]
@@ -110,8 +110,8 @@ class ShardedIndex:
         self._radius = (
             None if radius is None else arguments.real("radius", radius, now.space.metric.least)
         )
-        ranges = now.ask(_shard.id_range)
-        clashes = now.gather(_cluster.clash_tasks(self._client, now.futures, ranges, len(now)))
+        ranges = now.ask(tasks.id_range)
+        clashes = now.gather(cluster.clash_tasks(self._client, now.futures, ranges, len(now)))
         for id, holders in filter(None, clashes):
             first, second = (now.names[number] for number in holders[:2])
             raise ValueError(f"id {id} is in both {first} and {second}; ids must be unique")
@@ -169,7 +169,7 @@ class ShardedIndex:
         """Covers all answers so far. A shard that is rebuilt with another plan can change it."""
         now = self._now
         with now.noting:
-            return _combining.certificate(now.certificates)
+            return combining.certificate(now.certificates)
 
     def __len__(self) -> int:
         return len(self._now)
@@ -181,7 +181,7 @@ class ShardedIndex:
     def search(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Hits:
         """As `Index.search`."""
         now = self._now
-        return _combining.hits(now.ask(Index.search, **self._balls(now, queries, radius, allow)))
+        return combining.hits(now.ask(Index.search, **self._balls(now, queries, radius, allow)))
 
     def count(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Ints:
         """As `Index.count`."""
@@ -196,7 +196,7 @@ class ShardedIndex:
         now = self._now
         k, c = arguments.neighbours(k, c, now.space.metric)
         parts = now.ask(Index.nearest, k=k, c=c, **_request(now, queries, allow))
-        return _combining.nearest(parts, k)
+        return combining.nearest(parts, k)
 
     def sample(
         self, queries: Any, size: int | None = None, *, radius: Any = None, allow: Any = None
@@ -204,7 +204,7 @@ class ShardedIndex:
         """As `Index.sample`: uniform over the whole ball. It costs at least a `count`."""
         draws, now = 1 if size is None else arguments.whole("size", size, 1), self._now
         request = self._balls(now, queries, radius, allow)
-        ids, distances = _combining.sample(now.ask(_shard.count_and_sample, size=draws, **request))
+        ids, distances = combining.sample(now.ask(tasks.count_and_sample, size=draws, **request))
         return (ids[:, 0], distances[:, 0]) if size is None else (ids, distances)
 
     def query(self, queries: Any) -> tuple[Ints, Floats]:
@@ -214,12 +214,12 @@ class ShardedIndex:
     def pairs(self, radius: float | None = None) -> tuple[Ints, Ints, Floats]:
         """As `Index.pairs`. Rows go from worker to worker, and only the pairs to the client."""
         now = self._now
-        return _shard_joins.pairs(now, self._pair_radius(now, radius))
+        return joins.pairs(now, self._pair_radius(now, radius))
 
     def duplicate_groups(self, radius: float | None = None) -> list[Ints]:
         """As `Index.duplicate_groups`. Neither the workers nor the client hold all the pairs."""
         now = self._now
-        return _shard_joins.groups(now, self._pair_radius(now, radius))
+        return joins.groups(now, self._pair_radius(now, radius))
 
     def filter(self, ids: Any) -> Filter:
         """As `Index.filter`. Its ids go to the workers with each call."""
@@ -228,7 +228,7 @@ class ShardedIndex:
 
     def ids(self) -> Ints:
         """As `Index.ids`."""
-        return np.sort(np.concatenate(self._now.ask(_shard.stored_ids)))
+        return np.sort(np.concatenate(self._now.ask(tasks.stored_ids)))
 
     def labels(self, ids: Any) -> list[Any]:
         """As `Index.labels`."""
@@ -245,23 +245,21 @@ class ShardedIndex:
     def add(self, rows: Any, ids: Any = None, labels: Any = None) -> Ints:
         """As `Index.add`. The rows may be a Dask collection, and go to the smallest shards."""
         with self._writing:
-            self._now, new = _shard_updates.inserted(
-                self._now, directory.for_add, rows, ids, labels
-            )
+            self._now, new = updates.inserted(self._now, directory.for_add, rows, ids, labels)
         return new
 
     def upsert(self, rows: Any, ids: Any = None, labels: Any = None) -> Ints:
         """As `Index.upsert`, and with the rows of `add`."""
         assign = directory.for_upsert
         with self._writing:
-            self._now, new = _shard_updates.inserted(self._now, assign, rows, ids, labels)
+            self._now, new = updates.inserted(self._now, assign, rows, ids, labels)
         return new
 
     def remove(self, ids: Any) -> None:
         """As `Index.remove`."""
         wanted = arguments.ids(ids)
         with self._writing:
-            self._now = _shard_updates.removed(self._now, wanted)
+            self._now = updates.removed(self._now, wanted)
 
     def save(self, folder: str | os.PathLike[str]) -> list[str]:
         """Has the workers write one file per shard, and returns the paths to reopen them by.
@@ -271,8 +269,8 @@ class ShardedIndex:
         """
         with self._writing:
             now = self._now
-            paths = _cluster.file_names(os.path.abspath(os.fsdecode(folder)), len(now.names))
-            now.ask_each("save", [partial(_shard.save, path=path) for path in paths])
+            paths = cluster.file_names(os.path.abspath(os.fsdecode(folder)), len(now.names))
+            now.ask_each("save", [partial(tasks.save, path=path) for path in paths])
             # A lost shard could no longer be rebuilt from its old file and its updates.
             if {*map(os.path.realpath, paths)} & {*map(os.path.realpath, self._paths)}:
                 reopened = now.map("open-shard", self._opening, paths)
@@ -306,13 +304,13 @@ class ShardedIndex:
 
     def _balls(self, now: ShardSet, queries: Any, radius: Any, allow: Any) -> dict[str, Any]:
         radius, request = self._or_default(radius), _request(now, queries, allow)
-        count = _shard.row_count(request["queries"])
+        count = tasks.row_count(request["queries"])
         return {**request, "radius": arguments.radii(radius, count, now.space.metric.least)}
 
 
 def _request(now: ShardSet, queries: Any, allow: Any) -> dict[str, Any]:
-    rows = _cluster.plain_rows(now.space, queries)
-    allowed = filters.read_allow(allow, _shard.row_count(rows), now, now.masked_ids)
+    rows = cluster.plain_rows(now.space, queries)
+    allowed = filters.read_allow(allow, tasks.row_count(rows), now, now.masked_ids)
     each = allowed if isinstance(allowed, list) else [allowed]
     ids = [None if one is None else one.ids for one in each]
     return {"queries": rows, "allow": ids if each is allowed else ids[0]}

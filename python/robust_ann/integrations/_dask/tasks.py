@@ -10,21 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._base import load
-from .._engine import directory
-from .._engine.directory import Labels, SegmentDirectory
-from .._inputs import sparse
-from .._inputs.space import Space
-from .._types import Bools, Floats, Ints
-from ..index import Index
-from ..results import Certificate, Plan
+from ... import _core
+from ..._base import load
+from ..._engine import directory
+from ..._engine.directory import Labels, SegmentDirectory
+from ..._inputs import sparse
+from ..._inputs.space import Space
+from ..._types import Bools, Floats, Ints
+from ...errors import ShardError
+from ...index import Index
+from ...results import Certificate, Plan
 
 _ROWS_AT_ONCE = 1 << 16
-
-
-class ShardError(RuntimeError):
-    """A shard is lost or has changed, so the answer would not be complete."""
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from .. import _core
-from .._engine.request import Request
-from .._inputs.space import Space
-from .._types import Floats, Ints
-from ..index import Index
-from . import _shard
-from ._shard import Shard, Summary
-from ._shard_set import ShardSet
+from ... import _core
+from ..._engine.request import Request
+from ..._inputs.space import Space
+from ..._types import Floats, Ints
+from ...index import Index
+from . import tasks
+from .shard_set import ShardSet
+from .tasks import Shard, Summary
 
 #: A visit asks so many rows at a time, and fewer where that would give more hits than this.
 _STEPS = (16, 16_384)
@@ -75,7 +75,7 @@ def _rounds(
 
 
 def _leave(digest: bytes, name: str, shard: Shard) -> None:
-    _shard.check_same(shard.summary, digest, name)
+    tasks.check_same(shard.summary, digest, name)
 
 
 def _visitors(check: Callable[[Shard], None], shard: Shard, *, distinct: bool) -> Visitors:
@@ -101,7 +101,7 @@ def _hits(index: Index, visitors: Visitors, radius: float) -> Iterator[Pairs]:
         numbers, live = live[:step], live[step:]
         queries = segment.rows.take(numbers)
         if visitors.space.is_sparse != now.space.is_sparse:
-            queries = now.space.read(_shard.plain(visitors.space, queries, context), context)[0]
+            queries = now.space.read(tasks.plain(visitors.space, queries, context), context)[0]
         request = Request.of(now.space, now.segments, queries, radius)
         offsets, ids, distances = _core.search(request, context)
         yield np.repeat(segment.ids(numbers), np.diff(offsets)), ids, distances

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import _core
-from .._engine.keys import Keys
-from .._extras import require
-from .._inputs import arguments, frames
-from .._inputs.space import Space
-from .._metrics import Metric
-from ..index import Index
-from . import _shard
-from ._shard import ShardError
+from ... import _core
+from ..._engine.keys import Keys
+from ..._extras import require
+from ..._inputs import arguments, frames
+from ..._inputs.space import Space
+from ..._metrics import Metric
+from ...errors import ShardError
+from ...index import Index
+from . import tasks
 
 _PURPOSE = "robust_ann.integrations.dask"
 dask: Any = require("dask", _PURPOSE)
@@ -103,7 +103,7 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
     seeds = Keys(None if seed is None else int(seed), "shards")
 
     data = rows_of(client, empty._now.space, data)
-    rows = _shard.row_count(data)
+    rows = tasks.row_count(data)
     ids = _column(client, "ids", ids, rows)
     labels = _column(client, "labels", labels, rows)
 
@@ -111,7 +111,7 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
     for start, end in pairwise(rows * shard // shards for shard in range(shards + 1)):
         # Without a seed, the secret is drawn on the worker and is no part of the task.
         own_seed = int.from_bytes(seeds.fresh(), "big") if seeds.seeded else None
-        task = partial(_shard.build, first_row=start, options={**options, "seed": own_seed})
+        task = partial(tasks.build, first_row=start, options={**options, "seed": own_seed})
         columns = {"rows": data, "ids": ids, "labels": labels}
         run = {name: None if whole is None else whole[start:end] for name, whole in columns.items()}
         builds.append(delayed(task, "build-shard", **run))
@@ -135,7 +135,7 @@ def plain_rows(space: Space, data: Any) -> Any:
     """`data`, checked, as an array, list or CSR array with one row in each place."""
     context = _core.CallContext(1)
     rows, space = space.read(data, context)
-    return _shard.plain(space, rows, context)
+    return tasks.plain(space, rows, context)
 
 
 def is_lazy(data: Any) -> bool:
@@ -191,8 +191,8 @@ def clash_tasks(
     if all(earlier[1] < later[0] for earlier, later in pairwise(ranges)):
         return []
     parts = rows // _IDS_AT_ONCE + 1
-    split = client.map(_shard.ids_by_remainder, shards, parts=parts, pure=False)
+    split = client.map(tasks.ids_by_remainder, shards, parts=parts, pure=False)
     return [
-        client.submit(_shard.shared_id, *client.map(operator.itemgetter(part), split, pure=False))
+        client.submit(tasks.shared_id, *client.map(operator.itemgetter(part), split, pure=False))
         for part in range(parts)
     ]

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._types import Floats, Ints
-from ..results import Certificate, Hits
+from ..._types import Floats, Ints
+from ...results import Certificate, Hits
 
 
 def hits(parts: Sequence[Hits]) -> Hits:

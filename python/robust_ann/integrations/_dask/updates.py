@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.directory import Assignment, unknown_id
-from .._types import Ints
-from . import _cluster, _shard
-from ._shard_set import ShardSet
+from ..._engine.directory import Assignment, unknown_id
+from ..._types import Ints
+from . import cluster, tasks
+from .shard_set import ShardSet
 
 #: A batch is cut for several shards only if each gets about this many rows.
 _LEAST_RUN = 1024
@@ -25,10 +25,10 @@ def inserted(
 ) -> tuple[ShardSet, Ints]:
     """Lazy rows are computed on the workers. Only their ids and labels come to the client."""
     client = shards.client
-    rows = _cluster.rows_of(client, shards.space, data)
-    count = _shard.row_count(rows)
+    rows = cluster.rows_of(client, shards.space, data)
+    count = tasks.row_count(rows)
     ids, labels = (
-        shards.gather([client.compute(column)])[0] if _cluster.is_lazy(column) else column
+        shards.gather([client.compute(column)])[0] if cluster.is_lazy(column) else column
         for column in (ids, labels)
     )
     next_id = max(summary.next_id for summary in shards.summaries)
@@ -40,16 +40,16 @@ def inserted(
     gone = _by_shard(shards, keys.replaced)
     sizes = [summary.rows - len(own) for summary, own in zip(shards.summaries, gone, strict=True)]
     ends = np.cumsum([0, *shares(np.array(sizes), count)]).tolist()
-    tasks = {}
+    changes = {}
     for number, own in enumerate(gone):
         run = slice(ends[number], ends[number + 1])
         if run.start < run.stop:
             texts = None if keys.labels is None else keys.labels[run]
             batch = {"rows": rows[run], "ids": keys.ids[run], "labels": texts}
-            tasks[number] = _task(shards, number, own, first_row=run.start, **batch)
+            changes[number] = _task(shards, number, own, first_row=run.start, **batch)
         elif len(own):
-            tasks[number] = _task(shards, number, own)
-    return _applied(shards, tasks), keys.ids
+            changes[number] = _task(shards, number, own)
+    return _applied(shards, changes), keys.ids
 
 
 def removed(shards: ShardSet, ids: Ints) -> ShardSet:
@@ -83,16 +83,16 @@ def _task(shards: ShardSet, number: int, gone: Ints, **batch: Any) -> Any:
     if not shards.futures:
         raise ValueError("the index is closed")
     digest, name = shards.summaries[number].digest, shards.names[number]
-    task = partial(_shard.updated, digest=digest, name=name, gone=gone)
-    return _cluster.delayed(task, "update-shard", shards.futures[number], **batch)
+    task = partial(tasks.updated, digest=digest, name=name, gone=gone)
+    return cluster.delayed(task, "update-shard", shards.futures[number], **batch)
 
 
-def _applied(shards: ShardSet, tasks: dict[int, Any]) -> ShardSet:
-    if not tasks:
+def _applied(shards: ShardSet, changes: dict[int, Any]) -> ShardSet:
+    if not changes:
         return shards
-    with _cluster.reporting_losses():
-        futures = shards.client.compute(list(tasks.values()))
-    later = shards.with_shards(dict(zip(tasks, futures, strict=True)))
+    with cluster.reporting_losses():
+        futures = shards.client.compute(list(changes.values()))
+    later = shards.with_shards(dict(zip(changes, futures, strict=True)))
     # A shard that was empty takes rows of any dimension.
     dims = {summary.space.dim for summary in later.summaries} - {None}
     for dim in dims - {shards.space.dim or later.space.dim}:
