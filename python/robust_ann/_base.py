@@ -20,6 +20,7 @@ from ._engine.snapshot import Segments, Snapshot
 from ._inputs import arguments
 from ._inputs.arguments import LARGEST_ID, Settings
 from ._inputs.space import Space
+from ._inputs.thresholds import meant
 from ._storage import versions
 from ._storage.atomic import replacing
 from ._storage.schema import Description, Schema
@@ -77,7 +78,7 @@ class BaseIndex:
         ledger: Any,
     ) -> None:
         """`ledger` is that of an index without rows."""
-        self._prepare(settings, seed)
+        self._prepare(replace(settings, radius=meant(settings.radius, space.metric)), seed)
         self._now = Snapshot(space, (), ledger, 0, self._secrets.seeded)
         self.add([] if data is None else data, ids, labels)
 
@@ -204,7 +205,11 @@ class BaseIndex:
             self._now = Snapshot(now.space, segments, ledger, now.next_id, self._secrets.seeded)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the index atomically. The file holds the secret, so only its owner can read it."""
+        """Writes the index atomically.
+
+        The file holds the secret, so only its owner can read a new one. A file that is replaced
+        keeps its permissions.
+        """
         now = self._now
         with replacing(os.fsdecode(path)) as temporary:
             _core.write_file(temporary, self._description(now), now.segments, self._context)

@@ -185,8 +185,13 @@ def vectors_from_csr(
     metric: Metric,
     call: CallContext,
 ) -> Rows: ...
-def sets_from_texts(texts: Sequence[str], size: int, words: bool, call: CallContext) -> Rows:
-    """The shingles of texts that are in NFC."""
+def sets_from_texts(
+    rows: Sequence[Sequence[str]], size: int, word_breaks: str | None, call: CallContext
+) -> Rows:
+    """The shingles of each row's texts, which are in NFC. Without breaks, those of characters."""
+
+def has_unspaced(text: str) -> bool:
+    """Whether `text` has a character of a script that puts no spaces between words."""
 
 class SetSpool:
     """Sets in the empty file at `path`, whose name it removes."""
@@ -218,6 +223,7 @@ def table_bytes(
     """`projected_dim` is the length of a hash function's direction; 0 if it has none."""
 
 def available_memory() -> int | None: ...
+def available_threads() -> int: ...
 def search(request: _Request, call: CallContext) -> tuple[_Ints, _Ints, _Floats]: ...
 def count(request: _Request, call: CallContext) -> _Ints: ...
 def nearest(request: _Request, k: int, c: float, call: CallContext) -> tuple[_Ints, _Floats]: ...

@@ -41,8 +41,7 @@ fn write_file(
     let blobs = blobs(description, &segments)?;
     call.run(py, |context| {
         let file = File::options().write(true).open(path)?;
-        write_blobs(&blobs, &mut BufWriter::new(&file), context)?;
-        Ok(file.sync_all()?)
+        write_blobs(&blobs, &mut BufWriter::new(&file), context)
     })
 }
 

@@ -6,8 +6,8 @@ use numpy::PyArray1;
 use pyo3::prelude::*;
 
 use super::context::PyCallContext;
-use super::queries::{Columns, Distances, Ids};
-use super::rows::PyMetric;
+use super::queries::Columns;
+use super::rows::{Distances, Ids, PyMetric};
 use super::segment::{PySegment, borrowed};
 use crate::base::try_vec;
 use crate::screen::Nearest;

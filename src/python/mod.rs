@@ -51,6 +51,12 @@ fn available_memory() -> Option<usize> {
     crate::base::available_memory()
 }
 
+/// The standard library heeds the affinity mask, and the CPU quota of a cgroup and its ancestors.
+#[pyfunction]
+fn available_threads() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
 #[pymodule]
 fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     let level = Level::requested().map_err(PyImportError::new_err)?;
@@ -63,6 +69,7 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("MAX_DIMENSIONS", crate::space::MAX_DIMENSIONS)?;
     module.add("MAX_SET_SIZE", crate::space::sets::MAX_SET_SIZE)?;
     module.add_function(wrap_pyfunction!(available_memory, module)?)?;
+    module.add_function(wrap_pyfunction!(available_threads, module)?)?;
     module.add_class::<context::PyCallContext>()?;
     module.add_class::<rows::PyMetric>()?;
     module.add_class::<rows::PyRows>()?;

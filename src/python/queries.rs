@@ -2,14 +2,11 @@ use numpy::{PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 
 use super::context::PyCallContext;
-use super::rows::{PyMetric, PyRows};
+use super::rows::{Distances, Ids, PyMetric, PyRows};
 use super::segment::{PySegment, borrowed};
-use crate::base::{CallContext, Key, Result, try_vec};
+use crate::base::{Allowance, CallContext, Key, Result, try_vec};
 use crate::screen::Nearest;
 use crate::search::{self, Answer, Goal, Hit, Request};
-
-pub type Ids<'py> = Bound<'py, PyArray1<i64>>;
-pub type Distances<'py> = Bound<'py, PyArray1<f64>>;
 
 /// Hits as two flat arrays.
 pub struct Columns(Vec<i64>, Vec<f64>);
@@ -95,6 +92,9 @@ fn nearest<'py>(
     call: &PyCallContext,
 ) -> PyResult<(Ids<'py>, Distances<'py>)> {
     let hits = request.run(call, |request, context| {
+        // The padding alone may be too big, and filling it would take seconds.
+        Allowance::default()
+            .claim(request.queries.len().saturating_mul(k).saturating_mul(size_of::<Hit>()))?;
         let answers = search::answer(request, Goal::Nearest(Nearest { k, c }), context)?
             .into_iter()
             .flatten();

@@ -2,15 +2,14 @@
 
 use std::path::PathBuf;
 
-use numpy::{PyArray1, PyReadonlyArray1};
+use numpy::PyReadonlyArray1;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PyString};
 
 use super::context::PyCallContext;
 use super::rows::{PyMetric, PyRows};
-use crate::base::{intact, try_vec};
-use crate::space::{MAX_COLUMNS, Rows, Shingles, Sparse};
+use crate::space::{MAX_COLUMNS, Rows, Shingles};
 use crate::store::SetSpool;
 
 /// SciPy has these two types of index.
@@ -53,38 +52,28 @@ fn vectors_from_csr(
     Ok(PyRows(call.run(starts.py(), |context| Rows::from_sparse(dim, matrix, metric.0, context))?))
 }
 
-/// Sparse vectors as (starts, columns, values).
-pub fn to_csr<'py>(py: Python<'py>, rows: &Rows) -> PyResult<Bound<'py, PyAny>> {
-    let each = (0..rows.len()).map(|row| Sparse::of(rows.row(row)));
-    let total = each.clone().map(|row| row.values.len()).sum();
-    let (mut starts, mut columns) = (try_vec(rows.len() + 1)?, try_vec::<i64>(total)?);
-    let mut values = try_vec::<f64>(total)?;
-    starts.push(0);
-    for row in each {
-        columns.extend(row.columns.iter().map(|&column| i64::from(column)));
-        values.extend(row.values);
-        starts.push(values.len() as i64);
-    }
-    // SciPy trusts the columns, and these may come from a crafted file.
-    intact(columns.iter().all(|&column| Some(column as usize) < rows.dim()), "columns")?;
-    let (starts, columns) = (PyArray1::from_vec(py, starts), PyArray1::from_vec(py, columns));
-    Ok((starts, columns, PyArray1::from_vec(py, values)).into_pyobject(py)?.into_any())
-}
-
 #[pyfunction]
 fn sets_from_texts(
     py: Python,
-    texts: Vec<Bound<PyString>>,
+    rows: Vec<Vec<Bound<PyString>>>,
     size: usize,
-    words: bool,
+    word_breaks: Option<&str>,
     call: &PyCallContext,
 ) -> PyResult<PyRows> {
-    let unpaired = |row| PyValueError::new_err(format!("row {row} holds text that is not Unicode"));
-    let texts = (texts.iter().enumerate())
-        .map(|(row, text)| text.to_str().map_err(|_| unpaired(row)))
+    let rows = (rows.iter().map(|texts| texts.iter().map(|text| text.to_str()).collect()))
         .collect::<PyResult<Vec<_>>>()?;
-    let shingles = if words { Shingles::Words(size) } else { Shingles::Characters(size) };
-    Ok(PyRows(call.run(py, |context| shingles.of(&texts, context))?))
+    let shingles = match word_breaks {
+        None => Shingles::Characters(size),
+        Some("scripts") => Shingles::Words(size),
+        Some("spaces") => Shingles::SpacedWords(size),
+        Some(other) => return Err(PyValueError::new_err(format!("unknown breaks {other:?}"))),
+    };
+    Ok(PyRows(call.run(py, |context| shingles.of(&rows, context))?))
+}
+
+#[pyfunction]
+fn has_unspaced(text: &str) -> bool {
+    Shingles::has_unspaced(text)
 }
 
 #[pyfunction]
@@ -120,5 +109,6 @@ pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(sets_from_csr, module)?)?;
     module.add_function(wrap_pyfunction!(vectors_from_csr, module)?)?;
     module.add_function(wrap_pyfunction!(sets_from_texts, module)?)?;
+    module.add_function(wrap_pyfunction!(has_unspaced, module)?)?;
     module.add_function(wrap_pyfunction!(join_sets, module)?)
 }

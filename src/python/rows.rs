@@ -4,10 +4,13 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict, PyFrozenSet, PyString};
 
 use super::context::PyCallContext;
-use crate::base::{Result, require, try_vec};
+use crate::base::{Result, intact, require, try_vec};
 use crate::kernel::Float;
 use crate::space::sets::{self, Item, SetBuilder};
-use crate::space::{Dense, Metric, Rows, Scalar};
+use crate::space::{Dense, Metric, Rows, Scalar, Sparse};
+
+pub type Ids<'py> = Bound<'py, PyArray1<i64>>;
+pub type Distances<'py> = Bound<'py, PyArray1<f64>>;
 
 /// Items read between two checks for a signal.
 const STRETCH: usize = 1 << 16;
@@ -54,7 +57,9 @@ pub struct PyRows(pub Rows);
 
 /// Row numbers from Python, each below `len`.
 pub fn row_numbers(numbers: &PyReadonlyArray1<i64>, len: usize) -> Result<Vec<usize>> {
-    let numbers: Vec<_> = numbers.as_array().iter().map(|&number| number as usize).collect();
+    let given = numbers.as_array();
+    let mut numbers = try_vec(given.len())?;
+    numbers.extend(given.iter().map(|&number| number as usize));
     require(numbers.iter().all(|&number| number < len), "no such row")?;
     Ok(numbers)
 }
@@ -224,7 +229,7 @@ impl PyRows {
             }
             Rows::Dense(matrix) if matrix.scalar() == Scalar::F64 => floats(py, &self.0, |x| x),
             Rows::Dense(_) => floats(py, &self.0, |x| x as f32),
-            Rows::Sparse(..) => super::ragged::to_csr(py, &self.0),
+            Rows::Sparse(..) => to_csr(py, &self.0),
             Rows::Sets(all) => {
                 let set = |i| sets::items(all.get(i)).map(item).collect::<PyResult<Vec<_>>>();
                 let frozen = (0..all.count()).map(|i| PyFrozenSet::new(py, set(i)?));
@@ -232,4 +237,22 @@ impl PyRows {
             }
         }
     }
+}
+
+/// Sparse vectors as (starts, columns, values).
+fn to_csr<'py>(py: Python<'py>, rows: &Rows) -> PyResult<Bound<'py, PyAny>> {
+    let each = (0..rows.len()).map(|row| Sparse::of(rows.row(row)));
+    let total = each.clone().map(|row| row.values.len()).sum();
+    let (mut starts, mut columns) = (try_vec(rows.len() + 1)?, try_vec::<i64>(total)?);
+    let mut values = try_vec::<f64>(total)?;
+    starts.push(0);
+    for row in each {
+        columns.extend(row.columns.iter().map(|&column| i64::from(column)));
+        values.extend(row.values);
+        starts.push(values.len() as i64);
+    }
+    // SciPy trusts the columns, and these may come from a crafted file.
+    intact(columns.iter().all(|&column| Some(column as usize) < rows.dim()), "columns")?;
+    let (starts, columns) = (PyArray1::from_vec(py, starts), PyArray1::from_vec(py, columns));
+    Ok((starts, columns, PyArray1::from_vec(py, values)).into_pyobject(py)?.into_any())
 }

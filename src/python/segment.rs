@@ -1,11 +1,11 @@
-use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use numpy::{Element, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
+use pyo3::types::{PyList, PyString};
 
 use super::context::PyCallContext;
-use super::queries::Ids;
-use super::rows::{PyMetric, PyRows, flat, row_numbers};
-use crate::base::{Array, Error, Key, Result, require, rng_stream};
+use super::rows::{Ids, PyMetric, PyRows, flat, row_numbers};
+use crate::base::{Allowance, Array, Error, Key, Result, require, rng_stream, try_vec};
 use crate::family::{Family, Kind, Shape};
 use crate::screen::{self, Axes, BitScreen, CellScreen, Screen, Stages, TileScreen};
 use crate::space::Frame;
@@ -18,6 +18,26 @@ pub struct PySegment(pub Segment);
 
 pub fn borrowed<'a>(segments: &'a [Bound<PySegment>]) -> Vec<&'a Segment> {
     segments.iter().map(|segment| &segment.get().0).collect()
+}
+
+/// A list of labels. PyO3's own conversion aborts if memory runs out.
+fn texts(labels: &Bound<PyAny>) -> PyResult<Vec<Option<PyBackedStr>>> {
+    let mut texts = try_vec(labels.len()?)?;
+    for label in labels.try_iter()? {
+        texts.push(label?.extract()?);
+    }
+    Ok(texts)
+}
+
+/// At most `len` items as an array, without aborting either.
+fn array<T: Element>(
+    py: Python<'_>,
+    len: usize,
+    items: impl Iterator<Item = T>,
+) -> PyResult<Bound<'_, PyArray1<T>>> {
+    let mut all = try_vec(len)?;
+    all.extend(items);
+    Ok(PyArray1::from_vec(py, all))
 }
 
 /// The attributes of `planning.layout.Layout`.
@@ -91,9 +111,12 @@ impl PySegment {
     fn new(
         rows: &PyRows,
         ids: PyReadonlyArray1<i64>,
-        labels: Option<Vec<Option<PyBackedStr>>>,
+        labels: Option<&Bound<PyAny>>,
     ) -> PyResult<Self> {
-        let labels = labels.as_ref().map(|labels| labels.iter().map(Option::as_deref).collect());
+        let (given, mut labels) = (labels.map(texts).transpose()?, None);
+        if let Some(given) = &given {
+            labels.insert(try_vec(given.len())?).extend(given.iter().map(Option::as_deref));
+        }
         Ok(Self(Segment::new(rows.0.clone(), Array::copy_of(ids.as_slice()?)?, labels)?))
     }
 
@@ -166,51 +189,57 @@ impl PySegment {
         self.0.lists.as_ref().map_or(0, |lists| lists.bytes())
     }
 
-    fn live_rows<'py>(&self, py: Python<'py>) -> Bound<'py, PyArray1<i64>> {
-        PyArray1::from_iter(py, self.0.live_rows().map(|row| row as i64))
+    fn live_rows<'py>(&self, py: Python<'py>) -> PyResult<Ids<'py>> {
+        array(py, self.0.len(), self.0.live_rows().map(|row| row as i64))
     }
 
-    fn find<'py>(&self, py: Python<'py>, ids: PyReadonlyArray1<i64>) -> Bound<'py, PyArray1<i64>> {
+    fn find<'py>(&self, py: Python<'py>, ids: PyReadonlyArray1<i64>) -> PyResult<Ids<'py>> {
         let row = |&id: &i64| self.0.find(id).map_or(-1, |row| row as i64);
-        PyArray1::from_iter(py, ids.as_array().iter().map(row))
+        array(py, ids.len()?, ids.as_array().iter().map(row))
     }
 
     #[staticmethod]
     fn hold<'py>(
         segments: Vec<Bound<Self>>,
         ids: PyReadonlyArray1<'py, i64>,
-    ) -> Bound<'py, PyArray1<bool>> {
+    ) -> PyResult<Bound<'py, PyArray1<bool>>> {
         let segments = borrowed(&segments);
         let held = |&id: &i64| segments.iter().any(|segment| segment.find(id).is_some());
-        PyArray1::from_iter(ids.py(), ids.as_array().iter().map(held))
+        array(ids.py(), ids.len()?, ids.as_array().iter().map(held))
     }
 
     #[staticmethod]
     fn holders<'py>(
         py: Python<'py>,
         segments: Vec<Bound<Self>>,
-        labels: Vec<Option<PyBackedStr>>,
-    ) -> (Ids<'py>, Ids<'py>) {
+        labels: &Bound<PyAny>,
+    ) -> PyResult<(Ids<'py>, Ids<'py>)> {
+        let (labels, allowance) = (texts(labels)?, Allowance::default());
         let (mut places, mut ids) = (Vec::new(), Vec::new());
         for segment in borrowed(&segments) {
             for (place, label) in (0..).zip(&labels) {
                 for row in label.iter().flat_map(|label| segment.rows_labelled(label)) {
-                    places.push(place);
-                    ids.push(segment.ids[row]);
+                    allowance.push(&mut places, place)?;
+                    allowance.push(&mut ids, segment.ids[row])?;
                 }
             }
         }
-        (PyArray1::from_vec(py, places), PyArray1::from_vec(py, ids))
+        Ok((PyArray1::from_vec(py, places), PyArray1::from_vec(py, ids)))
     }
 
     fn ids<'py>(&self, rows: PyReadonlyArray1<'py, i64>) -> PyResult<Bound<'py, PyArray1<i64>>> {
         let ids = row_numbers(&rows, self.0.len())?.into_iter().map(|row| self.0.ids[row]);
-        Ok(PyArray1::from_iter(rows.py(), ids))
+        array(rows.py(), rows.len()?, ids)
     }
 
-    fn labels(&self, rows: PyReadonlyArray1<i64>) -> PyResult<Vec<Option<String>>> {
-        let label = |row| self.0.label(row).map(|text| String::from_utf8_lossy(text).into_owned());
-        Ok(row_numbers(&rows, self.0.len())?.into_iter().map(label).collect())
+    fn labels<'py>(&self, rows: PyReadonlyArray1<'py, i64>) -> PyResult<Bound<'py, PyList>> {
+        let labels = PyList::empty(rows.py());
+        for row in row_numbers(&rows, self.0.len())? {
+            let text = self.0.label(row).map(String::from_utf8_lossy);
+            let text = text.map(|text| PyString::from_bytes(rows.py(), text.as_bytes()));
+            labels.append(text.transpose()?)?;
+        }
+        Ok(labels)
     }
 
     fn without(&self, rows: PyReadonlyArray1<i64>) -> PyResult<Self> {

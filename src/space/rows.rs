@@ -69,6 +69,38 @@ macro_rules! with_coordinates {
 }
 pub(super) use with_coordinates;
 
+impl Scalar {
+    /// The type of a dense row.
+    pub(super) fn of(row: Row) -> Self {
+        match row {
+            Row::Byte(_) => Self::U8,
+            Row::Narrow(Narrow::I8(_)) => Self::I8,
+            Row::Narrow(Narrow::F16(_)) => Self::F16,
+            Row::Narrow(Narrow::Bf16(_)) => Self::Bf16,
+            Row::Single(_) => Self::F32,
+            _ => Self::F64,
+        }
+    }
+
+    /// The rows' type if they have one, and else the narrowest that holds them all.
+    pub(super) fn for_rows<'a>(rows: impl Iterator<Item = Row<'a>> + Clone) -> Self {
+        let mut types = rows.clone().map(Self::of);
+        let first = types.next().unwrap_or(Self::U8);
+        if types.all(|scalar| scalar == first) {
+            return first;
+        }
+        // Each type holds all values of every narrower one.
+        let holds = |scalar: Self, row: Row| {
+            let own = Self::of(row);
+            own == scalar
+                || own.bytes() < scalar.bytes()
+                || with_coordinates!(row, |values| scalar.holds(values), false)
+        };
+        let holds_all = |&scalar: &Self| rows.clone().all(|row| holds(scalar, row));
+        Self::ALL.into_iter().find(holds_all).unwrap_or(Self::F64)
+    }
+}
+
 impl<'a> Row<'a> {
     /// The words that encode a row; a dense vector has none.
     pub fn words(self) -> &'a [u64] {

@@ -4,8 +4,6 @@ use std::cell::RefCell;
 
 use bytemuck::cast_slice_mut;
 
-use super::Row;
-use super::rows::with_coordinates;
 use crate::kernel::{
     Float, from_brain_float, from_half, level, nearest_integer, to_half, widen_brain_floats,
     widen_halves, widen_signed_bytes,
@@ -47,7 +45,8 @@ macro_rules! with_conversions {
 
 impl Scalar {
     /// From the narrowest to the widest.
-    const ALL: [Self; 6] = [Self::U8, Self::I8, Self::F16, Self::Bf16, Self::F32, Self::F64];
+    pub(super) const ALL: [Self; 6] =
+        [Self::U8, Self::I8, Self::F16, Self::Bf16, Self::F32, Self::F64];
 
     pub fn bytes(self) -> usize {
         match self {
@@ -55,18 +54,6 @@ impl Scalar {
             Self::F16 | Self::Bf16 => 2,
             Self::F32 => 4,
             Self::F64 => 8,
-        }
-    }
-
-    /// The type of a dense row.
-    pub(super) fn of(row: Row) -> Self {
-        match row {
-            Row::Byte(_) => Self::U8,
-            Row::Narrow(Narrow::I8(_)) => Self::I8,
-            Row::Narrow(Narrow::F16(_)) => Self::F16,
-            Row::Narrow(Narrow::Bf16(_)) => Self::Bf16,
-            Row::Single(_) => Self::F32,
-            _ => Self::F64,
         }
     }
 
@@ -82,25 +69,7 @@ impl Scalar {
         Self::ALL.into_iter().find(holds).unwrap_or(Self::F64)
     }
 
-    /// The rows' type if they have one, and else the narrowest that holds them all.
-    pub(super) fn for_rows<'a>(rows: impl Iterator<Item = Row<'a>> + Clone) -> Self {
-        let mut types = rows.clone().map(Self::of);
-        let first = types.next().unwrap_or(Self::U8);
-        if types.all(|scalar| scalar == first) {
-            return first;
-        }
-        // Each type holds all values of every narrower one.
-        let holds = |scalar: Self, row: Row| {
-            let own = Self::of(row);
-            own == scalar
-                || own.bytes() < scalar.bytes()
-                || with_coordinates!(row, |values| scalar.holds(values), false)
-        };
-        let holds_all = |&scalar: &Self| rows.clone().all(|row| holds(scalar, row));
-        Self::ALL.into_iter().find(holds_all).unwrap_or(Self::F64)
-    }
-
-    fn holds<T: Float>(self, values: &[T]) -> bool {
+    pub(super) fn holds<T: Float>(self, values: &[T]) -> bool {
         with_conversions!(self, |narrow, wide| {
             let kept = |x: f64| wide(narrow(x)).to_bits() == x.to_bits();
             values.iter().fold(true, |all, &x| all & kept(x.into()))
@@ -149,7 +118,10 @@ impl<'a> Narrow<'a> {
     }
 
     fn widen_into(self, wide: &mut Vec<f32>) {
-        let len = self.bytes().len() / Scalar::of(Row::Narrow(self)).bytes();
+        let len = match self {
+            Self::I8(values) => values.len(),
+            Self::F16(values) | Self::Bf16(values) => values.len(),
+        };
         wide.resize(len, 0.0);
         match self {
             Self::I8(values) => widen_signed_bytes(level(), values, wide),

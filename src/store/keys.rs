@@ -1,12 +1,28 @@
 //! Finding a segment's rows by id or by label, without a pass over them.
 
 use super::Segment;
-use crate::base::{Array, Result, try_vec};
+use crate::base::{Array, Buffer, Ragged, Result, try_vec};
 
 /// Labels are in the order of this key. Sorting on the checksum is many times faster than on the
 /// text, which only breaks ties.
 fn label_key(marked: &[u8]) -> (u32, &[u8]) {
     (crc32fast::hash(marked), marked)
+}
+
+/// Each label as a 1 and then its text. No label is allocated by itself, which could only abort.
+pub(super) fn marked_labels(labels: &[Option<&str>]) -> Result<Ragged<u8>> {
+    let total = labels.iter().flatten().map(|text| 1 + text.len()).sum();
+    let (mut bounds, mut bytes) = (Buffer::zeroed(labels.len() + 1)?, Buffer::zeroed(total)?);
+    let mut end = 0;
+    for (label, bound) in labels.iter().zip(&mut bounds[1..]) {
+        if let Some(text) = label {
+            bytes[end] = 1;
+            bytes[end + 1..][..text.len()].copy_from_slice(text.as_bytes());
+            end += 1 + text.len();
+        }
+        *bound = end as u64;
+    }
+    Ragged::new(bounds.freeze(), bytes.freeze())
 }
 
 /// The first number in `from..len` that is not `before`, in steps that double. A near one is found

@@ -56,11 +56,7 @@ pub struct Segment {
 
 impl Segment {
     pub fn new(rows: Rows, ids: Array<i64>, labels: Option<Vec<Option<&str>>>) -> Result<Self> {
-        let marked = |label: &Option<&str>| label.map(|text| [&[1], text.as_bytes()].concat());
-        let labels = labels.map(|labels| {
-            let marked: Vec<_> = labels.iter().map(marked).collect();
-            Ragged::collect(marked.iter().map(|label| label.as_deref().unwrap_or_default()))
-        });
+        let labels = labels.as_deref().map(super::keys::marked_labels);
         let segment = Self::plain(rows, ids, labels.transpose()?)?;
         let mut ranked =
             (0..segment.len()).map(|rank| segment.ids[segment.ranked(rank)]).peekable();

@@ -12,6 +12,7 @@ import numpy as np
 from .. import _core
 from .._inputs import arguments
 from .._inputs.arguments import LARGEST_ID
+from .._inputs.quoting import show
 from .._types import Bools, Ints
 
 Labels = list[str | None]
@@ -108,8 +109,8 @@ def find(directory: Directory, labels: Labels) -> Ints:
     for place in np.flatnonzero(counts > 1)[:1]:
         first, second = np.sort(ids[places == place])[:2]
         raise ValueError(
-            f"the label {labels[place]!r} names no one row: {counts[place]:,} rows share it, such "
-            f"as the ids {first} and {second}"
+            f"the label {show(labels[place])} names no one row: {counts[place]:,} rows share it, "
+            f"such as the ids {first} and {second}"
         )
     found = np.full(len(labels), -1, np.int64)
     found[places] = ids
@@ -184,7 +185,9 @@ def _check_keys(labels: Labels) -> None:
         if label is None:
             raise ValueError(f"row {row} has no label to be matched by; give it one, or give ids")
         if first_rows.setdefault(label, row) != row:
-            raise ValueError(f"row {row} repeats the label {label!r}, by which rows are matched")
+            raise ValueError(
+                f"row {row} repeats the label {show(label)}, by which rows are matched"
+            )
 
 
 def _warn_of_other_holders(directory: Directory, ids: Ints, labels: Labels) -> None:
@@ -195,6 +198,6 @@ def _warn_of_other_holders(directory: Directory, ids: Ints, labels: Labels) -> N
     for at in np.flatnonzero(alone & ~np.isin(holders, ids))[:1]:
         warnings.warn(
             f"rows are matched by id, so id {holders[at]} stays and now shares its label "
-            f"{distinct[places[at]]!r}; to match rows by label, leave out the ids",
+            f"{show(distinct[places[at]])}; to match rows by label, leave out the ids",
             stacklevel=5,
         )

@@ -2,10 +2,9 @@
 
 import math
 import numbers
-import os
 import re
 import warnings
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, MappingView, Sequence, Set, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +14,7 @@ from .. import _core
 from .._metrics import Metric
 from .._types import Floats, Ints
 from . import frames
+from .quoting import show
 
 LARGEST_ID = 2**63 - 1
 _DEFAULT_MEMORY = 2 * 10**9
@@ -26,22 +26,22 @@ def real(name: str, value: Any, least: float = 0, most: float = math.inf) -> flo
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
+        raise TypeError(f"{name} must be a number, not {show(value)}")
     # NumPy would round the limits to a narrow type, with a warning.
     number: Any = float(value) if isinstance(value, np.floating) else value
     if least <= number <= most and 2**1023 <= number < math.inf:
-        raise ValueError(f"{name} must be finite and below 2**1023, not {value!r}")
+        raise ValueError(f"{name} must be finite and below 2**1023, not {show(value)}")
     if not (least <= number <= most and -math.inf < number < math.inf):
         limits = f"at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
         limits = "" if least == -most == -math.inf else f" and {limits}"
-        raise ValueError(f"{name} must be finite{limits}, not {value!r}")
+        raise ValueError(f"{name} must be finite{limits}, not {show(value)}")
     return float(number)
 
 
 def whole(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
     """An integer in [least, most]; 1e12 counts as one."""
     if not real(name, value, least, most).is_integer():
-        raise ValueError(f"{name} must be a whole number, not {value!r}")
+        raise ValueError(f"{name} must be a whole number, not {show(value)}")
     return int(value)
 
 
@@ -49,13 +49,16 @@ def neighbours(k: Any, c: Any, metric: Metric) -> tuple[int, float]:
     """How many nearest rows are wanted, and by what factor they may be too far."""
     count, factor = whole("k", k, 1, _core.MAX_ROWS), real("c", c, 1)
     if factor > 1 and metric.least < 0:
-        raise ValueError(f"c must be 1 under {metric}, whose distances can be negative, not {c!r}")
+        raise ValueError(
+            f"c must be 1 under {metric}, whose distances can be negative, not {show(c)}"
+        )
     return count, factor
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+        known = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {known}, not {show(value)}")
     return value
 
 
@@ -64,7 +67,7 @@ def memory_bytes(memory: Any) -> int:
         return int(real("memory", memory))
     match = _MEMORY.fullmatch(memory)
     if not match:
-        raise ValueError(f'memory must be bytes or a size such as "2GB", not {memory!r}')
+        raise ValueError(f'memory must be bytes or a size such as "2GB", not {show(memory)}')
     number, prefix, binary = match.groups()
     power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
     return int(float(number) * (1024 if binary else 1000) ** power)
@@ -102,16 +105,29 @@ def ids(values: Any, name: str = "ids", least: int = 0) -> Ints:
     values = list(values)
     for row, value in enumerate(values):
         if isinstance(value, bool) or not isinstance(value, int | np.integer):
-            raise TypeError(f"{name} must be integers, but row {row} is {value!r}")
+            raise TypeError(f"{name} must be integers, but row {row} is {show(value)}")
         if not least <= int(value) <= LARGEST_ID:
-            raise ValueError(f"{name} must be from 0 to 2**63 - 1, but row {row} is {value}")
+            cause = ", which is what find gives for an unknown label and a query for no row"
+            raise ValueError(
+                f"{name} must be from 0 to 2**63 - 1, but row {row} is {show(int(value))}"
+                + cause * (int(value) == -1)
+            )
     return np.array([int(value) for value in values], np.int64)
+
+
+def is_unordered(values: Any) -> bool:
+    """Whether the items come in no order that the caller chose. A dict's keys have one."""
+    return isinstance(values, Set) and not isinstance(values, MappingView | Sequence)
+
+
+def check_ordered(name: str, values: Any) -> None:
+    if is_unordered(values):
+        raise TypeError(f"{name} must be in the order of the rows, which a set is not")
 
 
 def row_ids(given: Any, rows: int) -> Ints:
     """One id for each row."""
-    if isinstance(given, set | frozenset):
-        raise TypeError("ids must be in the order of the rows, which a set is not")
+    check_ordered("ids", given)
     found = ids(given)
     if len(found) != rows:
         raise ValueError(f"there are {len(found)} ids for {rows} rows")
@@ -133,8 +149,10 @@ def allowed(values: Any, index: Sized, name: str) -> Ints:
 def labels(values: Any, rows: int | None = None) -> list[str | None]:
     """One label or a column of them, which must number `rows` if that is given."""
     values = frames.column(values.as_py() if hasattr(values, "as_py") else values)
-    if not isinstance(values, Iterable) or isinstance(values, bytes | set | frozenset | dict):
+    if not isinstance(values, Iterable) or isinstance(values, bytes | dict):
         raise TypeError(f"labels must be a list of strings, not a {type(values).__name__}")
+    if is_unordered(values):
+        raise TypeError("labels must be a list of strings, not a set, which has no order")
     if len(getattr(values, "columns", ())) > 1:
         raise TypeError("labels must be one column, not a frame of several")
     listed = [values] if isinstance(values, str) else frames.cells(values)
@@ -142,9 +160,9 @@ def labels(values: Any, rows: int | None = None) -> list[str | None]:
         raise ValueError(f"there are {len(listed)} labels for {rows} rows")
     for row, label in enumerate(listed):
         if label is not None and not isinstance(label, str):
-            raise TypeError(f"labels must be strings or None, but row {row} is {label!r}")
+            raise TypeError(f"labels must be strings or None, but row {row} is {show(label)}")
         if label and not label.isascii() and re.search("[\ud800-\udfff]", label):
-            raise ValueError(f"labels must be Unicode, but row {row} is {label!r}")
+            raise ValueError(f"labels must be Unicode, but row {row} is {show(label)}")
     return listed
 
 
@@ -171,7 +189,7 @@ class Settings:
         least_radius: float = 0,
     ) -> "Settings":
         if not 1e-200 <= real("delta", delta, -math.inf) < 1:
-            raise ValueError(f"delta must be at least 1e-200 and below 1, not {delta!r}")
+            raise ValueError(f"delta must be at least 1e-200 and below 1, not {show(delta)}")
         return cls(
             radius=None if radius is None else real("radius", radius, least_radius),
             max_queries=whole("max_queries", max_queries, 1, 1e30),
@@ -194,6 +212,4 @@ class Settings:
 
 
 def thread_count(threads: int | None) -> int:
-    if threads is not None:
-        return threads
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return _core.available_threads() if threads is None else threads

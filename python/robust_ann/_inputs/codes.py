@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .bit_rows import resemble_bits
+from .quoting import show
 from .shapes import check_equal_lengths, listed, numeric
 
 FORMS = (
@@ -96,7 +97,7 @@ def _from_integer_list(hashes: Any) -> Packed:
 
 def _hex_digits(row: int, code: Any) -> str:
     if not isinstance(code, _CODE):
-        raise TypeError(f"row {row} is {code!r}, where the other rows are hex strings or bytes")
+        raise TypeError(f"row {row} is {show(code)}, where the other rows are hex strings or bytes")
     if not isinstance(code, str):
         return bytes(code).hex()
     digits = code.strip()

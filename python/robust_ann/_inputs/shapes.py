@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
+from .quoting import show
 
 
 def check_size(rows: int, dim: int, most: int = _core.MAX_DIMENSIONS) -> None:
@@ -71,7 +72,7 @@ def _converted(data: Any, array: NDArray[Any]) -> NDArray[np.float64]:
     for row, values in enumerate(np.atleast_2d(items)):
         for value in values:
             if not isinstance(value, int | float | np.integer | np.floating | np.bool_):
-                raise TypeError(f"row {row} holds {value!r}, which is not a real number")
+                raise TypeError(f"row {row} holds {show(value)}, which is not a real number")
             if isinstance(value, int) and abs(value) > 1e300:
                 raise ValueError(f"row {row} holds a value beyond 1e300")
     return items.astype(np.float64)

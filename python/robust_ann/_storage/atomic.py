@@ -16,6 +16,9 @@ from collections.abc import Iterator
 #: Windows' ERROR_ACCESS_DENIED, ERROR_SHARING_VIOLATION and ERROR_USER_MAPPED_FILE.
 _IN_USE = (5, 32, 1224)
 _LOCK, _TEMPORARY = ".lock", ".tmp"
+#: How a file system says that it cannot do something, as opposed to having failed at it.
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOTTY)
+_ACL = "system.posix_acl_access"
 
 
 def _replace(temporary: str, target: str, path: str) -> None:
@@ -115,12 +118,68 @@ def _claimed_name(target: str) -> Iterator[str]:
             _delete(temporary, lock)
 
 
-@contextlib.contextmanager
-def replacing(path: str) -> Iterator[str]:
-    """Yields a new file that only its owner can read, and moves it to `path` if all goes well.
+def sync(descriptor: int) -> None:
+    """Waits until a file or folder is on its disk.
 
-    The caller syncs that file. A link at `path` stays, and its target is replaced. Windows has no
-    file modes, so there the file takes the permissions of its folder.
+    On macOS `fsync` stops at the drive's cache. F_FULLFSYNC does not, but not every file system
+    has it.
+    """
+    if sys.platform != "win32":
+        import fcntl
+
+        if full := getattr(fcntl, "F_FULLFSYNC", None):
+            try:
+                fcntl.fcntl(descriptor, full)
+                return
+            except OSError as error:
+                if error.errno not in _UNSUPPORTED:
+                    raise
+    os.fsync(descriptor)
+
+
+def sync_folder(folder: str) -> None:
+    """Makes a new name last, where that can be asked for: not on Windows, nor on some shares."""
+    if os.name != "posix":
+        return
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            sync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (*_UNSUPPORTED, errno.EBADF, errno.EACCES, errno.EPERM):
+            raise
+
+
+def _copy_permissions(model: str, descriptor: int) -> bool:
+    """Gives a new file the owner, group, mode and ACL of `model`, if there is such a file."""
+    try:
+        old = os.stat(model)
+    except FileNotFoundError:
+        return False
+    if sys.platform != "win32":
+        for owner in (old.st_uid, -1):
+            with contextlib.suppress(OSError):
+                os.fchown(descriptor, owner, old.st_gid)
+                break
+        # What one group was allowed must not pass to another.
+        same_group = os.fstat(descriptor).st_gid == old.st_gid
+        # A file system without modes may refuse.
+        with contextlib.suppress(OSError):
+            os.fchmod(descriptor, old.st_mode & (0o777 if same_group else 0o707))
+            if sys.platform == "linux" and same_group:
+                os.setxattr(descriptor, _ACL, os.getxattr(model, _ACL))
+    return True
+
+
+@contextlib.contextmanager
+def replacing(path: str, like: str | None = None) -> Iterator[str]:
+    """Yields a new file, and syncs it and moves it to `path` if all goes well.
+
+    It takes the permissions of the file that it replaces, or else those of the file `like`. Without
+    either, only its owner can read it. A link at `path` stays, and its target is replaced. Windows
+    has no file modes, so there the file takes the permissions of its folder.
     """
     target = _target(path)
     with contextlib.ExitStack() as stack:
@@ -128,10 +187,9 @@ def replacing(path: str) -> Iterator[str]:
             temporary = stack.enter_context(_claimed_name(target))
             os.close(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600))
             yield temporary
+            with open(temporary, "r+b") as file:
+                if not _copy_permissions(target, file.fileno()) and like:
+                    _copy_permissions(like, file.fileno())
+                sync(file.fileno())
         _replace(temporary, target, path)
-    if os.name == "posix":
-        descriptor = os.open(os.path.dirname(target), os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+    sync_folder(os.path.dirname(target))

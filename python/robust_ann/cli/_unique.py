@@ -4,7 +4,6 @@ import bz2
 import gzip
 import lzma
 import os
-import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -46,13 +45,12 @@ def _writing(path: str, like: str) -> Iterator[IO[bytes]]:
     if path == "-":
         yield sys.stdout.buffer
         return
-    with replacing(path) as temporary:
-        with open(temporary, "wb") as file:
-            with _compressor(path)(file) as stream:
-                yield stream
-            file.flush()
-            os.fsync(file.fileno())
-        shutil.copymode(like, temporary)
+    with (
+        replacing(path, like) as temporary,
+        open(temporary, "wb") as file,
+        _compressor(path)(file) as stream,
+    ):
+        yield stream
 
 
 def _stamp(path: str) -> tuple[int, int]:

@@ -29,7 +29,8 @@ class Shingling(NamedTuple):
     def encoded(self, rows: Sequence[Any], context: _core.CallContext) -> _core.Rows:
         """Texts and sets as an index stores them. A text's items never become Python objects."""
         if all(isinstance(row, str) for row in rows):
-            return _core.sets_from_texts(rows, min(self.size, _LONGEST), self.words, context)
+            texts, breaks = [(row,) for row in rows], "spaces" if self.words else None
+            return _core.sets_from_texts(texts, min(self.size, _LONGEST), breaks, context)
         return _core.Rows.from_sets(self.as_sets(rows))
 
     def as_sets(self, rows: Sequence[Any]) -> list[set[Any]]:
