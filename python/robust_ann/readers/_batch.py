@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from ._errors import ReadError
@@ -19,7 +20,10 @@ class Batch:
     """Rows of a file, with what the file says about each."""
 
     rows: Rows
-    """Hashes as packed uint8, bool or flat 64-bit; vectors as 2-d floats; or a list of sets."""
+    """Hashes as packed uint8, bool or flat 64-bit; vectors as 2-d floats; or a list of sets.
+
+    Sparse vectors are a SciPy CSR array.
+    """
     ids: NDArray[np.int64] | None
     labels: list[str] | None
     lines: NDArray[np.int64]
@@ -34,6 +38,8 @@ class Batch:
     _runs: tuple[tuple[int, str], ...] = field(default=(), repr=False)
     #: About how much of the source has been read with this batch, or 0 if that is not known.
     _share: float = field(default=0.0, repr=False)
+    #: The last line of each row of a chunk, if any has several.
+    _ends: NDArray[np.int64] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -53,11 +59,16 @@ def join(batches: Sequence[Batch]) -> Batch:
     parts: list[Any] = [batch.rows for batch in batches]
     ids = [batch.ids for batch in batches if batch.ids is not None]
     labels = [label for batch in batches for label in batch.labels or ()]
-    is_list = isinstance(first.rows, list)
+    if isinstance(first.rows, list):
+        rows: Rows = [row for part in parts for row in part]
+    elif isinstance(first.rows, np.ndarray):
+        rows = np.concatenate(parts)
+    else:
+        rows = scipy.sparse.csr_array(scipy.sparse.vstack(parts))
     starts = np.cumsum([0, *map(len, batches)]).tolist()
     files = [batch.file for batch in batches]
     return Batch(
-        rows=[row for part in parts for row in part] if is_list else np.concatenate(parts),
+        rows=rows,
         ids=np.concatenate(ids) if ids else None,
         labels=labels or None,
         lines=np.concatenate([batch.lines for batch in batches]),

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from ._errors import Fault, option, show
 from ._request import Request
 from ._source import Opened
+from ._text import SURROGATE
 
 Lines = Iterator[tuple[int, str]]
 
@@ -19,7 +20,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_UNDECODED = re.compile("[\ud800-\udfff]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+#: Half of a UTF-16 pair that is no escaped byte, or the three bytes that lax encoders give one.
+_HALF_PAIR = re.compile("\udced[\udca0-\udcbf][\udc80-\udcbf]|[\ud800-\udc7f\udd00-\udfff]")
 _BINARY = re.compile("[\x00-\x08]")
 _WESTERN = re.compile(
     "[\x00-\x7f\xa0-\xa3\xa7\xa9-\xab\xae\xb0\xb4\xb5\xb7\xba\xbb\xbf-\xff"
@@ -40,15 +43,20 @@ def encoding_of(head: bytes, request: Request) -> str:
     return "utf-8"
 
 
+def is_wide(encoding: str) -> bool:
+    return codecs.lookup(encoding).name.startswith(("utf-16", "utf-32"))
+
+
 def numbered_lines(opened: Opened, request: Request) -> Lines:
     """Yield each line with its number. Bytes that do not decode are left for `clean_text`.
 
     So a stray byte matters only in a cell that is used.
     """
     encoding = encoding_of(opened.head, request)
-    number = 0
+    request.has_stray_bytes, number = not is_wide(encoding), 0
+    errors = "surrogateescape" if request.has_stray_bytes else "surrogatepass"
     try:
-        with io.TextIOWrapper(opened.stream, encoding, errors="surrogateescape") as text:
+        with io.TextIOWrapper(opened.stream, encoding, errors) as text:
             for number, line in enumerate(text, 1):
                 if number <= request.skip:
                     continue
@@ -64,7 +72,11 @@ def numbered_lines(opened: Opened, request: Request) -> Lines:
 
 
 def is_undecoded(text: str) -> bool:
-    return not text.isascii() and bool(_UNDECODED.search(text))
+    """Whether `text` has a surrogate. Encoding it is several times faster than a search."""
+    try:
+        return not (text.isascii() or text.encode())
+    except UnicodeEncodeError:
+        return True
 
 
 def as_western(text: str) -> str:
@@ -77,10 +89,14 @@ def as_western(text: str) -> str:
 def clean_text(text: str, line: int, request: Request) -> str:
     """Trim and compose a label or a text, and settle any bytes that did not decode.
 
+    Half of a character, as is left of an emoji where a text was cut, becomes U+FFFD.
+
     Western text has its accents one or two at a time among ASCII letters. Other scripts, read
     as Windows-1252, give runs of accents and symbols, and no guess is made for them.
     """
-    if is_undecoded(text):
+    if is_undecoded(text) and is_undecoded(
+        text := (_HALF_PAIR if request.has_stray_bytes else SURROGATE).sub("\ufffd", text)
+    ):
         guess = as_western(text)
         accents = len(_UNDECODED.findall(text))
         if (

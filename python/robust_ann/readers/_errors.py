@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from .._inputs.quoting import show as show
+
 DELIMITER_WORDS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 
 
@@ -41,12 +43,6 @@ def option(name: str, value: object = None) -> str:
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{flag})"
     return f"{name}={value!r} (--{flag} {value})"
-
-
-def show(value: object) -> str:
-    """Quote a value, cut short enough for a message."""
-    text = repr(value)
-    return text if len(text) <= 72 else f"{text[:48]}...{text[-20:]}"
 
 
 def listing(names: Sequence[str]) -> str:

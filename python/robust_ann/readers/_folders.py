@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -52,6 +53,12 @@ def _choose_shards(folder: Path, request: Request) -> tuple[list[str], list[str]
     return shards, sorted(set(names) - set(shards), key=_natural_order)
 
 
+def _partitions(shard: str) -> dict[str, str | None]:
+    """Return the columns that Hive's layout keeps in the names of the folders."""
+    pairs = (map(unquote, folder.split("=", 1)) for folder in shard.split("/")[:-1])
+    return {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
+
+
 def _shape(batch: Batch) -> object:
     """What shards must share if their rows, ids and labels are to be put end to end."""
     reading, rows = batch.reading, batch.rows
@@ -67,12 +74,15 @@ def read_folder(
     first = None
     for done, name in enumerate(shards):
         path = os.path.join(request.file, name)
-        for batch in read_file(path, replace(request, file=path, found={})):
+        own = replace(request, file=path, found={}, ends={}, partitions=_partitions(name))
+        for batch in read_file(path, own):
             if first is None:
                 first = batch
             elif _shape(batch) != _shape(first):
                 cause = f"the shards differ: {first.file} begins with {first.reading}"
                 raise request.error(None, f"{cause}, but {path} with {batch.reading}")
+            types = (first.reading.fingerprint_type, batch.reading.fingerprint_type)
+            own.compare_fingerprint_types(*types, first.file)
             left_out = (*batch.reading.left_out, *others)
             reading = replace(batch.reading, shards=tuple(shards), left_out=left_out)
             share = (done + batch._share) / len(shards) if batch._share else 0.0

@@ -12,22 +12,26 @@ from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from ._archives import read_npz
-from ._arrow import read_feather, read_parquet
+from ._formats.archives import read_npz
+from ._formats.arrow import read_feather, read_parquet
+from .. import _core
+from .._inputs.shapes import is_sparse
+from .._metrics import METRICS
 from ._batch import Batch, join
 from ._decode import numbered_lines
-from ._delimited import read_delimited
+from ._formats.delimited.table import read_delimited
 from ._errors import option
 from ._folders import read_folder
-from ._fps import read_fps
-from ._hdf5 import read_hdf5
-from ._jsonl import looks_like_json, read_jsonl
-from ._raw import BIN_TYPES, VECS_TYPES, read_bin, read_npy, read_vecs
+from ._formats.fps import read_fps
+from ._formats.hdf5 import read_hdf5
+from ._formats.jsonl import looks_like_json, read_jsonl
+from ._formats.raw import BIN_TYPES, VECS_TYPES, read_bin, read_npy, read_vecs
 from ._reading import Reading
 from ._records import batches
 from ._request import ReadOptions, Request
-from ._safetensors import read_safetensors
+from ._formats.safetensors import read_safetensors
 from ._source import Opened, Source, name_of
+from ._text import BREAKS_DOUBT
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -74,7 +78,14 @@ def read_chunks(
 
 
 def _shingled(batch: Batch, request: Request) -> Batch:
+    warn_of_nulls(batch, request)
     return replace(batch, rows=request.shingling.as_sets(list(batch.rows)))
+
+
+def warn_of_nulls(batch: Batch, request: Request) -> None:
+    if None in (rows := list(batch.rows)):
+        cause = "read null as an empty set, which matches every other empty set"
+        request.warn_once("null", int(batch.lines[rows.index(None)]), cause, batch)
 
 
 def request_for(
@@ -87,7 +98,7 @@ def request_for(
 
 
 def raw_chunks(source: Source, request: Request) -> Iterator[Batch]:
-    """Yield batches in which a row that is a text has yet to be shingled."""
+    """Yield batches in which a row of texts, a tuple, has yet to be shingled."""
     try:
         if isinstance(source, str | os.PathLike) and source != "-" and os.path.isdir(source):
             yield from read_folder(request, raw_chunks)
@@ -106,7 +117,17 @@ def raw_chunks(source: Source, request: Request) -> Iterator[Batch]:
 def _reading_of(batch: Batch, request: Request) -> Reading:
     rows = batch.rows
     if isinstance(rows, list):
+        if tuple in map(type, rows):
+            request.found["content"] = str(request.shingling)
+        if request.shingling.guesses_breaks(rows):
+            request.warn_once("word breaks", None, BREAKS_DOUBT)
         content, dim = "sets", None
+    elif is_sparse(rows):
+        if not METRICS[request.metric].keeps_sparse and rows.shape[1] > _core.MAX_DIMENSIONS:
+            metrics = " or ".join(x.name for x in METRICS.values() if x.keeps_sparse)
+            cause = f"the vectors are sparse, and need a small 'size' or the metric {metrics}"
+            raise request.error(None, cause)
+        content, dim = "sparse vectors", rows.shape[1] if rows.shape[1] < _core.MAX_COLUMNS else None
     elif request.wants_vectors:
         content, dim = "vectors", rows.shape[1]
     elif rows.dtype == bool:

@@ -19,7 +19,7 @@ class Reading:
     """The line that names the columns."""
     rows: int = 0
     dim: int | None = None
-    """Coordinates or bits in a row; None for sets."""
+    """Coordinates or bits in a row; None for sets, and for sparse vectors without a size."""
     content: str = ""
     """What the rows are, in words, such as "vectors" or "hex hashes"."""
     data: tuple[str | int, ...] = ()
@@ -30,6 +30,8 @@ class Reading:
     """The columns, arrays and files of a folder that were not used."""
     shards: tuple[str, ...] = ()
     """The files of a folder, in the order of their rows."""
+    fingerprint_type: str | None = None
+    """What an .fps file says made its fingerprints. Those of two types cannot be compared."""
 
     def __str__(self) -> str:
         form = [self.format]
@@ -43,7 +45,7 @@ class Reading:
             form.append(_counted(len(self.shards), "file"))
         content = self.content
         if self.dim is not None:
-            content += f" of {_counted(self.dim, 'dimension' if content == 'vectors' else 'bit')}"
+            content += f" of {_counted(self.dim, 'dimension' if 'vectors' in content else 'bit')}"
         parts = [f"{content} from {spell_places(self.data)}" if self.data else content]
         for role, place in (("ids", self.id), ("labels", self.label)):
             if place is not None:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict
 
 from .._metrics import METRICS, NAMES
-from ._errors import ReadError, ReadWarning, option, spell_places
-from ._text import Shingling
+from ._errors import ReadError, ReadWarning, option, show, spell_places
+from ._text import WORD_BREAKS, Shingling
 
 TEXT_FORMATS = ("csv", "tsv", "text", "jsonl", "fps")
 FORMATS = (
@@ -50,6 +50,7 @@ class ReadOptions(TypedDict, total=False):
     role: "data" or "queries": which array to prefer when `dataset` is not given.
     shingle_size: characters in a shingle; 4 by default.
     shingle_words: words in a shingle, which is then not one of characters.
+    word_breaks: "scripts" or "spaces"; see `shingles`.
     """
 
     format: str | None
@@ -67,6 +68,7 @@ class ReadOptions(TypedDict, total=False):
     role: str | None
     shingle_size: int | None
     shingle_words: int | None
+    word_breaks: str | None
 
 
 @dataclass
@@ -91,7 +93,14 @@ class Request:
     role: str = "data"
     shingle_size: int | None = None
     shingle_words: int | None = None
+    word_breaks: str | None = None
     unit: str = "line"
+    #: The columns that a shard's folders stand for, as "lang=en" does.
+    partitions: dict[str, str | None] = field(default_factory=dict)
+    #: The last line of each row that has several, by its first, until its batch is made.
+    ends: dict[int, int] = field(default_factory=dict)
+    #: Whether a surrogate may be a byte that did not decode, and not half of a character.
+    has_stray_bytes: bool = True
     #: Fields of the `Reading`. Whichever step makes a choice notes it here.
     found: dict[str, Any] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
@@ -105,10 +114,11 @@ class Request:
             ("quotes", (None, True, False)),
             ("hash_format", (None, "hex", "decimal", "bits", "bytes")),
             ("role", ("data", "queries")),
+            ("word_breaks", (None, *WORD_BREAKS)),
         ):
             if (value := getattr(self, name)) not in allowed:
                 choices = ", ".join(repr(choice) for choice in allowed if choice is not None)
-                raise self.error(None, f"{option(name)} must be one of {choices}, not {value!r}")
+                raise self.error(None, f"{option(name)} must be one of {choices}, not {show(value)}")
         sizes = [x for x in ("shingle_size", "shingle_words") if getattr(self, x) is not None]
         if len(sizes) > 1:
             raise self.error(None, f"give {' or '.join(map(option, sizes))}, not both")
@@ -141,7 +151,7 @@ class Request:
 
     @property
     def shingling(self) -> Shingling:
-        return Shingling.of(self.shingle_size, self.shingle_words)
+        return Shingling.of(self.shingle_size, self.shingle_words, self.word_breaks)
 
     @property
     def column_list(self) -> list[str | int]:
@@ -174,7 +184,14 @@ class Request:
             cause = f"not {format} that can be read, or damaged ({error})"
             raise self.error(None, cause) from error
 
-    def warn_once(self, topic: str, line: int | None, cause: str) -> None:
+    def compare_fingerprint_types(self, known: str | None, found: str | None, other: str) -> None:
+        if known and found and known != found:
+            cause = f"fingerprints of type {found!r} cannot be compared with the {known!r} of"
+            self.warn_once("type", None, f"{cause} {other}")
+
+    def warn_once(self, topic: str, line: int | None, cause: str, where: Any = None) -> None:
+        """`where` has the `file` and the `unit` of the line, if they are not this request's."""
         if topic not in self._warned:
             self._warned.add(topic)
-            warnings.warn(str(self.error(line, cause)), ReadWarning, stacklevel=2)
+            doubt = ReadError((where or self).file, line, cause, (where or self).unit)
+            warnings.warn(str(doubt), ReadWarning, stacklevel=2)

@@ -31,7 +31,7 @@ _MAGIC = {
     rb"PK\x03\x04": "npz",
     rb"PAR1\x15": "parquet",
     rb"\x89HDF": "hdf5",
-    rb"ARROW1\0\0|\xff{4}...\0": "feather",
+    rb"ARROW1\0\0|FEA1[\0-\x08]|\xff{4}...\0": "feather",
     rb'....\0{4}\{"': "safetensors",
     rb"(\xef\xbb\xbf)?#FPS1\s": "fps",
 }
@@ -74,7 +74,10 @@ class _Replay(io.RawIOBase):
         data: bytes | str = self._read(size)
         if isinstance(data, str):
             self.was_text = True
-            return data.encode("utf-8", "surrogateescape")
+            try:
+                return data.encode("utf-8", "surrogateescape")
+            except UnicodeEncodeError:
+                return data.encode("utf-8", "surrogatepass")
         return data
 
     def readable(self) -> bool:

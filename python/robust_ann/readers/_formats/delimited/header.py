@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import pairwise
 
-from . import _names
-from ._errors import option, show
-from ._hashes import is_hex, resembles_hash
-from ._numbers import is_joined, is_list, is_missing, is_number
-from ._request import Request
-from ._split import Row, is_value
+from ..._columns import naming
+from ..._errors import option, show
+from ..._cells.hashes import is_hex, resembles_hash
+from ..._cells.numbers import is_joined, is_list, is_missing, is_number
+from ..._request import Request
+from .split import Row, is_value
 
 _EITHER_HEADER = f"{option('header', True)} or {option('header', False)}"
 _KEY_NAMES = ("id", "index", "name", "label", "unnamed: 0")
@@ -65,7 +65,7 @@ def _judge_numbers(cells: Sequence[str], below: Sequence[Sequence[str]]) -> tupl
     low, high = min(values), max(values)
     is_apart = low >= 100 and bool(under) and not any(low / 2 <= x <= high * 2 for x in under)
     only_ordered = is_ordered and len(values) > 3 and not any(map(_is_monotone, rows))
-    named = [at for at, cell in enumerate(cells) if _names.key(cell) in _KEY_NAMES]
+    named = [at for at, cell in enumerate(cells) if naming.key(cell) in _KEY_NAMES]
     if named:
         if not below or all(is_number(row[named[0]]) for row in below if len(row) == len(cells)):
             return bool(below) or is_whole, False
@@ -80,20 +80,34 @@ def _judge_numbers(cells: Sequence[str], below: Sequence[Sequence[str]]) -> tupl
     return False, len(values) > 2 and (are_years or (is_even and is_unlike))
 
 
+def _doubt_header(line: int, cells: Sequence[str], is_header: bool, request: Request) -> None:
+    taken = "a header, not data" if is_header else "data, not a header"
+    cause = f"took {show(' '.join(cells).strip())} for {taken}; settle it with {_EITHER_HEADER}"
+    request.warn_once("header", line, cause)
+
+
 def _has_numbers_as_names(rows: Sequence[Row], request: Request) -> bool:
     """Whether the first row is a header like the 0, 1, 2 that pandas writes, or one of years."""
     (line, cells), below = rows[0], [cells for _, cells in rows[1:]]
     numbers = [cell for cell in cells if is_number(cell)]
+    # pandas leaves the name of its index empty. A row may lack its label too, but hardly alone.
+    if numbers and below and cells[0] == "" and all(row[0] for row in below):
+        is_whole = all(re.fullmatch(r"-?\d+", cell) for cell in numbers)
+        is_header = len(set(numbers)) == len(numbers) and (is_whole or is_number(below[0][0]))
+        is_header = is_header or (len(numbers) > 1 and _judge_numbers(cells, below)[0])
+        counts = numbers == [str(at) for at in range(len(numbers))]
+        fractions = all(any(x % 1 for x in _values(row[1:])) for row in below)
+        if not (is_header and (counts or is_number(below[0][0]) or (is_whole and fractions))):
+            _doubt_header(line, cells, is_header, request)
+        return is_header
     if len(numbers) < 2:
         return False
     if numbers != [str(at) for at in range(len(numbers))]:
         is_header, is_doubtful = _judge_numbers(cells, below)
         if is_doubtful:
-            taken = "a header, not data" if is_header else "data, not a header"
-            cause = f"took {show(' '.join(cells))} for {taken}; settle it with {_EITHER_HEADER}"
-            request.warn_once("header", line, cause)
+            _doubt_header(line, cells, is_header, request)
         return is_header
-    if cells[0] == "" or any(_names.key(cell) in _KEY_NAMES for cell in cells):
+    if cells[0] == "" or any(naming.key(cell) in _KEY_NAMES for cell in cells):
         return True
     has_fractions = all(any(re.search(r"\d[.,]\d", cell) for cell in row) for row in below)
     is_bits = request.wants_codes and request.hash_format != "bytes"
@@ -124,13 +138,14 @@ def find_header(rows: Sequence[Row], width: int, request: Request) -> tuple[int 
 
     whole = (at for at, (_, cells) in enumerate(rows) if len(cells) == width and is_full(at))
     start = next((at for at in whole if is_data(rows[at][1])), None)
-    wanted = {_names.key(name) for name in request.named_columns if not str(name).isdecimal()}
+    given = [x for name in map(str, request.named_columns) for x in (name, *name.split(","))]
+    wanted = {naming.key(name) for name in given if name and not name.isdecimal()}
     # Rows of text have no values to tell them from a header, so only names can.
     by_name = start is None or request.wants_sets or request.header
     for at in filter(is_full, range(len(rows) if start is None else start + 1)):
         line, cells = rows[at]
         is_usual = by_name and at != start and at < first_full + 5
-        if wanted & set(map(_names.key, cells)) or (is_usual and any(map(_names.is_known, cells))):
+        if wanted & set(map(naming.key, cells)) or (is_usual and any(map(naming.is_known, cells))):
             could_be_text = request.wants_sets and len(rows[first_full][1]) == width
             if at > first_full and could_be_text:
                 cause = f"took the lines above this header for a title; see {option('header')}"
@@ -145,7 +160,7 @@ def find_header(rows: Sequence[Row], width: int, request: Request) -> tuple[int 
         return None, 0
     above = [at for at in range(start) if is_full(at) and not is_data(rows[at][1])]
     is_named = bool(above) and (
-        rows[above[-1]][0] == rows[start][0] - 1 or any(map(_names.is_known, rows[above[-1]][1]))
+        rows[above[-1]][0] == rows[start][0] - 1 or any(map(naming.is_known, rows[above[-1]][1]))
     )
     if not is_named and _has_numbers_as_names(rows[start:], request):
         return start, start + 1
@@ -154,20 +169,21 @@ def find_header(rows: Sequence[Row], width: int, request: Request) -> tuple[int 
     if above and len(cells := rows[above[-1]][1]) == width:
         # A row whose values are all missing, as in "cat.jpg,n/a", is data.
         lacks_values = all(is_missing(cells[at]) for at in value_columns if at < width)
-        if lacks_values and not any(map(_names.is_known, cells)):
+        if lacks_values and not any(map(naming.is_known, cells)):
             return (above[-2], above[-2] + 1) if len(above) > 1 else (None, above[-1])
     if not above:
         first = next(at for at in range(start + 1) if is_data(rows[at][1]))
         if first:
             line, cells = rows[first - 1]
-            request.warn_once("title", line, _passed_over(cells, "a title", option("skip")))
+            cause = f"took {show(' '.join(cells).strip())} for a title, not data; settle it with"
+            request.warn_once("title", line, f"{cause} {option('skip')}")
         return None, first
 
     header = above[-1]
     line, cells = rows[header]
-    if not any(map(_names.is_known, cells)):
+    if not any(map(naming.is_known, cells)):
         if len(above) > 1 and (
-            rows[above[-2]][0] == line - 1 or any(map(_names.is_known, rows[above[-2]][1]))
+            rows[above[-2]][0] == line - 1 or any(map(naming.is_known, rows[above[-2]][1]))
         ):
             raise request.error(
                 line,
@@ -175,9 +191,5 @@ def find_header(rows: Sequence[Row], width: int, request: Request) -> tuple[int 
                 f"or pass over the lines above the column names with {option('skip')}",
             )
         if len(value_columns) < 2 and not any(is_list(x) or is_joined(x) for x in rows[start][1]):
-            request.warn_once("header", line, _passed_over(cells, "a header", _EITHER_HEADER))
+            _doubt_header(line, cells, True, request)
     return header, header + 1
-
-
-def _passed_over(cells: Sequence[str], what: str, remedy: str) -> str:
-    return f"took {show(' '.join(cells).strip())} for {what}, not data; settle it with {remedy}"

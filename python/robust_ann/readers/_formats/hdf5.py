@@ -1,20 +1,21 @@
 """HDF5, whose arrays may be links to other files or be pieced together from them."""
 
+import importlib
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from .._extras import require
-from .._metrics import RowKind, names_for
-from ._archives import data_name, read_arrays
-from ._arrays import Chunks
-from ._batch import Batch
-from ._errors import ReadError, show
-from ._records import batches
-from ._request import Request
-from ._source import Opened
+from ..._extras import require
+from ..._metrics import RowKind, names_for
+from .archives import data_name, read_arrays
+from .._arrays import Chunks
+from .._batch import Batch
+from .._errors import ReadError, show
+from .._records import batches
+from .._request import Request
+from .._source import Opened
 
 
 @dataclass
@@ -37,6 +38,19 @@ class _Hdf5Array:
         if self.fault:
             raise self.fault
         return (self.dataset[at : at + rows] for at in range(0, self.shape[0], rows))
+
+
+def _lacking_filter(dataset: Any, h5py: Any) -> str | None:
+    """Blosc, zstd and other compressions are plugins, which importing hdf5plugin registers."""
+    properties = dataset.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                importlib.import_module("hdf5plugin")
+        if not h5py.h5z.filter_avail(code):
+            filter = name.decode(errors="replace").partition(";")[0] or code
+            return f"is compressed with the filter {filter}; `pip install hdf5plugin` brings most"
+    return None
 
 
 class _Walk:
@@ -62,7 +76,7 @@ class _Walk:
             if node is None:
                 yield self._unreadable(name, "is a link to something that is missing")
             elif isinstance(node, self._h5py.Dataset):
-                lost = self._lost_source(node)
+                lost = self._lost_source(node) or _lacking_filter(node, self._h5py)
                 yield self._unreadable(name, lost) if lost else (name, _Hdf5Array(node))
             elif isinstance(node, self._h5py.Group) and node not in above:
                 yield from self.arrays(node, f"{name}/", [*above, node])
@@ -111,6 +125,9 @@ def _sized_sets(members: _Hdf5Array, sizes: _Hdf5Array, request: Request) -> Ite
 def read_hdf5(opened: Opened, request: Request) -> Iterator[Batch]:
     with request.blaming_library("HDF5"), ExitStack() as stack:
         walk = _Walk(opened, request, stack)
+        if "popcnt" in (getattr(getattr(walk.root.get("fps"), "dtype", None), "names", ()) or ()):
+            cause = "FPSim2's own table is not read; write the fingerprints as .fps, hex or Parquet"
+            raise request.error(None, cause)
         arrays = dict(walk.arrays(walk.root, "", [walk.root]))
         data = data_name(arrays, request)
         if fault := arrays[data].fault:

@@ -4,16 +4,16 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
-from . import _names
-from ._batch import Batch
-from ._decode import Lines
-from ._errors import option, show
-from ._hashes import is_hex, resembles_hash
-from ._header import find_header
-from ._numbers import is_joined, is_list, is_missing, is_number
-from ._records import batches
-from ._request import SAMPLE_ROWS, Request
-from ._split import (
+from ..._columns import naming
+from ..._batch import Batch
+from ..._decode import Lines
+from ..._errors import option, show
+from ..._cells.hashes import is_hex, resembles_hash
+from .header import find_header
+from ..._cells.numbers import is_joined, is_list, is_missing, is_number
+from ..._records import batches
+from ..._request import SAMPLE_ROWS, Request
+from .split import (
     NO_DELIMITER,
     Row,
     find_delimiter,
@@ -22,7 +22,7 @@ from ._split import (
     split_rows,
     usual_width,
 )
-from ._word_vectors import declared_shape, undeclared_dim
+from .word_vectors import declared_shape, undeclared_dim
 
 _DELIMITER_LINES = 40
 _DELIMITER_CHARACTERS = 100_000
@@ -35,7 +35,7 @@ def _commented_names(
     """Return the names in a header that `numpy.savetxt` wrote as a comment."""
     comments = [(n, text.lstrip("# ")) for n, text in head if n < before and is_comment(text)]
     for _, cells in split_rows(iter(comments[-1:]), delimiter, request):
-        if len(cells) == width > 1 and any(map(_names.is_known, cells)):
+        if len(cells) == width > 1 and any(map(naming.is_known, cells)):
             return cells
     return None
 

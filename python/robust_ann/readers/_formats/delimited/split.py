@@ -8,12 +8,12 @@ from contextlib import suppress
 from functools import cache
 from itertools import chain, islice, tee
 
-from ._decode import Lines
-from ._errors import DELIMITER_WORDS, ReadError, option
-from ._hashes import is_hex
-from ._numbers import has_fraction, is_joined, is_list, is_number
-from ._request import Request
-from ._word_vectors import odd_word_vector
+from ..._decode import Lines
+from ..._errors import DELIMITER_WORDS, ReadError, option
+from ..._cells.hashes import is_hex
+from ..._cells.numbers import has_fraction, is_joined, is_list, is_number
+from ..._request import Request
+from .word_vectors import odd_word_vector
 
 Row = tuple[int, list[str]]
 
@@ -60,6 +60,7 @@ def split_rows(
     """
     if csv.field_size_limit() < _LONGEST_CELL:
         csv.field_size_limit(_LONGEST_CELL)
+    width = 0
     for number, line in lines:
         if word_dim and (cells := odd_word_vector(line, word_dim, request)):
             yield number, cells
@@ -72,19 +73,21 @@ def split_rows(
         # Word vectors, which are parted by spaces, have a bare quote among their words.
         is_quoted = '"' in line and (delimiter != " " or line.count('"') % 2 == 0)
         if is_quoted and request.quotes is not False:
-            rows = _split_quoted(number, line, lines, delimiter, request, trial)
+            rows = _split_quoted(number, line, lines, delimiter, width, request, trial)
         elif delimiter == " ":
             rows = [(number, _split_on_spaces(line, request))]
         else:
             rows = [(number, line.rstrip("\n").split(delimiter))]
         for first, cells in rows:
             if any(cells := [cell.strip() for cell in cells]):
+                width = len(cells)
                 yield first, cells
 
 
 def _split_quoted(
-    number: int, line: str, lines: Lines, delimiter: str, request: Request, trial: bool
+    number: int, line: str, lines: Lines, delimiter: str, width: int, request: Request, trial: bool
 ) -> list[Row]:
+    """`width` is that of the row above."""
     ahead, behind = tee(lines)
     reader = csv.reader(
         chain([line.strip() + "\n" if delimiter == " " else line], (text for _, text in ahead)),
@@ -100,12 +103,15 @@ def _split_quoted(
         cause = f"a quote that opens here is not closed ({error})"
         remedy = f"if quotes are part of the text, give {option('quotes', False)}"
         raise request.error(number, f"{cause}; {remedy}") from None
+    if reader.line_num > 1 and not trial:
+        request.ends[number] = number + reader.line_num - 1
     if reader.line_num == 1 or request.quotes:
         return [(number, cells)]
     spanned = [(number, line), *islice(behind, reader.line_num - 1)]
     rows = [(at, text.rstrip("\n").split(delimiter)) for at, text in spanned if text.strip()]
     # Each line must be a likely row by itself. Prose has commas, but it seldom has tabs.
-    if len(rows[0][1]) < 2 or len({len(row) for _, row in rows}) > 1:
+    widths = {len(row) for _, row in rows}
+    if len(widths) > 1 or not widths <= {width, len(cells)} - {1}:
         return [(number, cells)]
     is_tabbed, columns = delimiter == "\t", zip(*(row for _, row in rows), strict=True)
     if not is_tabbed and not any(all(map(is_value, column)) for column in columns):
@@ -118,7 +124,10 @@ def _split_quoted(
             f"settle it with {option('quotes', True)} or {option('quotes', False)}"
         )
         request.warn_once("quotes", number, cause)
-    return rows if is_tabbed else [(number, cells)]
+    if not is_tabbed:
+        return [(number, cells)]
+    request.ends.pop(number, None)
+    return rows
 
 
 def usual_width(rows: Sequence[Row]) -> int:

@@ -7,14 +7,15 @@ from itertools import chain, islice
 
 import numpy as np
 
-from .._metrics import JACCARD, TANIMOTO
-from ._batch import Batch
-from ._decode import Lines
-from ._errors import option, show
-from ._records import Record, batches
-from ._request import SAMPLE_ROWS, Request
+from ..._metrics import JACCARD, TANIMOTO
+from .._batch import Batch
+from .._decode import Lines
+from .._errors import option, show
+from .._records import Record, batches
+from .._request import SAMPLE_ROWS, Request
 
 _NUM_BITS = re.compile(r"#\s*num_bits\s*=(.*)")
+_TYPE = re.compile(r"#\s*type\s*=(.*)")
 #: A name such as "007" is no number: it would not come back as it was written.
 _ID = re.compile(r"0|[1-9][0-9]{0,17}")
 
@@ -31,6 +32,10 @@ def _fields(lines: Lines, request: Request) -> Iterator[Record]:
             if bits not in (None, int(value)):
                 raise request.error(line, f"num_bits is {value} here, but {bits} above")
             bits = int(value)
+        elif declared := _TYPE.match(text):
+            found = " ".join(declared[1].split())
+            known = request.found.setdefault("fingerprint_type", found)
+            request.compare_fingerprint_types(known, found, f"the lines above line {line}")
         elif text and not text.startswith("#"):
             # An id may hold spaces. Files from before the format was final have one for the tab.
             fields = text.split("\t") if "\t" in text else text.split(None, 1)

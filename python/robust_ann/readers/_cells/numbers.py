@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._errors import Fault, option, show
+from .._errors import Fault, option, show
 
 # Wider than what parses: a column of "$5" or "(3)" must be refused, not passed over as text.
 _NUMBER_LIKE = re.compile(
@@ -66,10 +66,6 @@ def has_fraction(cell: Any) -> bool:
 
 def resembles_vector(cell: Any) -> bool:
     """Whether `cell` holds a vector in any spelling, be it one that cannot be read."""
-    if isinstance(cell, dict):
-        lists = (value for value in cell.values() if isinstance(value, list) and len(value) > 7)
-        inner = (value for value in cell.values() if isinstance(value, dict))
-        return any(type(x[0]) is float for x in lists) or any(map(resembles_vector, inner))
     if not isinstance(cell, str) or _GEOMETRY.match(cell):
         return False
     fractions = _FRACTION.findall(start := cell[:400])
@@ -95,7 +91,8 @@ def items(cell: Any) -> Any:
     if isinstance(cell, list | np.ndarray):
         return cell
     if isinstance(cell, str) and not is_missing(cell):
-        text = untyped(cell).strip()
+        if (text := untyped(cell).strip()) == "[]":
+            return []
         if re.fullmatch(r"[\[({][^\[\](){}]*[\])}]", text):
             text = text[1:-1].strip()
         elif not (is_list(text) or is_joined(text) or is_number(text.split(",")[0])):

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-from . import _names
-from ._errors import Fault, listing, option
-from ._numbers import has_fraction, is_joined, is_list, is_missing, is_number, resembles_vector
-from ._request import Request
-from ._sample import Column, only, titles
+from . import naming
+from .._cells.sparse import is_weights
+from .._errors import Fault, listing, option
+from .._cells.numbers import has_fraction, is_joined, is_list, is_missing, is_number, resembles_vector
+from .._request import Request
+from .column import Choice, Column, only, titles
 
 # Numbered names that tools give to any column, and that so vouch for no coordinate.
 _MADE_UP_STEMS = {"", "v", "col", "column", "field"}
@@ -20,7 +21,7 @@ _BASE64 = re.compile(r"[A-Za-z0-9+/]{32,}=*")
 
 
 def _may_be_coordinate(column: Column) -> bool:
-    return not column.is_row_number and column.key not in _names.LABELS + _names.CATEGORIES
+    return not column.is_row_number and column.key not in naming.LABELS + naming.CATEGORIES
 
 
 def _refuse_hidden_ids(found: Sequence[Column]) -> None:
@@ -83,15 +84,22 @@ def coordinates(columns: Sequence[Column]) -> list[Column]:
     return found
 
 
+def is_vector(cell: Any) -> bool:
+    """A list of words, such as tags, is none."""
+    if isinstance(cell, list) and cell and isinstance(cell[0], str | dict):
+        return is_number(cell[0])
+    return is_list(cell) or is_weights(cell)
+
+
 def _is_encoded(cell: Any) -> bool:
     return isinstance(cell, bytes) or resembles_vector(cell) or bool(_BASE64.fullmatch(str(cell)))
 
 
 def _claims_the_vectors(column: Column) -> bool:
     """Whether its name says so. It is then the data even if reading it must end in an error."""
-    if _names.SURELY_VECTOR.fullmatch(column.key):
+    if naming.SURELY_VECTOR.fullmatch(column.key):
         return not column.is_numeric
-    return bool(_names.VECTOR.fullmatch(column.key)) and column.mostly(_is_encoded)
+    return bool(naming.VECTOR.fullmatch(column.key)) and column.mostly(_is_encoded)
 
 
 def _doubt_row_numbers(columns: Sequence[Column], request: Request) -> None:
@@ -109,22 +117,37 @@ def _doubt_row_numbers(columns: Sequence[Column], request: Request) -> None:
         request.warn_once("row numbers", None, cause)
 
 
-def vector_columns(columns: Sequence[Column], request: Request) -> list[Column]:
+def vector_columns(columns: Sequence[Column], request: Request) -> Choice:
     others = [column for column in columns if not column.is_numeric]
-    lists = [column for column in others if column.mostly(is_list)]
+    lists = [column for column in others if column.mostly(is_vector)]
     joined = [column for column in others if column.mostly(is_joined)]
-    named = [column for column in lists + joined if _names.VECTOR.fullmatch(column.key)]
+    named = [column for column in lists + joined if naming.VECTOR.fullmatch(column.key)]
     if named := named or list(filter(_claims_the_vectors, columns)):
-        return only(named, "vectors")
+        return Choice(only(named, "vectors"))
     numbers = [c for c in columns if _may_be_coordinate(c) and c.is_numeric]
     # "3,17,20" beside columns of numbers is likelier a list of tags than the vector.
     likely = [c for c in joined if len(numbers) < 2 or c.mostly(has_fraction)]
     found = only(lists or likely or [c for c in others if c.mostly(resembles_vector)], "vectors")
-    taken, rivals = found, numbers if len(numbers) > 1 and (lists or likely) else []
-    if not found:
-        taken, rivals = coordinates(columns), joined
-        _doubt_row_numbers(columns, request)
-    if rivals:
-        cause = f"took the vectors from {titles(taken)}, not from {titles(rivals)}"
-        request.warn_once("vectors", None, f"{cause}; settle it with {option('columns')}")
-    return taken
+    if found:
+        return Choice(found, numbers if len(numbers) > 1 and (lists or likely) else [])
+    taken = coordinates(columns)
+    _doubt_row_numbers(columns, request)
+    return Choice(taken, joined)
+
+
+def sparse_columns(data: list[Column], columns: Sequence[Column], is_given: bool) -> list[Column]:
+    """Return the weights, or the indices, values and any size, if `data` are sparse vectors."""
+    first = data[0]
+    if len(data) == 1 and first.mostly(is_weights):
+        return data
+    fields = [column for column in columns if first.holds(column)] if len(data) == 1 else []
+    depth = len(first.path) - (not fields)
+    beside = {c.key: c for c in columns if c.path and c.path[:-1] == first.path[:depth]}
+    if fields or (len(data) == 1 and not is_given):
+        values = beside.get("values") if fields else first
+        stem = values.key.removesuffix("values") if values else ""
+        indices = (c for c in beside.values() if naming.INDICES.fullmatch(c.key))
+        data = [*(c for c in indices if c.key.startswith(stem)), values] if values else []
+    if len(data) != 2 or not naming.INDICES.fullmatch(data[0].key) or not data[0].mostly(is_list):
+        return []
+    return data + [beside[key] for key in ("size", "dim", "dimension") if key in beside][:1]

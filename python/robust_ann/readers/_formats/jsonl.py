@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from . import _names
-from ._batch import Batch
-from ._decode import Lines, is_undecoded
-from ._errors import ReadError, option, show
-from ._records import Record, batches
-from ._request import SAMPLE_ROWS, Request
-from ._split import is_comment
+from .._columns import naming
+from .._batch import Batch
+from .._decode import Lines, is_undecoded
+from .._errors import ReadError, option, show
+from .._records import Record, batches
+from .._request import SAMPLE_ROWS, Request
+from .delimited.split import is_comment
 
 _LINES_AHEAD = 1000
 
@@ -28,6 +28,7 @@ def looks_like_json(line: str) -> bool:
 
 
 def _parse(text: str, line: int, request: Request) -> Any:
+    request.has_stray_bytes = request.has_stray_bytes or is_undecoded(text)
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:
@@ -74,13 +75,15 @@ def _values(lines: Lines, request: Request) -> Iterator[tuple[int, Any]]:
 
 def read_jsonl(lines: Lines, request: Request) -> Iterator[Batch]:
     """Read objects as the rows of a table, and bare lists or strings as its only column."""
+    # Until a line fails to decode, a surrogate can only come from an escape such as \ud83d.
+    request.has_stray_bytes = False
     values = _values(lines, request)
     sample = list(islice(values, SAMPLE_ROWS))
     keys = (key for _, value in sample if isinstance(value, dict) for key in value)
     names = list(dict.fromkeys(keys))
     seen = set(names)
-    usual = _names.SURELY_VECTOR if request.wants_vectors else _names.SURELY_HASH
-    usual = _names.TEXT if request.wants_sets else usual
+    usual = naming.SURELY_VECTOR if request.wants_vectors else naming.SURELY_HASH
+    usual = naming.TEXT if request.wants_sets else usual
 
     def records() -> Iterator[Record]:
         for line, value in chain(sample, values):
@@ -89,7 +92,7 @@ def read_jsonl(lines: Lines, request: Request) -> Iterator[Batch]:
                 raise request.error(line, f"expected {expected}, found {show(value)}")
             for late in sorted(value.keys() - seen) if names else ():
                 seen.add(late)
-                if usual.fullmatch(_names.key(late)) and not request.column_list:
+                if usual.fullmatch(naming.key(late)) and not request.column_list:
                     cause = f"left out {show(late)}, which the first {SAMPLE_ROWS} rows lack"
                     request.warn_once("late", line, f"{cause}; settle it with {option('columns')}")
             yield line, [value.get(name) for name in names] if names else [value]

@@ -4,8 +4,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from ._decode import as_western
-from ._errors import Fault, listing, option, show
+from .._decode import as_western
+from .._errors import Fault, listing, option, show
 
 ROW_NUMBER = re.compile(
     r"#|ids?|idx|index|key|no\.?|nr\.?|uuid|row|row.?(id|no|num|number)|line|unnamed: ?\d+"
@@ -20,6 +20,7 @@ VECTOR = re.compile(r".*(vector|embedding).*|emb|vec|features|values")
 SURELY_VECTOR = re.compile(r"(?!(has|is)[_ ])(.*(vector|embedding)s?|(.*[_ .-])?(emb|vec)s?)")
 SURELY_HASH = re.compile(r"(?!(has|is)[_ ]).*(hash|hashes|pdq|fingerprint)")
 TEXT = re.compile(r"text|content|body|sentence|document|doc|message|tokens|set|items|shingles")
+INDICES = re.compile(r"(.*[_ -])?(indices|indexes|idx)")
 
 
 def key(name: object) -> str:
@@ -52,7 +53,10 @@ def _position(wanted: str | int, names: Sequence[str] | None, width: int) -> int
 
 
 def locate(wanted: str | int, names: Sequence[str] | None, width: int, keyword: str) -> list[int]:
-    """Return the columns meant by a name, a position from 1, "first-last" or "a,b"."""
+    """Return the columns meant by a name, a position from 1, "first-last" or "a,b".
+
+    Only the first `width`, which the file stores side by side, have positions.
+    """
     if (at := _position(wanted, names, width)) is not None:
         return [at]
     text = str(wanted)

@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
-from ._arrays import annotate, is_one_row
-from ._batch import Batch
-from ._errors import listing, option, show
-from ._raw import npy_array, stored_batches
-from ._request import Request
-from ._source import Opened
+from .._arrays import annotate, is_one_row
+from .._batch import Batch
+from .._errors import listing, option, show
+from .raw import npy_array, stored_batches
+from .._request import Request
+from .._source import Opened
 
 _USUAL_NAMES = {
     "data": ("train", "data", "base", "xb"),

@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from ._numbers import is_number
-from ._request import Request
+from ..._cells.numbers import is_number
+from ..._request import Request
 
 # With fewer numbers, "Export of 2024 12" would pass for a phrase and its vector.
 _LEAST_FOR_PHRASES = 8

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._inputs.bit_rows import resemble_bits
-from ._errors import Fault, option, show
-from ._numbers import is_missing
-from ._request import Request
+from ..._inputs.bit_rows import resemble_bits
+from .._errors import Fault, option, show
+from .numbers import is_missing
+from .._request import Request
 
 _HEX = re.compile(r"[0-9a-fA-F]+")
 _HEX_DIGITS = frozenset("0123456789abcdefABCDEF")

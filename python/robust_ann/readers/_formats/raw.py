@@ -11,10 +11,10 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
-from ._arrays import Chunks, array_batches, is_one_row
-from ._batch import Batch
-from ._request import Request
-from ._source import Opened
+from .._arrays import Chunks, array_batches, is_one_row
+from .._batch import Batch
+from .._request import Request
+from .._source import Opened
 
 VECS_TYPES = {"fvecs": "<f4", "bvecs": "u1", "ivecs": "<i4"}
 BIN_TYPES = {"fbin": "<f4", "u8bin": "u1", "i8bin": "i1"}

@@ -1,0 +1,1 @@
+"""CSV and its relatives. `table.py` is the way in."""
