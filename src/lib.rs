@@ -9,6 +9,7 @@ compile_error!("arrays are saved and mapped as they lie in memory, which must be
 
 pub mod base;
 pub mod family;
+pub mod fastscan;
 #[allow(unsafe_code)]
 pub mod kernel;
 pub mod lists;

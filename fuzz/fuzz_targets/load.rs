@@ -36,7 +36,7 @@ fn exercise(segment: &Segment, context: &CallContext) {
         let request = Request { metric, segments: &[segment], queries, radii, excluded: &[] };
         let _ = answer(request, Goal::All, context);
         for c in [1.0, 2.0] {
-            let _ = answer(request, Goal::Nearest(Nearest { k: 2, c }), context);
+            let _ = answer(request, Goal::Nearest(Nearest { k: 2, c, effort: None }), context);
         }
         let _ = sample(request, 2, &[0; 32], context);
     }

@@ -18,6 +18,7 @@ from .collection import Collection, Match
 from .errors import BudgetExhausted, IndexFileError
 from .filters import Filter
 from .index import Index
+from .recall import Recall
 from .results import Certificate, Hits, Plan
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "IndexFileError",
     "Match",
     "Plan",
+    "Recall",
     "RelaxedFairIndex",
     "RobustDecider",
     "build",

@@ -58,6 +58,8 @@ class Rows:
     @property
     def dim(self) -> int | None: ...
     @property
+    def is_dense(self) -> bool: ...
+    @property
     def bytes(self) -> int: ...
     @property
     def mean_size(self) -> float:
@@ -130,6 +132,10 @@ class Segment:
     @property
     def list_bytes(self) -> int: ...
     def live_rows(self) -> _Ints: ...
+    def live_rows_nearby(self) -> _Ints:
+        """The same rows, with near ones together if the screen has such an order."""
+    def own_distances(self, metric: Metric, call: CallContext) -> _Floats:
+        """Each live row's distance from itself."""
     def find(self, ids: _Ints) -> _Ints:
         """The live row of each id, or -1."""
     def ids(self, rows: _Ints) -> _Ints: ...
@@ -156,6 +162,11 @@ class Segment:
     ) -> tuple[Segment, list[float]]:
         """Also returns what a usual query does there, as in `Work` of the core's cells."""
 
+    def with_fast_path(self, metric: Metric, axes: _Axes, call: CallContext) -> Segment: ...
+    @property
+    def has_fast_path(self) -> bool: ...
+    def takes_fast_path(self, k: int) -> bool:
+        """Whether it has one, and enough live rows for that to pay."""
     def with_screen_like(self, model: Segment, memory: int, call: CallContext) -> Segment:
         """Adds a screen of the same make as the model's, if it has one and `memory` allows."""
     def with_tables(
@@ -229,6 +240,16 @@ def available_threads() -> int: ...
 def search(request: _Request, call: CallContext) -> tuple[_Ints, _Ints, _Floats]: ...
 def count(request: _Request, call: CallContext) -> _Ints: ...
 def nearest(request: _Request, k: int, c: float, call: CallContext) -> tuple[_Ints, _Floats]: ...
+def likely(
+    request: _Request,
+    k: int,
+    effort: float,
+    promise: tuple[float | None, float | None],
+    call: CallContext,
+) -> tuple[_Ints, _Floats]:
+    """The fast path's rows. `promise` is the factor c and the index's radius, which still hold."""
+
+def fast_path_bytes(rows: int, dim: int, axes: int) -> int: ...
 def pairs(
     metric: Metric, segments: Sequence[Segment], radius: float, call: CallContext
 ) -> tuple[_Ints, _Ints, _Floats]: ...

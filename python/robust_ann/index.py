@@ -3,6 +3,7 @@
 The proof extends that for fair sampling in Andoni, Haris, Kelman and Onak, arXiv:2601.00272.
 """
 
+import weakref
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -10,12 +11,14 @@ import numpy as np
 
 from . import _core, filters
 from ._base import BaseIndex
-from ._engine import listing
+from ._engine import fast_path, listing
 from ._engine.building import METHODS
 from ._engine.directory import masked_ids
+from ._engine.graph import Graph
 from ._engine.ledger import Ledger
 from ._engine.merging import Merger
 from ._engine.request import Request, Split
+from ._engine.searches import Paces, Searches
 from ._engine.snapshot import Segments, Snapshot
 from ._inputs import arguments, excluded
 from ._inputs.arguments import Settings
@@ -24,6 +27,7 @@ from ._storage import format1
 from ._storage.schema import IndexState, Schema
 from ._types import Floats, Ints
 from .filters import Filter
+from .recall import Recall
 from .results import Certificate, Hits, Plan
 
 __all__ = ["Index"]
@@ -86,6 +90,12 @@ class Index(BaseIndex, kind="Index"):
         if method == "tables" and (space.power or 0) > 2:
             raise ValueError('method="tables" needs p <= 2: above that there is no hash family')
         self._start(data, ids, labels, space, settings, seed, Ledger())
+
+    def _prepare(self, settings: Settings, seed: Any) -> None:
+        super()._prepare(settings, seed)
+        self._recalls: dict[float, Recall] = {}
+        self._paces = Paces()
+        self._fast_paths_tried = _identities(())
 
     @property
     def plan(self) -> Plan:
@@ -158,58 +168,115 @@ class Index(BaseIndex, kind="Index"):
         return self.sample(queries)
 
     def nearest(
-        self, queries: Any, k: int = 1, *, c: float = 1, allow: Any = None, exclude: Any = None
+        self,
+        queries: Any,
+        k: int = 1,
+        *,
+        recall: float | Recall | None = None,
+        c: float | None = None,
+        allow: Any = None,
+        exclude: Any = None,
     ) -> tuple[Ints, Floats]:
         """Ids and distances of the true `k` nearest rows, at any distance, ties broken by id.
 
-        With `c` above 1 a large index of vectors may answer sooner. The i-th distance is then at
-        most `c` times the true i-th, for every query, and is still that of the row returned.
+        With `recall`, a large index of vectors answers much sooner, and the mean recall is proved.
+        It is a `Recall` ledger, or the target of the index's own, `index.recall(target)`. Each
+        distance is still exact, and no row within the index's radius is left out for a farther one.
+
+        With `c`, the i-th distance is at most `c` times the true i-th, for every query.
 
         The shape is (queries, k). Where rows run out, the rest is -1 and `inf`.
         """
-        k, c = arguments.neighbours(k, c, self._now.space.metric)
-        self._complete_lists()
-        now = self._now
+        k, factor = arguments.neighbours(k, 1 if c is None else c, self._now.space.metric)
+        ledger = recall if recall is None or isinstance(recall, Recall) else self.recall(recall)
+        now = self._ready_for_nearest(_may_miss(ledger, c))
         rows = now.space.read(queries, self._context)[0]
         radii, left_out = np.full(len(rows), np.inf), excluded.read(exclude, len(rows))
         request = Request(now.space.core, now.segments, rows, radii, left_out)
-        batch = self._split(now, request, allow, c)
+        batch = self._split(now, request, allow, 1 if ledger else factor)
         with self._calling("searching") as context:
-            found = [_core.nearest(part, k, c, context) for part in batch.parts]
+            if ledger is None:
+                found = [_core.nearest(part, k, factor, context) for part in batch.parts]
+            else:
+                promise = None if c is None else factor, self.radius
+                found = [
+                    ledger._answer(
+                        Searches(part, part.some, k, promise, self._paces, context),
+                        len(part.radii),
+                        k,
+                    )
+                    for part in batch.parts
+                ]
         return batch.joined_tables(found, k)
 
-    def knn_graph(self, k: int, c: float = 1) -> tuple[Ints, Floats]:
+    def recall(self, target: float) -> Recall:
+        """The index's own ledger for a target: the one that `nearest(recall=target)` uses.
+
+        It is not saved, and a copy of the index starts an empty one.
+        """
+        if type(target) is float and (ledger := self._recalls.get(target)):
+            return ledger
+        ledger = Recall(target)
+        return self._recalls.setdefault(ledger.target, ledger)
+
+    def knn_graph(
+        self,
+        k: int,
+        c: float | None = None,
+        *,
+        recall: float | Recall | None = None,
+        include_self: bool = False,
+    ) -> tuple[Ints, Floats]:
         """Each stored row's `k` nearest other rows, as `nearest` returns them.
 
-        Row i of the result belongs to `ids()[i]`. A row is not its own neighbour; a copy is.
+        Row i of the result belongs to `ids()[i]`. A row is not its own neighbour; a copy is. With
+        `include_self`, each row comes first among its own `k`, as UMAP expects. A number for
+        `recall` starts a new ledger, so that it holds for this graph alone.
         """
-        return self._knn_graph(k, c, itself=False)
-
-    def _knn_graph(self, k: int, c: float, *, itself: bool) -> tuple[Ints, Floats]:
-        """With `itself`, what `nearest` would answer for the stored rows."""
-        k, c = arguments.neighbours(k, c, self._now.space.metric)
-        self._complete_lists()
-        now = self._now
+        k, factor = arguments.neighbours(k, 1 if c is None else c, self._now.space.metric)
+        ledger = recall if recall is None or isinstance(recall, Recall) else Recall(recall)
+        now = self._ready_for_nearest(_may_miss(ledger, c))
+        graph = Graph(now.space.core, now.segments)
+        others = k - bool(include_self)
         with self._calling("finding neighbours") as context:
-            ids, distances = _core.knn_graph(now.space.core, now.segments, k, c, itself, context)
-        return ids.reshape(-1, k), distances.reshape(-1, k)
+            if ledger is None:
+                found = graph.exact(others, factor, context)
+            else:
+                promise = None if c is None else factor, self.radius
+                found = graph.audited(others, ledger, promise, self._paces, context)
+            return graph.after_themselves(found, context) if include_self else found
 
-    def _complete_lists(self) -> None:
-        """The nearest sets need whole lists, which an index with a radius builds on first use.
+    def _nearest_of_rows(self, k: int) -> tuple[Ints, Floats]:
+        """What `nearest` would answer for the stored rows, in order of id, but sooner."""
+        now = self._ready_for_nearest(with_fast_paths=False)
+        with self._calling("finding neighbours") as context:
+            return Graph(now.space.core, now.segments).exact(k, 1, context, as_queries=True)
 
-        No answer changes. A query never waits for a writer: it scans, and a later one builds.
-        """
+    def _ready_for_nearest(self, with_fast_paths: bool) -> Snapshot:
+        """The rows of this moment, with what `nearest` builds on first use: the whole lists of
+        sets, and fast paths. A query never waits for a writer: it is answered exactly without
+        them, and a later one builds."""
         now = self._now
-        if not now.space.metric.takes_sets or not any(map(listing.lacks_whole_lists, now.segments)):
-            return
-        if self._writing.acquire(blocking=False):
-            try:
-                now = self._now
+        if now.space.metric.takes_sets:
+            is_ready = not any(map(listing.lacks_whole_lists, now.segments))
+        else:
+            is_ready = not with_fast_paths or self._fast_paths_tried == _identities(now.segments)
+        if is_ready or not self._writing.acquire(blocking=False):
+            return now
+        try:
+            now = self._now
+            if now.space.metric.takes_sets:
                 with self._calling("building the inverted index") as context:
                     segments = listing.completed(now.segments, self._settings, context)
-                self._now = now._replace(segments=segments)
-            finally:
-                self._writing.release()
+            else:
+                segments = fast_path.completed(
+                    now.space, now.segments, self._settings, self._calling
+                )
+                self._fast_paths_tried = _identities(segments)
+            self._now = now = now._replace(segments=segments)
+            return now
+        finally:
+            self._writing.release()
 
     def pairs(self, radius: float | None = None) -> tuple[Ints, Ints, Floats]:
         """Every two rows within the radius of each other: left ids, right ids and distances.
@@ -297,3 +364,12 @@ class Index(BaseIndex, kind="Index"):
     def _adopt(self, state: IndexState) -> Ledger:
         self._method = state.method
         return state.ledger
+
+
+def _may_miss(ledger: Recall | None, c: float | None) -> bool:
+    return ledger is not None and ledger.target < 1 and c != 1
+
+
+def _identities(segments: Segments) -> list[weakref.ref[_core.Segment]]:
+    """They compare equal while the segments are the same, and keep none of them in memory."""
+    return list(map(weakref.ref, segments))

@@ -78,6 +78,7 @@ macro_rules! intrinsics {
 mod bytes;
 mod cascade;
 mod codes;
+pub mod fastscan;
 mod floats;
 mod hashes;
 #[cfg(target_arch = "aarch64")]

@@ -5,7 +5,7 @@ use std::arch::asm;
 
 use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
 
-use super::simd::{CodeLine, LARGEST_INTEGER, QueryBytes, Simd};
+use super::simd::{CodeLine, LARGEST_INTEGER, Lookups, QueryBytes, Simd};
 
 /// Wraps a dot-product instruction, whose intrinsic is not in stable Rust.
 macro_rules! dot_instruction {
@@ -43,9 +43,26 @@ impl<const DOT: bool> Neon<DOT> {
     }
 }
 
+impl<const DOT: bool> Lookups for Neon<DOT> {
+    intrinsics! {
+        fn look_up(self, table: &[u8; 16]) -> Self { cast(vqtbl1q_u8(cast(*table), cast(self))) }
+        fn shift_halves<const BITS: i32>(self) -> Self { cast(vshrq_n_u16::<BITS>(cast(self))) }
+        fn byte_totals(self, odd: Self) -> [Self; 4] {
+            let (even, low) = (vsubq_u32(self.0, vshlq_n_u32::<8>(odd.0)), vdupq_n_u32(0xffff));
+            cast([
+                vcvtq_f32_u32(vandq_u32(even, low)),
+                vcvtq_f32_u32(vandq_u32(odd.0, low)),
+                vcvtq_f32_u32(vshrq_n_u32::<16>(even)),
+                vcvtq_f32_u32(vshrq_n_u32::<16>(odd.0)),
+            ])
+        }
+    }
+}
+
 impl<const DOT: bool> Simd for Neon<DOT> {
     const COUNTS_BITS: bool = true;
     const QUERY_BYTES: QueryBytes = QueryBytes::Signed;
+    type Narrow = Self;
 
     intrinsics! {
         fn splat(lane: u32) -> Self { Self(vdupq_n_u32(lane)) }

@@ -42,6 +42,8 @@ pub trait Simd: Pod {
     const SPARE_REGISTERS: usize = 0;
     /// The form in which `dot_step` takes a query.
     const QUERY_BYTES: QueryBytes;
+    /// The widest register of this CPU that has at most 32 bytes.
+    type Narrow: Lookups;
 
     #[inline(always)]
     fn load(bytes: &[u8]) -> Self {
@@ -145,6 +147,17 @@ pub trait Simd: Pod {
     fn at_most(self, other: Self) -> u32;
 }
 
+/// What FastScan needs of a register.
+pub trait Lookups: Simd {
+    /// The entry of `table` for each byte, which must be below 16.
+    fn look_up(self, table: &[u8; 16]) -> Self;
+    /// Shifts each 16-bit half of a lane to the right.
+    fn shift_halves<const BITS: i32>(self) -> Self;
+    /// For each byte of a lane, its total over many registers, as a float. `self` is their wrapping
+    /// sum, and `odd` that of their `shift_halves::<8>`. No total may reach 2^16.
+    fn byte_totals(self, odd: Self) -> [Self; 4];
+}
+
 #[derive(Clone, Copy, Pod, bytemuck::Zeroable)]
 #[repr(C)]
 pub struct Portable([u32; 4]);
@@ -157,8 +170,27 @@ impl Portable {
     }
 }
 
+impl Lookups for Portable {
+    #[inline(always)]
+    fn look_up(self, table: &[u8; 16]) -> Self {
+        cast(cast::<_, [u8; 16]>(self).map(|byte| table[usize::from(byte & 15)]))
+    }
+    #[inline(always)]
+    fn shift_halves<const BITS: i32>(self) -> Self {
+        cast(cast::<_, [u16; 8]>(self).map(|half| half >> BITS))
+    }
+    #[inline(always)]
+    fn byte_totals(self, odd: Self) -> [Self; 4] {
+        let even: [u32; 4] = from_fn(|i| self.0[i].wrapping_sub(odd.0[i] << 8));
+        let floats =
+            |lanes: [u32; 4], shift: u32| cast(lanes.map(|x| f32::from((x >> shift) as u16)));
+        [floats(even, 0), floats(odd.0, 0), floats(even, 16), floats(odd.0, 16)]
+    }
+}
+
 impl Simd for Portable {
     const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
+    type Narrow = Self;
 
     #[inline(always)]
     fn splat(lane: u32) -> Self {

@@ -5,7 +5,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
 
-use super::simd::{CodeLine, LARGEST_INTEGER, QueryBytes, Simd};
+use super::simd::{CodeLine, LARGEST_INTEGER, Lookups, QueryBytes, Simd};
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(transparent)]
@@ -32,8 +32,27 @@ static SET_LANES: [[u8; 8]; 256] = {
     table
 };
 
+impl Lookups for Avx2 {
+    intrinsics! {
+        fn look_up(self, table: &[u8; 16]) -> Self {
+            Self(_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(cast(*table)), self.0))
+        }
+        fn shift_halves<const BITS: i32>(self) -> Self { Self(_mm256_srli_epi16::<BITS>(self.0)) }
+        fn byte_totals(self, odd: Self) -> [Self; 4] {
+            let (even, low) = (_mm256_sub_epi32(self.0, _mm256_slli_epi32::<8>(odd.0)), _mm256_set1_epi32(0xffff));
+            cast([
+                _mm256_cvtepi32_ps(_mm256_and_si256(even, low)),
+                _mm256_cvtepi32_ps(_mm256_and_si256(odd.0, low)),
+                _mm256_cvtepi32_ps(_mm256_srli_epi32::<16>(even)),
+                _mm256_cvtepi32_ps(_mm256_srli_epi32::<16>(odd.0)),
+            ])
+        }
+    }
+}
+
 impl Simd for Avx2 {
     const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
+    type Narrow = Self;
 
     intrinsics! {
         fn splat(lane: u32) -> Self { Self(_mm256_set1_epi32(lane as i32)) }
@@ -127,6 +146,7 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
     const COUNTS_BITS: bool = true;
     const SPARE_REGISTERS: usize = 20;
     const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
+    type Narrow = Avx2;
 
     intrinsics! {
         fn splat(lane: u32) -> Self { Self(_mm512_set1_epi32(lane as i32)) }

@@ -62,7 +62,7 @@ fn knn_graph<'py>(
     itself: bool,
     call: &PyCallContext,
 ) -> PyResult<(Ids<'py>, Distances<'py>)> {
-    let (segments, wanted) = (borrowed(&segments), Nearest { k, c });
+    let (segments, wanted) = (borrowed(&segments), Nearest { k, c, effort: None });
     let (ids, distances) =
         call.run(py, |context| search::knn_graph(metric.0, &segments, wanted, itself, context))?;
     Ok((PyArray1::from_vec(py, ids), PyArray1::from_vec(py, distances)))

@@ -5,9 +5,9 @@ use pyo3::prelude::*;
 use super::context::PyCallContext;
 use super::rows::{Distances, Ids, PyMetric, PyRows};
 use super::segment::{PySegment, borrowed};
-use crate::base::{Allowance, CallContext, Key, Result, try_vec};
+use crate::base::{CallContext, Key, Result, try_vec};
 use crate::screen::Nearest;
-use crate::search::{self, Answer, Goal, Hit, Request};
+use crate::search::{self, Answer, Goal, Hit, Promise, Request};
 
 /// Hits as two flat arrays.
 pub struct Columns(Vec<i64>, Vec<f64>);
@@ -112,18 +112,39 @@ fn nearest<'py>(
     c: f64,
     call: &PyCallContext,
 ) -> PyResult<(Ids<'py>, Distances<'py>)> {
+    let goal = Goal::Nearest(Nearest { c, ..Nearest::exact(k) });
     let hits = request.run(call, |request, context| {
-        // The padding alone may be too big, and filling it would take seconds.
-        Allowance::default()
-            .claim(request.queries.len().saturating_mul(k).saturating_mul(size_of::<Hit>()))?;
-        let answers = search::answer(request, Goal::Nearest(Nearest { k, c }), context)?
-            .into_iter()
-            .flatten();
-        let padded =
-            |answer: Answer| answer.hits.into_iter().chain(std::iter::repeat(Hit::NONE)).take(k);
-        Columns::new(request.queries.len().saturating_mul(k), answers.flat_map(padded), context)
+        padded(search::answer(request, goal, context)?, k, context)
     })?;
     Ok(hits.into_arrays(py))
+}
+
+/// `promise` is the factor c and the index's radius, each if there is one.
+#[pyfunction]
+fn likely<'py>(
+    request: PyRequest<'py>,
+    k: usize,
+    effort: f64,
+    promise: (Option<f64>, Option<f64>),
+    call: &PyCallContext,
+) -> PyResult<(Ids<'py>, Distances<'py>)> {
+    let promise = Promise { c: promise.0, radius: promise.1 };
+    let hits = request.run(call, |request, context| {
+        padded(search::likely(request, k, effort, promise, context)?, k, context)
+    })?;
+    Ok(hits.into_arrays(request.0.py()))
+}
+
+/// Exactly `k` hits for each answer.
+fn padded(answers: Vec<Vec<Answer>>, k: usize, context: &CallContext) -> Result<Columns> {
+    let len = answers.iter().map(Vec::len).sum::<usize>().saturating_mul(k);
+    let hits = |answer: Answer| answer.hits.into_iter().chain(std::iter::repeat(Hit::NONE)).take(k);
+    Columns::new(len, answers.into_iter().flatten().flat_map(hits), context)
+}
+
+#[pyfunction]
+fn fast_path_bytes(rows: usize, dim: usize, axes: usize) -> usize {
+    crate::fastscan::bytes_at_most(rows, dim, axes)
 }
 
 #[pyfunction]
@@ -145,5 +166,7 @@ pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(search_balls, module)?)?;
     module.add_function(wrap_pyfunction!(count, module)?)?;
     module.add_function(wrap_pyfunction!(nearest, module)?)?;
+    module.add_function(wrap_pyfunction!(likely, module)?)?;
+    module.add_function(wrap_pyfunction!(fast_path_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(sample, module)?)
 }

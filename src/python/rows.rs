@@ -193,6 +193,11 @@ impl PyRows {
     }
 
     #[getter]
+    fn is_dense(&self) -> bool {
+        self.0.dense().is_some()
+    }
+
+    #[getter]
     fn bytes(&self) -> usize {
         self.0.bytes()
     }

@@ -7,6 +7,7 @@ use super::context::PyCallContext;
 use super::rows::{Ids, PyMetric, PyRows, flat, row_numbers};
 use crate::base::{Allowance, Array, Error, Key, Result, require, rng_stream, try_vec};
 use crate::family::{Family, Kind, Shape};
+use crate::fastscan::FastScan;
 use crate::screen::{self, Axes, BitScreen, CellScreen, Screen, Stages, TileScreen};
 use crate::space::Frame;
 use crate::store::{Costs, Method, Segment};
@@ -193,6 +194,31 @@ impl PySegment {
         array(py, self.0.len(), self.0.live_rows().map(|row| row as i64))
     }
 
+    /// The live rows, with near ones together if the screen has such an order.
+    fn live_rows_nearby<'py>(&self, py: Python<'py>) -> PyResult<Ids<'py>> {
+        let Some(screen) = &self.0.screen else { return self.live_rows(py) };
+        let rows = screen.order().iter().map(|&row| row as usize);
+        let live = rows.filter(|&row| row < self.0.len() && self.0.is_live(row));
+        array(py, self.0.len(), live.map(|row| row as i64))
+    }
+
+    /// Each live row's distance from itself, which is not 0 under inner product.
+    fn own_distances<'py>(
+        &self,
+        metric: &Bound<'py, PyMetric>,
+        call: &PyCallContext,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let (py, metric, rows) = (metric.py(), metric.get().0, &self.0.rows);
+        let distances = call.run(py, |_| {
+            let mut distances = try_vec(self.0.live())?;
+            distances.extend(
+                self.0.live_rows().map(|row| metric.distance(rows.row(row), rows.row(row))),
+            );
+            Ok(distances)
+        })?;
+        Ok(PyArray1::from_vec(py, distances))
+    }
+
     fn find<'py>(&self, py: Python<'py>, ids: PyReadonlyArray1<i64>) -> PyResult<Ids<'py>> {
         let row = |&id: &i64| self.0.find(id).map_or(-1, |row| row as i64);
         array(py, ids.len()?, ids.as_array().iter().map(row))
@@ -290,6 +316,28 @@ impl PySegment {
             [work.groups, work.strips, work.tails, work.rows]
                 .map(|total| total as f64 / work.queries as f64),
         ))
+    }
+
+    fn with_fast_path(
+        &self,
+        metric: &PyMetric,
+        axes: PyAxes,
+        call: &PyCallContext,
+    ) -> PyResult<Self> {
+        let (frame, directions) = axes.parts(metric)?;
+        let fast = call.run(axes.0.py(), |context| {
+            FastScan::build(metric.0, &self.0.rows, &Axes::new(frame, directions)?, context)
+        })?;
+        Ok(self.changed(|segment| segment.fast = Some(fast.into())))
+    }
+
+    #[getter]
+    fn has_fast_path(&self) -> bool {
+        self.0.fast.is_some()
+    }
+
+    fn takes_fast_path(&self, k: usize) -> bool {
+        crate::search::fast_path(&self.0, k).is_some()
     }
 
     fn with_screen_like(

@@ -10,7 +10,7 @@ mod vectors;
 
 pub use bits::BitScreen;
 pub use cells::{CellScreen, Shape, Work};
-pub use vectors::{Axes, BOX_AXES, ORDER_AXES, Stages, TileScreen};
+pub use vectors::{Axes, BOX_AXES, ORDER_AXES, Stages, TileScreen, order_points};
 
 use crate::base::{CallContext, Result};
 use crate::space::{Metric, Rows};
@@ -20,6 +20,14 @@ use crate::space::{Metric, Rows};
 pub struct Nearest {
     pub k: usize,
     pub c: f64,
+    /// If given, a segment's fast path may answer, with this effort. It may miss any row.
+    pub effort: Option<f64>,
+}
+
+impl Nearest {
+    pub fn exact(k: usize) -> Self {
+        Self { k, c: 1.0, effort: None }
+    }
 }
 
 /// Where a screen sends the rows that it cannot rule out.
@@ -32,6 +40,10 @@ pub trait Target {
     fn radius(&self, query: usize) -> f64;
     /// False for a row that `offer` would ignore.
     fn is_live(&self, row: usize) -> bool;
+    /// False for a live row that `offer` would ignore for this query.
+    fn wants(&self, _query: usize, _row: usize) -> bool {
+        true
+    }
     /// These tell what will soon be offered.
     fn prefetch_query(&self, query: usize);
     fn prefetch_row(&self, row: usize);

@@ -89,7 +89,7 @@ impl Truth {
         });
         for (k, c) in [(1, 1.0), (7, 1.0), (1, 1.01), (7, 1.1), (1, 1.3), (7, 2.0), (3, 1e9)] {
             let radii = vec![f64::INFINITY; self.queries.len()];
-            let offers = self.ask(screen, radii, Some(Nearest { k, c }));
+            let offers = self.ask(screen, radii, Some(Nearest { k, c, effort: None }));
             for (found, sorted) in offers.found.iter().zip(&self.sorted) {
                 let within = |i: usize| found.get(i).is_some_and(|hit| hit.0 <= c * sorted[i].0);
                 assert!((0..k).all(within), "{name}, {:?}, k = {k}, c = {c}", self.metric);

@@ -60,6 +60,11 @@ impl Target for Measurer<'_, '_> {
     }
 
     #[inline]
+    fn wants(&self, query: usize, row: usize) -> bool {
+        self.collector.wants(self.numbers[query], || self.segment.ids[row])
+    }
+
+    #[inline]
     fn prefetch_query(&self, query: usize) {
         prefetch(self.queries.row(query).bytes(), 14);
     }
@@ -73,7 +78,7 @@ impl Target for Measurer<'_, '_> {
     #[inline]
     fn offer(&mut self, query: usize, row: usize) -> Result<()> {
         let (segment, number) = (self.segment, self.numbers[query]);
-        if !segment.is_live(row) || !self.collector.wants(number, || segment.ids[row]) {
+        if !segment.is_live(row) || !self.wants(query, row) {
             return Ok(());
         }
         let stored = segment.rows.row(row);
@@ -106,6 +111,9 @@ pub(super) fn search(
     let queries = wide.as_ref().unwrap_or(queries);
     let numbers: Vec<_> = (0..queries.len()).collect();
     let task = match collector.nearest() {
+        Some(Nearest { k, effort: Some(effort), .. }) => {
+            Task::Likely { queries: queries.len(), k, effort }
+        }
         Some(wanted) if wanted.c > 1.0 => Task::Approximate(queries.len()),
         _ => Task::Balls(queries.len()),
     };
@@ -122,6 +130,9 @@ pub(super) fn search(
     let Lookup { tables, limit, setup } = match route::choose(metric, segment, task) {
         Route::LiveRows => return all.measure_live(),
         Route::Scan => return all.without_tables(&numbers),
+        Route::FastScan { index, k, effort } => {
+            return index.search((metric, queries), k, effort, &mut all, context);
+        }
         Route::Tables(lookup) => lookup,
     };
     let (covered, mut scanned): (Vec<_>, Vec<_>) =

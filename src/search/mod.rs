@@ -5,11 +5,13 @@
 //! (distance, id), whichever route found them and in whatever order. Nothing here may return
 //! anything else that depends on the hash functions, or the certificate of `Index` is void.
 //! With a factor c above 1, `nearest` also depends on the cells, which are made from the rows alone.
+//! So is the fast path, on which `likely` depends.
 
 mod collector;
 mod distinct;
 mod graph;
 mod join;
+mod likely;
 mod listed;
 mod max_score;
 mod measure;
@@ -24,7 +26,9 @@ mod union_find;
 pub use collector::{Goal, Hit};
 pub use graph::knn_graph;
 pub use join::{Pairs, distinct, groups, pairs};
+pub use likely::{Promise, likely};
 pub use pool::Pool;
+pub use route::fast_path;
 pub use sample::sample;
 
 use std::ops::Range;
@@ -148,14 +152,14 @@ impl Request<'_> {
         let planned = self.segments.iter().filter_map(|segment| {
             match route::choose(self.metric, segment, Task::Nearest) {
                 Route::Tables(lookup) => Some(lookup.tables.radius),
-                Route::LiveRows | Route::Scan => None,
+                _ => None,
             }
         });
         let Some(planned) = planned.reduce(f64::min) else {
             return self.collect(Goal::Nearest(wanted), allowance, context);
         };
         let radii: Vec<_> = self.radii.iter().map(|radius| radius.min(planned)).collect();
-        let exact = Goal::Nearest(Nearest { c: 1.0, ..wanted });
+        let exact = Goal::Nearest(Nearest::exact(wanted.k));
         let mut answers = Request { radii: &radii, ..*self }.collect(exact, allowance, context)?;
         let short: Vec<_> =
             (0..len).filter(|&query| answers[query].hits.len() < wanted.k).collect();

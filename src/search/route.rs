@@ -1,10 +1,18 @@
 //! Choosing between a segment's hash tables and a scan. Every route finds the same rows, so only
-//! speed depends on the choice, but for `Task::Approximate`. Costs are in nanoseconds.
+//! speed depends on the choice, but for `Task::Approximate` and `Task::Likely`.
+//! Costs are in nanoseconds.
 
+use crate::fastscan::FastScan;
 use crate::screen::Screen;
 use crate::space::Metric;
 use crate::store::{Method, Segment};
 use crate::table::Tables;
+
+/// The fast path looks through the rows that are not allowed, too. So it is taken only if one row in
+/// so many is live...
+const SPARSEST_FAST: usize = 64;
+/// ...and there are this many for each that is wanted.
+const LIVE_FOR_EACH_NEAREST: usize = 32;
 
 /// What the rows are wanted for.
 #[derive(Clone, Copy)]
@@ -16,6 +24,8 @@ pub(super) enum Task {
     /// The nearest rows within a factor c above 1, for a batch of this many queries. Cells then skip
     /// rows that other routes find, so the choice must not depend on the batch or on the tables.
     Approximate(usize),
+    /// Rows that are likely to be the `k` nearest, for a batch of so many `queries`.
+    Likely { queries: usize, k: usize, effort: f64 },
     /// Rejection sampling from one query's ball.
     Sample,
 }
@@ -28,6 +38,8 @@ pub(super) enum Route<'a> {
     Scan,
     /// Look up the queries whose radius the tables were planned for.
     Tables(Lookup<'a>),
+    /// Estimate distances. This alone may miss rows that are wanted.
+    FastScan { index: &'a FastScan, k: usize, effort: f64 },
 }
 
 #[derive(Clone, Copy)]
@@ -47,6 +59,12 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
             return unless_few_are_live(metric, segment, Route::Scan, costs.scan);
         }
         Task::Approximate(queries) => return choose(metric, segment, Task::Balls(queries)),
+        Task::Likely { queries, k, effort } => {
+            return match fast_path(segment, k) {
+                Some(index) => Route::FastScan { index, k, effort },
+                None => choose(metric, segment, Task::Balls(queries)),
+            };
+        }
         Task::Nearest => scan_cost(metric, segment) / 2.0,
         Task::Sample => scan_cost(metric, segment),
     };
@@ -65,6 +83,13 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
         Task::Balls(_) => unless_few_are_live(metric, segment, route, cost),
         _ => route,
     }
+}
+
+/// The segment's fast path, if it has one that pays for the `k` nearest.
+pub fn fast_path(segment: &Segment, k: usize) -> Option<&FastScan> {
+    let live = segment.live();
+    let pays = live * SPARSEST_FAST >= segment.len() && live / LIVE_FOR_EACH_NEAREST >= k;
+    segment.fast.as_deref().filter(|_| pays)
 }
 
 fn unless_few_are_live<'a>(
@@ -94,6 +119,6 @@ pub(super) fn scan_cost(metric: Metric, segment: &Segment) -> f64 {
 pub(super) fn query_cost(metric: Metric, segment: &Segment) -> f64 {
     match choose(metric, segment, Task::Balls(usize::MAX)) {
         Route::Tables(_) => segment.costs.lookup,
-        Route::LiveRows | Route::Scan => scan_cost(metric, segment),
+        _ => scan_cost(metric, segment),
     }
 }

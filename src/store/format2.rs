@@ -7,6 +7,7 @@ use std::fmt::Write;
 
 use super::{Costs, Method, Segment};
 use crate::base::{Array, BlobReader, BlobWriter, Error, Result, intact};
+use crate::fastscan::FastScan;
 use crate::lists::Lists;
 use crate::screen::{BitScreen, CellScreen, Screen, TileScreen};
 use crate::space::{RowKind, Rows};
@@ -60,6 +61,9 @@ impl Sections {
             }
             Some(Screen::Cells(screen)) => self.add("cells", |out| screen.write(out))?,
             None => {}
+        }
+        if let Some(fast) = &segment.fast {
+            self.add("fast-scan", |out| fast.write(out))?;
         }
         if let Some(lists) = &segment.lists {
             self.add("lists", |out| lists.write(out))?;
@@ -125,6 +129,7 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
             Some(Screen::Tiles(screen)) => screen.read_shells(from)?,
             _ => intact(false, "shells")?,
         },
+        "fast-scan" => segment.fast = Some(FastScan::read(from, rows)?.into()),
         "lists" => segment.lists = Some(Lists::read(from, rows)?),
         "tables" => segment.tables.push(Tables::read(from, rows, false)?),
         "bit-minhash-tables" => segment.tables.push(Tables::read(from, rows, true)?),

@@ -1,8 +1,10 @@
 //! A segment: immutable rows with their ids, labels and tombstones, and what was built on them.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::base::{Array, Buffer, Error, Ragged, Result, intact, require};
+use crate::fastscan::FastScan;
 use crate::lists::Lists;
 use crate::screen::Screen;
 use crate::space::Rows;
@@ -46,6 +48,8 @@ pub struct Segment {
     pub(super) tombstones: Array<u64>,
     live: usize,
     pub screen: Option<Screen>,
+    /// For `nearest` at a proved recall.
+    pub fast: Option<Arc<FastScan>>,
     pub lists: Option<Lists>,
     pub tables: Vec<Tables>,
     /// In place of tables, for the paper's classes under data-dependent hashing.
@@ -225,6 +229,7 @@ impl Segment {
         let others =
             self.screen.iter().map(Screen::bytes).chain(self.lists.iter().map(Lists::bytes));
         let forests = self.forests.iter().map(Forest::bytes);
+        let others = others.chain(self.fast.as_deref().map(FastScan::bytes));
         others.chain(self.tables.iter().map(Tables::bytes)).chain(forests).sum()
     }
 
@@ -259,6 +264,7 @@ impl Segment {
             by_label: Array::empty(),
             tombstones: Array::empty(),
             screen: None,
+            fast: None,
             lists: None,
             tables: Vec::new(),
             forests: Vec::new(),

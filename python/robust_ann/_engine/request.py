@@ -32,8 +32,14 @@ class Request(NamedTuple):
     def on(self, segments: Sequence[_core.Segment]) -> "Request":
         return Request(self.metric, segments, self.queries, self.radii, self.excluded)
 
-    def some(self, numbers: Ints) -> "Request":
-        queries, radii = self.queries.take(numbers), self.radii[numbers]
+    def some(self, numbers: Ints | slice) -> "Request":
+        if not isinstance(numbers, slice):
+            queries = self.queries.take(numbers)
+        elif numbers.stop - numbers.start < len(self.radii):
+            queries = self.queries[numbers]
+        else:
+            return self
+        radii = self.radii[numbers]
         excluded = self.excluded and self.excluded.some(numbers)
         return Request(self.metric, self.segments, queries, radii, excluded)
 

@@ -23,6 +23,11 @@ class Excluded(NamedTuple):
         starts = np.arange(len(table), dtype=np.int64) * table.shape[1]
         return cls(np.sort(table, axis=1).reshape(-1), starts, starts + table.shape[1])
 
+    @property
+    def most(self) -> int:
+        """The length of the longest list."""
+        return int((self.ends - self.starts).max(initial=0))
+
     def some(self, numbers: Ints | slice) -> "Excluded":
         return Excluded(self.ids, self.starts[numbers], self.ends[numbers])
 

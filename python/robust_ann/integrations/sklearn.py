@@ -11,6 +11,7 @@ from .._inputs import arguments
 from .._metrics import METRICS, MINKOWSKI, Metric
 from .._types import Floats, Ints
 from ..index import Index
+from ..recall import Recall
 
 require("sklearn", "robust_ann.integrations.sklearn")
 
@@ -136,10 +137,19 @@ class KNeighborsTransformer(_GraphTransformer):
         algorithm, leaf_size: Accepted for scikit-learn's sake. `Index` plans its own search.
         n_jobs: Threads. `None` and -1 mean all, -2 all but one.
         index_params: Further keywords for `Index`, such as `memory`.
+        recall: A mean recall to prove, for much faster graphs of vectors. `None` is exact.
 
     Attributes:
         index_: The fitted `Index`.
+        recall_: The `Recall` ledger of all answers since `fit`, or `None`.
     """
+
+    #: For objects that were pickled before there was a `recall`.
+    recall: float | None = None
+    recall_: Recall | None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"recall_": None, **state} if "index_" in state else state)
 
     def __init__(
         self,
@@ -153,6 +163,7 @@ class KNeighborsTransformer(_GraphTransformer):
         metric_params: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         index_params: dict[str, Any] | None = None,
+        recall: float | None = None,
     ) -> None:
         self.mode = mode
         self.n_neighbors = n_neighbors
@@ -163,17 +174,25 @@ class KNeighborsTransformer(_GraphTransformer):
         self.metric_params = metric_params
         self.n_jobs = n_jobs
         self.index_params = index_params
+        self.recall = recall
 
     def fit(self, X: Any, y: Any = None) -> "KNeighborsTransformer":
         """Indexes the rows of `X`. `y` is ignored."""
         self._k()
+        ledger = None if self.recall is None else Recall(self.recall)
         super().fit(X)
+        self.recall_ = ledger
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """The same as `fit(X).transform(X)`, but faster, since near rows are asked together."""
         self.fit(X)
-        nearest = self.index_._knn_graph(self._fitted_k(), 1, itself=True)
+        if self.recall_ is None:
+            nearest = self.index_._nearest_of_rows(self._fitted_k())
+        else:
+            nearest = self.index_.knn_graph(
+                self._fitted_k(), recall=self.recall_, include_self=True
+            )
         return self._graph(self.mode, *_flat(*nearest))
 
     def kneighbors(
@@ -199,7 +218,9 @@ class KNeighborsTransformer(_GraphTransformer):
                 f"n_neighbors={k} needs {needed} fitted rows, "
                 f"but n_samples_fit = {self.n_samples_fit_}"
             )
-        return self.index_.knn_graph(k) if X is None else self.index_.nearest(self._queries(X), k)
+        if X is None:
+            return self.index_.knn_graph(k, recall=self.recall_)
+        return self.index_.nearest(self._queries(X), k, recall=self.recall_)
 
     def _k(self) -> int:
         return arguments.whole("n_neighbors", self.n_neighbors, 1) + (self.mode == "distance")
@@ -214,7 +235,7 @@ class KNeighborsTransformer(_GraphTransformer):
         return k
 
     def _neighbours(self, rows: Any) -> tuple[Ints, Ints, Floats]:
-        return _flat(*self.index_.nearest(rows, self._fitted_k()))
+        return _flat(*self.index_.nearest(rows, self._fitted_k(), recall=self.recall_))
 
 
 class RadiusNeighborsTransformer(_GraphTransformer):

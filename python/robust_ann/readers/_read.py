@@ -127,7 +127,10 @@ def _reading_of(batch: Batch, request: Request) -> Reading:
             metrics = " or ".join(x.name for x in METRICS.values() if x.keeps_sparse)
             cause = f"the vectors are sparse, and need a small 'size' or the metric {metrics}"
             raise request.error(None, cause)
-        content, dim = "sparse vectors", rows.shape[1] if rows.shape[1] < _core.MAX_COLUMNS else None
+        content, dim = (
+            "sparse vectors",
+            rows.shape[1] if rows.shape[1] < _core.MAX_COLUMNS else None,
+        )
     elif request.wants_vectors:
         content, dim = "vectors", rows.shape[1]
     elif rows.dtype == bool:

@@ -118,7 +118,9 @@ class Request:
         ):
             if (value := getattr(self, name)) not in allowed:
                 choices = ", ".join(repr(choice) for choice in allowed if choice is not None)
-                raise self.error(None, f"{option(name)} must be one of {choices}, not {show(value)}")
+                raise self.error(
+                    None, f"{option(name)} must be one of {choices}, not {show(value)}"
+                )
         sizes = [x for x in ("shingle_size", "shingle_words") if getattr(self, x) is not None]
         if len(sizes) > 1:
             raise self.error(None, f"give {' or '.join(map(option, sizes))}, not both")

@@ -38,7 +38,7 @@ struct Probes<'a> {
 
 impl Target for Probes<'_> {
     fn nearest(&self) -> Option<Nearest> {
-        self.radius.is_none().then_some(Nearest { k: NEIGHBOURS, c: 1.0 })
+        self.radius.is_none().then_some(Nearest::exact(NEIGHBOURS))
     }
 
     fn first_position(&self) -> usize {

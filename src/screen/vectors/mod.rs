@@ -23,7 +23,7 @@ use fine::{FineCodes, FineQuery};
 use shells::{Lengths, Shells};
 pub(super) use sweep::scan;
 pub use tiles::ORDER_AXES;
-pub(super) use tiles::{Point, order_points};
+pub use tiles::{Point, order_points};
 
 /// The leading axes that a tile's box bounds. Saved files depend on this number.
 pub const BOX_AXES: usize = 16;

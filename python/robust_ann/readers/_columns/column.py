@@ -58,7 +58,8 @@ class Column:
     def is_row_number(self) -> bool:
         # pandas and R write their row numbers first, under an empty name.
         return self.name is not None and (
-            naming.is_row_number(self.path[-1] if self.is_nested else self.name) or (self.at == 0 and not self.name)
+            naming.is_row_number(self.path[-1] if self.is_nested else self.name)
+            or (self.at == 0 and not self.name)
         )
 
     @property

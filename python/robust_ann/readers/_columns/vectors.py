@@ -9,7 +9,14 @@ from typing import Any
 from . import naming
 from .._cells.sparse import is_weights
 from .._errors import Fault, listing, option
-from .._cells.numbers import has_fraction, is_joined, is_list, is_missing, is_number, resembles_vector
+from .._cells.numbers import (
+    has_fraction,
+    is_joined,
+    is_list,
+    is_missing,
+    is_number,
+    resembles_vector,
+)
 from .._request import Request
 from .column import Choice, Column, only, titles
 

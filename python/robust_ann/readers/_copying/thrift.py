@@ -54,5 +54,9 @@ def written(value: Any, kind: int = STRUCT) -> bytes:
     parts, last = [], 0
     for number, (kind, item) in sorted(value.items()):
         step, last = number - last if 0 < number - last < 16 else 0, number
-        parts += bytes([step * 16 + kind]), b"" if step else written(number, _I16), written(item, kind)
+        parts += (
+            bytes([step * 16 + kind]),
+            b"" if step else written(number, _I16),
+            written(item, kind),
+        )
     return b"".join(parts) + b"\0"

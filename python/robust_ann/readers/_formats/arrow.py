@@ -130,12 +130,17 @@ def _read_table(
             for x in set(layout.picked)
         }
         data = [_plain(arrays[column], pyarrow, request) for column in layout.data]
-        return [*data, *(arrays[column] if column else data[0] for column in (layout.id, layout.label))]
+        return [
+            *data,
+            *(arrays[column] if column else data[0] for column in (layout.id, layout.label)),
+        ]
 
     stored = [x for x in dict.fromkeys(layout.picked) if x.path and x.name not in ranges]
     wanted = [".".join([names[x.path[0]], *x.path[1:]]) for x in stored] if is_unique else None
     # Texts may be long, and `picked_batches` puts short record batches together.
-    later = starmap(picked, tables(SAMPLE_ROWS if request.wants_sets else request.chunk_rows, wanted))
+    later = starmap(
+        picked, tables(SAMPLE_ROWS if request.wants_sets else request.chunk_rows, wanted)
+    )
     first = next(later)
     kinds, chunks = [column.type for column in first[:-2]], chain([first], later)
     if layout.holds_lists:
@@ -156,7 +161,9 @@ def _read_table(
         else:
             matrix = np.column_stack([column.to_numpy(zero_copy_only=False) for column in columns])
         batch = replace(to_batch(matrix, done, request), columns=layout.coordinates)
-        yield annotate(batch, layout.id and ids.to_pylist(), layout.label and labels.to_pylist(), request)
+        yield annotate(
+            batch, layout.id and ids.to_pylist(), layout.label and labels.to_pylist(), request
+        )
         done += len(matrix)
 
 

@@ -1,0 +1,97 @@
+"""The fast and the exact search for a batch of queries, as a `Recall` ledger asks for them."""
+
+from collections.abc import Callable, Hashable
+from time import perf_counter
+
+from .. import _core
+from .._types import Floats, Ints
+from .request import Request
+
+#: The factor c and the index's radius, each if there is one. They hold for every query.
+Promise = tuple[float | None, float | None]
+
+#: Calls of fewer queries are timed apart, since they share no reading of the rows.
+_FEW = 32
+#: A time counts for this share of what it did before, with each later call.
+_FADING = 0.9
+#: `most_effort` moves only by more than this factor, so that a ledger can keep its plan.
+_STEP = 1.3
+_MOST_KINDS = 256
+
+
+class Pace:
+    """How long the two searches take. Only speed depends on it, so threads share it unlocked."""
+
+    def __init__(self) -> None:
+        #: The effort at which the fast search would take as long as the exact one.
+        self.most_effort = 64.0
+        self._seconds = [0.0, 0.0]
+        self._work = [0.0, 0.0]
+
+    def note(self, is_exact: bool, seconds: float, work: float) -> None:
+        """`work` is the queries, times the effort if the search was fast."""
+        spent, done = self._seconds, self._work
+        spent[is_exact] = _FADING * spent[is_exact] + seconds
+        done[is_exact] = _FADING * done[is_exact] + work
+        if spent[False] and done[True]:
+            effort = max(spent[True] / done[True] * done[False] / spent[False], 1e-3)
+            if not 1 / _STEP < effort / self.most_effort < _STEP:
+                self.most_effort = effort
+
+
+class Paces:
+    """One index's `Pace` for each kind of work."""
+
+    def __init__(self) -> None:
+        self._paces: dict[Hashable, Pace] = {}
+
+    def of(self, kind: Hashable) -> Pace:
+        if kind not in self._paces and len(self._paces) >= _MOST_KINDS:
+            self._paces = {}
+        return self._paces.get(kind) or self._paces.setdefault(kind, Pace())
+
+
+class Searches:
+    """See the protocol of this name in `recall`. All requests must be on the same segments.
+
+    Args:
+        whole: The request for all the queries, or one that shows the segments and the most ids
+            that a query excludes.
+        some: Gives the request for some of the queries.
+    """
+
+    def __init__(
+        self,
+        whole: Request,
+        some: Callable[[slice | Ints], Request],
+        k: int,
+        promise: Promise,
+        paces: Paces,
+        context: _core.CallContext,
+    ) -> None:
+        self._some, self._k, self._promise, self._context = some, k, promise, context
+        live = stored = 0
+        is_fast = False
+        for segment in whole.segments:
+            live, stored = live + segment.live, stored + len(segment)
+            is_fast = is_fast or segment.takes_fast_path(k)
+        # A ledger must not count a query that has no row to find; only the exact search tells it.
+        is_fast = (
+            is_fast and promise[0] != 1 and not (whole.excluded and whole.excluded.most >= live)
+        )
+        self.key = paces, k, promise, (stored // max(live, 1)).bit_length()
+        self._pace = paces.of((self.key[1:], len(whole.radii) < _FEW))
+        # Fixed for the call, whose plans must agree with each other.
+        self.most_effort = self._pace.most_effort if is_fast else 0.0
+
+    def fast(self, which: slice | Ints, effort: float) -> tuple[Ints, Floats]:
+        request, k, start = self._some(which), self._k, perf_counter()
+        ids, distances = _core.likely(request, k, effort, self._promise, self._context)
+        self._pace.note(False, perf_counter() - start, effort * len(request.radii))
+        return ids.reshape(-1, k), distances.reshape(-1, k)
+
+    def exact(self, which: slice | Ints) -> tuple[Ints, Floats]:
+        request, k, start = self._some(which), self._k, perf_counter()
+        ids, distances = _core.nearest(request, k, 1, self._context)
+        self._pace.note(True, perf_counter() - start, len(request.radii))
+        return ids.reshape(-1, k), distances.reshape(-1, k)

@@ -1,0 +1,239 @@
+//! FastScan: distances estimated from 4-bit product codes, by table look-ups in registers.
+//!
+//! A block holds 32 rows in lines of 32 bytes. First come a float32 bias and a float32 scale for
+//! each row. Each further line has a byte for each row, with its codes for two subspaces. A row's
+//! estimate is `base + bias + scale * (offset + step * sum of its table entries)`.
+//!
+//! Nothing is proved of an estimate, so these loops may round differently on different CPUs.
+
+use bytemuck::{bytes_of, cast, cast_slice, cast_slice_mut};
+
+use super::prefetch;
+use super::simd::{Lookups, Simd};
+
+pub const BLOCK_ROWS: usize = 32;
+/// The lines of a block that hold its biases and scales.
+pub const FACTOR_LINES: usize = 8;
+/// The codewords of a subspace.
+pub const CODEWORDS: usize = 16;
+/// Two table entries are added as bytes.
+const LARGEST_ENTRY: f32 = 127.0;
+/// More would overflow a 16-bit total.
+pub const MAX_SUBSPACES: usize = 512;
+/// How many lines ahead of the scan memory is prefetched.
+const LINES_AHEAD: usize = 96;
+
+pub type Line = [u8; BLOCK_ROWS];
+/// One estimate for each row of a block.
+pub type Estimates = [f32; BLOCK_ROWS];
+/// One number for each codeword of a subspace.
+pub type Codewords = [f32; CODEWORDS];
+pub type Table = [u8; CODEWORDS];
+
+/// A block to scan, and the terms of its estimates that its rows share.
+#[derive(Clone, Copy)]
+pub struct Visit {
+    pub block: u32,
+    pub base: f32,
+    pub offset: f32,
+}
+
+/// Writes one row of a block. `codes` has one for each subspace.
+pub fn store_row(block: &mut [Line], lane: usize, [bias, scale]: [f32; 2], codes: &[u8]) {
+    let (factors, lines) = block.split_at_mut(FACTOR_LINES);
+    let factors = factors.as_flattened_mut();
+    factors[4 * lane..][..4].copy_from_slice(&bias.to_le_bytes());
+    factors[4 * (BLOCK_ROWS + lane)..][..4].copy_from_slice(&scale.to_le_bytes());
+    // `byte_totals` gives every fourth byte together.
+    let place = lane % 8 * 4 + lane / 8;
+    lines
+        .iter_mut()
+        .zip(codes.chunks_exact(2))
+        .for_each(|(line, two)| line[place] = two[0] | two[1] << 4);
+}
+
+#[inline(always)]
+fn estimate_block<S: Lookups>(
+    block: &[Line],
+    tables: &[[Table; 2]],
+    step: f32,
+    visit: Visit,
+    out: &mut Estimates,
+) {
+    let (factors, lines) = block.split_at(FACTOR_LINES);
+    let (factors, nibble) = (factors.as_flattened(), S::splat(0x0f0f_0f0f));
+    for part in (0..BLOCK_ROWS).step_by(S::BYTES) {
+        let (mut all, mut odd) = (S::zeroed(), S::zeroed());
+        for (line, [low, high]) in lines.iter().zip(tables) {
+            let codes = S::load(&line[part..]);
+            let high = codes.shift_halves::<4>().and(nibble).look_up(high);
+            let two = codes.and(nibble).look_up(low).wrapping_add(high);
+            (all, odd) = (all.wrapping_add(two), odd.wrapping_add(two.shift_halves::<8>()));
+        }
+        for (byte, total) in all.byte_totals(odd).into_iter().enumerate() {
+            let lane = 8 * byte + part / 4;
+            let bias = S::load(&factors[4 * lane..]).add(S::splat_float(visit.base));
+            let product = total.mul_add(S::splat_float(step), S::splat_float(visit.offset));
+            let estimates = product.mul_add(S::load(&factors[4 * (BLOCK_ROWS + lane)..]), bias);
+            cast_slice_mut(&mut out[lane..][..S::LANES]).copy_from_slice(bytes_of(&estimates));
+        }
+    }
+}
+
+kernel! {
+    /// Sets `out[i]` to the estimates of `visits[i]`.
+    pub fn estimate(blocks: &[Line], tables: &[Table], step: f32, visits: &[Visit], out: &mut [Estimates]) {
+        let tables: &[[Table; 2]] = cast_slice(tables);
+        let width = FACTOR_LINES + tables.len();
+        let ahead = LINES_AHEAD.div_ceil(width);
+        for visit in visits.iter().take(ahead) {
+            prefetch(&blocks[visit.block as usize * width..][..width], usize::MAX);
+        }
+        for (at, (&visit, out)) in visits.iter().zip(out).enumerate() {
+            if let Some(later) = visits.get(at + ahead) {
+                prefetch(&blocks[later.block as usize * width..][..width], usize::MAX);
+            }
+            let block = &blocks[visit.block as usize * width..][..width];
+            estimate_block::<S::Narrow>(block, tables, step, visit, out);
+        }
+    }
+}
+
+/// A bit for each estimate that is at most `bar`.
+#[inline(always)]
+fn at_most<S: Simd>(estimates: &Estimates, bar: f32) -> u32 {
+    let mut bits = 0;
+    for lane in (0..BLOCK_ROWS).step_by(S::LANES) {
+        bits |= S::load(cast_slice(&estimates[lane..])).at_most(S::splat_float(bar)) << lane;
+    }
+    bits
+}
+
+kernel! {
+    /// Appends each estimate above `low` and at most `high`, and its place among all of them.
+    pub fn list_between(estimates: &[Estimates], low: f32, high: f32, out: &mut Vec<(f32, u32)>) {
+        for (block, estimates) in estimates.iter().enumerate() {
+            let mut bits = at_most::<S>(estimates, high);
+            while bits != 0 {
+                let lane = bits.trailing_zeros() as usize % BLOCK_ROWS;
+                if estimates[lane] > low {
+                    out.push((estimates[lane], (block * BLOCK_ROWS + lane) as u32));
+                }
+                bits &= bits - 1;
+            }
+        }
+    }
+}
+
+kernel! {
+    pub fn count_at_most(estimates: &[Estimates], bar: f32) -> u32 {
+        estimates.as_flattened().iter().map(|&estimate| u32::from(estimate <= bar)).sum()
+    }
+}
+
+kernel! {
+    /// The least estimate in each lane.
+    pub fn lane_minima(estimates: &[Estimates]) -> Estimates {
+        let mut least = [f32::INFINITY; BLOCK_ROWS];
+        for estimates in estimates {
+            for lane in 0..BLOCK_ROWS {
+                least[lane] = if estimates[lane] < least[lane] { estimates[lane] } else { least[lane] };
+            }
+        }
+        least
+    }
+}
+
+/// The products of a subspace's codewords with the part of a vector that lies in it.
+#[inline(always)]
+fn products(codebook: &[Codewords], part: &[f32]) -> Codewords {
+    let mut sums = [0.0; CODEWORDS];
+    for (codewords, &x) in codebook.iter().zip(part) {
+        for word in 0..CODEWORDS {
+            sums[word] += codewords[word] * x;
+        }
+    }
+    sums
+}
+
+#[inline(always)]
+fn fold(values: Codewords, pick: impl Fn(f32, f32) -> f32) -> f32 {
+    let eight: [f32; 8] = std::array::from_fn(|i| pick(values[i], values[i + 8]));
+    let four: [f32; 4] = std::array::from_fn(|i| pick(eight[i], eight[i + 4]));
+    pick(pick(four[0], four[2]), pick(four[1], four[3]))
+}
+
+#[inline(always)]
+fn lesser(a: f32, b: f32) -> f32 {
+    if a < b { a } else { b }
+}
+
+#[inline(always)]
+fn greater(a: f32, b: f32) -> f32 {
+    if a > b { a } else { b }
+}
+
+kernel! {
+    /// Fills a table for each subspace, and returns `[offset, step]` such that a code's product with
+    /// `vector` is about `offset + step * sum of its entries`. `codebook` has a line for each axis,
+    /// and subspace i ends before axis `ends[i]`. `exact` is scratch space, as long as `tables`.
+    pub fn fill_tables(codebook: &[Codewords], ends: &[u32], vector: &[f32], exact: &mut [Codewords], tables: &mut [Table]) -> [f32; 2] {
+        // Adding this leaves a small whole number in the low bits of a float.
+        const ROUNDER: f32 = (1 << 23) as f32;
+        let (mut start, mut offset, mut widest) = (0, 0.0, [f32::MIN_POSITIVE; CODEWORDS]);
+        for (&end, exact) in ends.iter().zip(exact.iter_mut()) {
+            let span = std::mem::replace(&mut start, end as usize)..end as usize;
+            let sums = products(&codebook[span.clone()], &vector[span]);
+            let least = fold(sums, lesser);
+            offset += least;
+            for word in 0..CODEWORDS {
+                exact[word] = sums[word] - least;
+                widest[word] = greater(exact[word], widest[word]);
+            }
+        }
+        let step = fold(widest, greater) / LARGEST_ENTRY;
+        let factor = step.recip();
+        for (entry, exact) in tables.as_flattened_mut().iter_mut().zip(exact.as_flattened()) {
+            *entry = (exact * factor + ROUNDER).to_bits() as u8;
+        }
+        [offset, step]
+    }
+}
+
+kernel! {
+    /// Sets each code to the nearest codeword. `halves` holds half of each codeword's square.
+    /// This gives the same codes on every CPU.
+    pub fn nearest_codewords(codebook: &[Codewords], halves: &[Codewords], ends: &[u32], vector: &[f32], codes: &mut [u8]) {
+        let mut start = 0;
+        for ((&end, halves), code) in ends.iter().zip(halves).zip(codes) {
+            let span = std::mem::replace(&mut start, end as usize)..end as usize;
+            let mut scores = products(&codebook[span.clone()], &vector[span]);
+            for word in 0..CODEWORDS {
+                scores[word] -= halves[word];
+            }
+            let best = fold(scores, greater);
+            let twice: Estimates = cast([scores, scores]);
+            let worse = at_most::<S>(&twice, best.next_down());
+            *code = worse.trailing_ones() as u8 % CODEWORDS as u8;
+        }
+    }
+}
+
+kernel! {
+    /// The largest size of a product of `a[i]` and `b[i]`.
+    pub fn largest_product(a: &[f32], b: &[f32]) -> f32 {
+        // The sizes of floats are ordered as their bits are.
+        f32::from_bits(a.iter().zip(b).map(|(a, b)| (a * b).abs().to_bits()).fold(0, u32::max))
+    }
+}
+
+kernel! {
+    /// Sets each word to `a[i] * b[i] * factor`, which must fit it.
+    pub fn round_to_words(a: &[f32], b: &[f32], factor: f32, words: &mut [i16]) {
+        // Adding this leaves a small whole number, in two's complement, in the low bits of a float.
+        const ROUNDER: f32 = (3 << 22) as f32;
+        for ((word, a), b) in words.iter_mut().zip(a).zip(b) {
+            *word = (a * b * factor + ROUNDER).to_bits() as i16;
+        }
+    }
+}
