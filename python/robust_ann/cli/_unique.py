@@ -118,18 +118,17 @@ class UniqueCopy:
 
     def write(self, batch: Batch, dropped: NDArray[np.bool_], metric: str, reading: Given) -> None:
         """`batch` has the rows of all the chunks, and `dropped` marks those to leave out."""
-        options = {name: reading[name] for name in ("encoding", "quotes") if name in reading}
-        first = 0
+        first, spans = 0, batch._spans
         with progress(f"writing {self._output}", "rows", len(batch)) as advance:
             for file, (stamp, format, rows) in self._files.items():
                 own, first, target = slice(first, first + rows), first + rows, self._output
                 if file != self._source:
                     target = os.path.join(target, os.path.relpath(file, self._source))
                     os.makedirs(os.path.dirname(target), exist_ok=True)
-                request = Request(file, metric, 1, **options)
+                request = Request(file, metric, 1, encoding=reading.get("encoding"))
                 with _writing(target, like=file) as out:
                     _check_unchanged(file, stamp)
-                    for done in copy_without(request, format, batch.lines[own], dropped[own], out):
+                    for done in copy_without(request, format, spans[own], dropped[own], out):
                         advance(done)
                     _check_unchanged(file, stamp)
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._batch import Batch
-from ._errors import Fault
 from ._cells.hashes import as_codes
 from ._cells.numbers import parse_id
+from ._errors import Fault
 from ._records import batches, parse_label
 from ._request import Request
 

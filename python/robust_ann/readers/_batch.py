@@ -38,11 +38,16 @@ class Batch:
     _runs: tuple[tuple[int, str], ...] = field(default=(), repr=False)
     #: About how much of the source has been read with this batch, or 0 if that is not known.
     _share: float = field(default=0.0, repr=False)
-    #: The last line of each row of a chunk, if any has several.
+    #: The last line of each row, if any has several.
     _ends: NDArray[np.int64] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def _spans(self) -> NDArray[np.int64]:
+        """The first and the last line of each row."""
+        return np.column_stack([self.lines, self.lines if self._ends is None else self._ends])
 
     def error(self, row: int, cause: str) -> ReadError:
         """Return an error that blames `rows[row]` by its place in the file."""
@@ -67,6 +72,7 @@ def join(batches: Sequence[Batch]) -> Batch:
         rows = scipy.sparse.csr_array(scipy.sparse.vstack(parts))
     starts = np.cumsum([0, *map(len, batches)]).tolist()
     files = [batch.file for batch in batches]
+    has_ends = any(batch._ends is not None for batch in batches)
     return Batch(
         rows=rows,
         ids=np.concatenate(ids) if ids else None,
@@ -77,4 +83,5 @@ def join(batches: Sequence[Batch]) -> Batch:
         columns=first.columns,
         reading=replace(first.reading, rows=starts[-1]),
         _runs=tuple(zip(starts[:-1], files, strict=True)),
+        _ends=np.concatenate([batch._spans[:, 1] for batch in batches]) if has_ends else None,
     )

@@ -12,24 +12,24 @@ from dataclasses import replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from ._formats.archives import read_npz
-from ._formats.arrow import read_feather, read_parquet
 from .. import _core
 from .._inputs.shapes import is_sparse
 from .._metrics import METRICS
 from ._batch import Batch, join
 from ._decode import numbered_lines
-from ._formats.delimited.table import read_delimited
 from ._errors import option
 from ._folders import read_folder
+from ._formats.archives import read_npz
+from ._formats.arrow import read_feather, read_parquet
+from ._formats.delimited.table import read_delimited
 from ._formats.fps import read_fps
 from ._formats.hdf5 import read_hdf5
 from ._formats.jsonl import looks_like_json, read_jsonl
 from ._formats.raw import BIN_TYPES, VECS_TYPES, read_bin, read_npy, read_vecs
+from ._formats.safetensors import read_safetensors
 from ._reading import Reading
 from ._records import batches
 from ._request import ReadOptions, Request
-from ._formats.safetensors import read_safetensors
 from ._source import Opened, Source, name_of
 from ._text import BREAKS_DOUBT
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from ..._inputs.bit_rows import resemble_bits
 from .._errors import Fault, option, show
-from .numbers import is_missing
 from .._request import Request
+from .numbers import is_missing
 
 _HEX = re.compile(r"[0-9a-fA-F]+")
 _HEX_DIGITS = frozenset("0123456789abcdefABCDEF")

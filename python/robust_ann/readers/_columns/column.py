@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from . import naming
-from .._errors import Fault, listing, option, show, spell_places
 from .._cells.numbers import is_missing, is_number
 from .._cells.sparse import is_weights
-
+from .._errors import Fault, listing, option, show, spell_places
+from . import naming
 
 #: An object with more keys is a mapping, such as words to weights, and its keys are no columns.
 _MOST_FIELDS = 100

@@ -6,9 +6,6 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-from . import naming
-from .._cells.sparse import is_weights
-from .._errors import Fault, listing, option
 from .._cells.numbers import (
     has_fraction,
     is_joined,
@@ -17,7 +14,10 @@ from .._cells.numbers import (
     is_number,
     resembles_vector,
 )
+from .._cells.sparse import is_weights
+from .._errors import Fault, listing, option
 from .._request import Request
+from . import naming
 from .column import Choice, Column, only, titles
 
 # Numbered names that tools give to any column, and that so vouch for no coordinate.

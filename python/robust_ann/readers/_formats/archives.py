@@ -8,9 +8,9 @@ from typing import Any
 from .._arrays import annotate, is_one_row
 from .._batch import Batch
 from .._errors import listing, option, show
-from .raw import npy_array, stored_batches
 from .._request import Request
 from .._source import Opened
+from .raw import npy_array, stored_batches
 
 _USUAL_NAMES = {
     "data": ("train", "data", "base", "xb"),

@@ -9,13 +9,13 @@ from typing import Any
 
 from ..._extras import require
 from ..._metrics import RowKind, names_for
-from .archives import data_name, read_arrays
 from .._arrays import Chunks
 from .._batch import Batch
 from .._errors import ReadError, show
 from .._records import batches
 from .._request import Request
 from .._source import Opened
+from .archives import data_name, read_arrays
 
 
 @dataclass

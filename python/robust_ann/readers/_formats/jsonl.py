@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from .._columns import naming
 from .._batch import Batch
+from .._columns import naming
 from .._decode import Lines, is_undecoded
 from .._errors import ReadError, option, show
 from .._records import Record, batches

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..._extras import require
-from .archives import read_arrays
 from .._arrays import Chunks
 from .._batch import Batch
 from .._request import Request
 from .._source import Opened
+from .archives import read_arrays
 
 _KINDS = {"F": "f", "I": "i", "U": "u"}
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import pairwise
 
-from ..._columns import naming
-from ..._errors import option, show
 from ..._cells.hashes import is_hex, resembles_hash
 from ..._cells.numbers import is_joined, is_list, is_missing, is_number
+from ..._columns import naming
+from ..._errors import option, show
 from ..._request import Request
 from .split import Row, is_value
 

@@ -8,10 +8,10 @@ from contextlib import suppress
 from functools import cache
 from itertools import chain, islice, tee
 
-from ..._decode import Lines
-from ..._errors import DELIMITER_WORDS, ReadError, option
 from ..._cells.hashes import is_hex
 from ..._cells.numbers import has_fraction, is_joined, is_list, is_number
+from ..._decode import Lines
+from ..._errors import DELIMITER_WORDS, ReadError, option
 from ..._request import Request
 from .word_vectors import odd_word_vector
 

@@ -4,15 +4,15 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 
-from ..._columns import naming
 from ..._batch import Batch
+from ..._cells.hashes import is_hex, resembles_hash
+from ..._cells.numbers import is_joined, is_list, is_missing, is_number
+from ..._columns import naming
 from ..._decode import Lines
 from ..._errors import option, show
-from ..._cells.hashes import is_hex, resembles_hash
-from .header import find_header
-from ..._cells.numbers import is_joined, is_list, is_missing, is_number
 from ..._records import batches
 from ..._request import SAMPLE_ROWS, Request
+from .header import find_header
 from .split import (
     NO_DELIMITER,
     Row,
