@@ -86,13 +86,13 @@ def test_printed_vectors(name, spelling):
     [
         ("embedding", "<tf.Tensor shape=(3,)>"),
         ("Text Embedding", None),
-        ("vec", {"indices": [1], "values": [0.5]}),
+        ("vec", {"shape": [1], "bytes": "AAAAPw=="}),
         ("embedding", "[0.5, 1.5, 0."),
         ("embedding", "[0.5 1.5 ... 2.5]"),
         ("embedding_v2", "AAAAPwAAwD8AAIA+AAAAPwAAwD8AAIA+"),
         ("v", "DenseVector([0.5, 1.5, 2.5])"),
         ("v", "[[0.5, 1.5], [2.5, 3.5]]"),
-        ("data", {"embedding": [0.5] * 8}),
+        ("data", {"embedding": [[0.5] * 4] * 2}),
     ],
     ids=range(9),
 )
@@ -102,7 +102,7 @@ def test_nothing_stands_in_for_a_vector_that_cannot_be_read(format, name, cell):
     frame = pd.DataFrame({"name": ["a", "b"], "year": [2020, 1999], name: [cell, cell]})
     write = {"csv": frame.to_csv, "parquet": frame.to_parquet}.get(format)
     data = write(index=False) if write else frame.to_json(orient="records", lines=True)
-    with pytest.raises(ReadError, match=f"in '{name}', "):
+    with pytest.raises(ReadError, match=rf"in '{name}(\.embedding)?', "):
         read(io.BytesIO(data if isinstance(data, bytes) else data.encode()), "cosine")
 
 

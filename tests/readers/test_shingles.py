@@ -36,11 +36,12 @@ def test_white_space_is_pythons():
 
 
 @settings(derandomize=True, deadline=None)
-@given(TEXTS, st.integers(1, 4))
-def test_each_run_of_words_has_a_hash_of_its_own(text, size):
-    expected = runs(words_of(text), size)
-    each = [shingles(" ".join(run), words=size) for run in expected]
-    assert shingles(text, words=size) == set().union(*each) and len(set().union(*each)) == len(each)
+@given(TEXTS, st.integers(1, 4), st.sampled_from(["scripts", "spaces"]))
+def test_each_run_of_words_has_a_hash_of_its_own(text, size, breaks):
+    words = words_of(text.replace("\u4e16", " \u4e16 ") if breaks == "scripts" else text)
+    each = [shingles(" ".join(x), words=size, word_breaks="spaces") for x in runs(words, size)]
+    assert shingles(text, words=size, word_breaks=breaks) == set().union(*each)
+    assert len(set().union(*each)) == len(each)
 
 
 def test_the_hashes_never_change():

@@ -167,6 +167,11 @@ reading_flags = _bundle(
     shingle_words=click.option(
         "--shingle-words", type=int, metavar="N", help="Words in a shingle; 5 suits documents."
     ),
+    word_breaks=click.option(
+        "--word-breaks",
+        type=choice("scripts", "spaces"),
+        help="With scripts, the default, each character of Chinese, Thai and the like is a word.",
+    ),
 )
 
 #: Passes `stream`, for the commands that answer queries.

@@ -15,7 +15,7 @@ from .._metrics import METRICS, RowKind, names_for
 from ..readers import Batch, ReadError, Reading
 from ..readers._batch import join
 from ..readers._errors import listing
-from ..readers._read import raw_chunks, request_for
+from ..readers._read import raw_chunks, request_for, warn_of_nulls
 from ..readers._source import name_of
 from ..readers._text import DEFAULT_SIZE
 from ._options import Given, flag_of
@@ -25,6 +25,7 @@ from ._progress import progress
 from ._spooling import Sets
 
 _NOTE = "reading"
+_FINGERPRINTS = "fingerprint_type"
 _SHINGLES = ("shingle_size", "shingle_words")
 _SETS_JUDGED = 100
 
@@ -97,8 +98,8 @@ class Reader:
                 if name in options:
                     raise click.UsageError(f"--{name} and --no-{name} contradict each other.")
                 options[name] = False
-        for name in (*_SHINGLES, "hash_format"):
-            rows = RowKind.SETS if name in _SHINGLES else RowKind.CODES
+        for name in (*_SHINGLES, "word_breaks", "hash_format"):
+            rows = RowKind.CODES if name == "hash_format" else RowKind.SETS
             if name in options and self._metric.rows is not rows:
                 flag, metric = name.replace("_", "-"), names_for(rows)
                 raise click.UsageError(f"--{flag} is for the metric {metric}, not {index.metric}.")
@@ -108,6 +109,20 @@ class Reader:
             options["hash_format"] = notes["hash_format"]
         if self._metric.takes_sets:
             self._settle_shingles({name: notes[name] for name in _SHINGLES if name in notes})
+            self._settle_word_breaks(notes)
+
+    def _settle_word_breaks(self, notes: Given) -> None:
+        given = self._options.get("word_breaks")
+        if "shingle_words" not in self._options:
+            if given:
+                raise click.UsageError("--word-breaks is for --shingle-words.")
+        elif "shingle_words" in notes:
+            # The first release noted none, and parted words only at spaces.
+            built = self._options["word_breaks"] = notes.get("word_breaks", "spaces")
+            if given not in (None, built):
+                raise ValueError(f"the index was built with --word-breaks {built}; leave it out")
+        elif not len(self._index):
+            self._options.setdefault("word_breaks", "scripts")
 
     def _settle_shingles(self, noted: Given) -> None:
         given = {name: self._options[name] for name in _SHINGLES if name in self._options}
@@ -130,11 +145,14 @@ class Reader:
         try:
             for number, batch in enumerate(raw_chunks(source, request)):
                 if self._metric.takes_sets:
+                    warn_of_nulls(batch, request)
                     with blaming(batch):
                         sets: Any = request.shingling.encoded(
                             list(batch.rows), self._index._context
                         )
                     batch = replace(batch, rows=sets)
+                types = self._index._notes.get(_FINGERPRINTS), batch.reading.fingerprint_type
+                request.compare_fingerprint_types(*types, "the index")
                 if number == 0:
                     order = self._column_order(batch)
                     self._check_sets(batch)
@@ -176,12 +194,14 @@ class Reader:
 
     def remember(self, batch: Batch) -> None:
         """Notes in the index how `batch`, its first rows, was read."""
-        kept = ("hash_format", *_SHINGLES, "id", "label")
+        kept = ("hash_format", *_SHINGLES, "word_breaks", "id", "label")
         notes = {name: self._options[name] for name in kept if name in self._options}
         if batch.columns and len(set(batch.columns)) == len(batch.columns):
             notes["columns"] = list(batch.columns)
         if notes:
             self._index._notes = {**self._index._notes, _NOTE: notes}
+        if kind := batch.reading.fingerprint_type:
+            self._index._notes = {**self._index._notes, _FINGERPRINTS: kind}
 
     def warn_of_forgotten_flags(self, batch: Batch) -> None:
         """Without them, new rows would take their ids or labels from elsewhere."""

@@ -51,7 +51,8 @@ def written(value: Any, kind: int = STRUCT) -> bytes:
         return start + b"".join(written(item, member) for item in value[1])
     if kind != STRUCT:
         return bytes(_varint(len(value)) * (kind == _BINARY) + value)
-    parts, last = [], 0
+    parts: list[bytes] = []
+    last = 0
     for number, (kind, item) in sorted(value.items()):
         step, last = number - last if 0 < number - last < 16 else 0, number
         parts += (
