@@ -52,7 +52,8 @@ def load(
     """Opens a saved index of any kind, after checking its checksum. No code in the file is run.
 
     With `mmap`, the arrays stay in the file and processes share them. Nothing may then write into
-    that file; `save` is safe, since it replaces it. `threads` overrides the saved setting.
+    that file, or the next call raises `IndexFileError`; `save` and `mv` are safe, since they
+    replace it. `threads` overrides the saved setting.
 
     The class is the file's. A type checker checks the result as an `Index`, and `isinstance`
     narrows it to any other class.

@@ -20,9 +20,9 @@ from ._engine.snapshot import Segments, Snapshot
 from ._inputs import arguments
 from ._inputs.arguments import LARGEST_ID, Settings
 from ._inputs.space import Space
-from ._inputs.thresholds import meant
 from ._storage import versions
 from ._storage.atomic import replacing
+from ._storage.mapped import MappedFile
 from ._storage.schema import Description, Schema
 from ._types import Ints
 from .errors import IndexFileError
@@ -50,6 +50,19 @@ class BaseIndex:
     _schemas: ClassVar[Mapping[int, Schema[Any]]]
     #: JSON data saved with the index, such as how its file was read. Replaced, never changed.
     _notes: Mapping[str, Any] = {}
+    _mapped: MappedFile | None = None
+    _snapshot: Snapshot
+
+    @property
+    def _now(self) -> Snapshot:
+        """The rows of this moment, once they are known to be safe to read."""
+        if self._mapped is not None:
+            self._mapped.check()
+        return self._snapshot
+
+    @_now.setter
+    def _now(self, snapshot: Snapshot) -> None:
+        self._snapshot = snapshot
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind:
@@ -78,7 +91,7 @@ class BaseIndex:
         ledger: Any,
     ) -> None:
         """`ledger` is that of an index without rows."""
-        self._prepare(replace(settings, radius=meant(settings.radius, space.metric)), seed)
+        self._prepare(settings, seed)
         self._now = Snapshot(space, (), ledger, 0, self._secrets.seeded)
         self.add([] if data is None else data, ids, labels)
 
@@ -88,12 +101,12 @@ class BaseIndex:
     @property
     def metric(self) -> str:
         """The metric's name, as given."""
-        return self._now.space.metric.name
+        return self._snapshot.space.metric.name
 
     @property
     def p(self) -> float | None:
         """Minkowski's exponent; `None` for other metrics."""
-        return self._now.space.p
+        return self._snapshot.space.p
 
     @property
     def radius(self) -> float | None:
@@ -103,10 +116,10 @@ class BaseIndex:
     @property
     def dim(self) -> int | None:
         """Coordinates or bits in a row; `None` for sets, and until rows have shown it."""
-        return self._now.space.dim
+        return self._snapshot.space.dim
 
     def __len__(self) -> int:
-        return sum(segment.live for segment in self._now.segments)
+        return sum(segment.live for segment in self._snapshot.segments)
 
     def __contains__(self, id: object) -> bool:
         if (
@@ -146,6 +159,7 @@ class BaseIndex:
         with self._writing:
             now = self._now
             batch, space = now.space.read(rows, self._context, allow_sparse=self._allows_sparse())
+            arguments.check_paired(rows, len(batch), ids, labels)
             stored = SegmentDirectory(now.segments)
             keys = assign(stored, now.next_id, len(batch), ids, labels)
             segments = stored.without(keys.replaced) if len(keys.replaced) else now.segments
@@ -289,7 +303,10 @@ def load(
     open(name, "rb").close()  # Python's own errors name the path.
     threads = None if threads is None else arguments.whole("threads", threads, 1, 4096)
     context = _core.CallContext(arguments.thread_count(threads))
+    mapped = MappedFile(name) if mmap and os.path.isfile(name) else None
     try:
-        return _restore(_core.read_file(name, bool(mmap), context), threads=threads)
+        index = _restore(_core.read_file(name, bool(mmap), context), threads=threads)
     except IndexFileError as error:
         raise IndexFileError(f"{name}: {error}") from None
+    index._mapped = mapped
+    return index

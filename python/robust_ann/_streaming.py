@@ -28,7 +28,7 @@ class Builder(Index):
     def __init__(self, path: str, **options: Any) -> None:
         super().__init__(None, **options)
         self._path = path
-        self._runs = Runs(atomic.prepare(path), self._settings.memory_left(0))
+        self._runs = Runs(atomic.prepare(path), self._settings.working_memory())
 
     def _added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Ledger]:
         if sum(map(len, (*self._runs.spilled, *now.segments, batch))) > _core.MAX_ROWS:
@@ -58,15 +58,15 @@ class Builder(Index):
         if not now.segments and len(whole) == rows_left:
             segments, ledger = merger.added(now, whole)
         else:
-            kept = min(int(_KEPT_SHARE * self._runs.memory), self._settings.memory_left(0))
+            kept = min(int(_KEPT_SHARE * self._runs.memory), self._settings.working_memory())
             (*earlier, built), ledger = merger.with_part(now, whole, kept, rows_left)
             segments = (*earlier, self._runs.spill(built, self._context))
         self._now = now._replace(segments=segments, ledger=ledger)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A later merge may join the parts, so the saved `memory` must hold what they have."""
-        if len(self._now.segments) > 1:
-            room = max(self._settings.memory_cap, self.plan.bytes * 5 // 4)
+        segments, room = self._now.segments, self.plan.bytes * 5 // 4
+        if len(segments) > 1 and room > self._settings.memory_cap(segments):
             self._settings = replace(self._settings, memory=room)
         super().save(path)
 
@@ -93,8 +93,9 @@ def build(
         chunks: Any iterable of batches, which is read once. A batch is rows, `(rows, ids)`,
             `(rows, ids, labels)` or a `readers.Batch`. A matrix, such as a memmap or an HDF5
             dataset, may stand for the iterable.
-        memory: About how much the build may take, in bytes or as "500MB". By default the smaller of
-            2 GB and half of what is free. More memory gives fewer parts, and faster queries.
+        memory: About how much the build may take, in bytes or as "500MB". By default a quarter of
+            what is free, or up to half to reach 2 GB. More memory gives fewer parts, and faster
+            queries.
 
     The other arguments are those of `Index`.
     """

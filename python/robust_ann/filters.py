@@ -11,6 +11,7 @@ from ._engine.snapshot import Segments
 from ._engine.views import View
 from ._inputs import arguments, frames
 from ._inputs.excluded import is_for_each_query, is_selection
+from ._inputs.quoting import show
 from ._types import Bools, Ints
 
 __all__ = ["Filter"]
@@ -121,7 +122,7 @@ def read_allow(allow: Any, queries: int, index: Sized, masked_ids: MaskedIds) ->
         )
     for at, each in enumerate(allow):
         if not is_selection(each):
-            raise TypeError(f"allow lists a filter for each query, but number {at} is {each!r}")
+            raise TypeError(f"allow lists a filter for each query, but number {at} is {show(each)}")
     each_one = list(allow)
     filters = {key: read(each) for key, each in {id(each): each for each in each_one}.items()}
     return [filters[id(each)] for each in each_one]

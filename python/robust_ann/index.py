@@ -49,8 +49,8 @@ class Index(BaseIndex, kind="Index"):
         max_queries: With `delta`, what the certificate must at least cover: all answers to so
             many adaptive queries are right, except with probability `delta`.
         method: "auto" takes the cheapest certified plan; "tables" and "scan" force one.
-        memory: A cap on what is built beside the rows, in bytes or as "2GB". By default the smaller
-            of 2 GB and half of what is free.
+        memory: A cap on what is built beside the rows, in bytes or as "2GB". By default 2 GB, or
+            more for over a million rows, but at most half of what is free.
         seed: Makes the secret and the samples repeatable. For tests: whoever knows it can void
             the guarantee.
         threads: For builds and batches; by default all that the process may use.
@@ -80,7 +80,7 @@ class Index(BaseIndex, kind="Index"):
     ) -> None:
         space = Space.checked(metric, p)
         settings = Settings.checked(
-            radius, max_queries, delta, memory, threads, progress, space.metric.least
+            radius, max_queries, delta, memory, threads, progress, space.metric
         )
         self._method = arguments.one_of("method", method, METHODS)
         if method == "tables" and space.metric.family is None:
@@ -95,7 +95,8 @@ class Index(BaseIndex, kind="Index"):
         super()._prepare(settings, seed)
         self._recalls: dict[float, Recall] = {}
         self._paces = Paces()
-        self._fast_paths_tried = _identities(())
+        self._first_use_tried = _identities(())
+        self._warned_of_scanning = False
 
     @property
     def plan(self) -> Plan:
@@ -189,11 +190,8 @@ class Index(BaseIndex, kind="Index"):
         """
         k, factor = arguments.neighbours(k, 1 if c is None else c, self._now.space.metric)
         ledger = recall if recall is None or isinstance(recall, Recall) else self.recall(recall)
-        now = self._ready_for_nearest(_may_miss(ledger, c))
-        rows = now.space.read(queries, self._context)[0]
-        radii, left_out = np.full(len(rows), np.inf), excluded.read(exclude, len(rows))
-        request = Request(now.space.core, now.segments, rows, radii, left_out)
-        batch = self._split(now, request, allow, 1 if ledger else factor)
+        fast = _may_miss(ledger, c)
+        batch = self._nearest_requests(queries, allow, exclude, fast, 1 if ledger else factor)
         with self._calling("searching") as context:
             if ledger is None:
                 found = [_core.nearest(part, k, factor, context) for part in batch.parts]
@@ -208,6 +206,15 @@ class Index(BaseIndex, kind="Index"):
                     for part in batch.parts
                 ]
         return batch.joined_tables(found, k)
+
+    def _nearest_requests(
+        self, queries: Any, allow: Any, exclude: Any, with_fast_paths: bool, c: float = 1
+    ) -> Split:
+        now = self._ready_for_nearest(with_fast_paths)
+        rows = now.space.read(queries, self._context)[0]
+        radii, left_out = np.full(len(rows), np.inf), excluded.read(exclude, len(rows))
+        request = Request(now.space.core, now.segments, rows, radii, left_out)
+        return self._split(now, request, allow, c)
 
     def recall(self, target: float) -> Recall:
         """The index's own ledger for a target: the one that `nearest(recall=target)` uses.
@@ -260,7 +267,8 @@ class Index(BaseIndex, kind="Index"):
         if now.space.metric.takes_sets:
             is_ready = not any(map(listing.lacks_whole_lists, now.segments))
         else:
-            is_ready = not with_fast_paths or self._fast_paths_tried == _identities(now.segments)
+            is_ready = not with_fast_paths
+        is_ready = is_ready or self._first_use_tried == _identities(now.segments)
         if is_ready or not self._writing.acquire(blocking=False):
             return now
         try:
@@ -268,11 +276,14 @@ class Index(BaseIndex, kind="Index"):
             if now.space.metric.takes_sets:
                 with self._calling("building the inverted index") as context:
                     segments = listing.completed(now.segments, self._settings, context)
+                if not self._warned_of_scanning and any(map(listing.lacks_whole_lists, segments)):
+                    self._warned_of_scanning = True
+                    listing.warn_of_scanning(segments)
             else:
                 segments = fast_path.completed(
                     now.space, now.segments, self._settings, self._calling
                 )
-                self._fast_paths_tried = _identities(segments)
+            self._first_use_tried = _identities(segments)
             self._now = now = now._replace(segments=segments)
             return now
         finally:
@@ -304,21 +315,23 @@ class Index(BaseIndex, kind="Index"):
 
     def _pair_radius(self, now: Snapshot, radius: float | None) -> float:
         """An empty index has no pairs at any radius, so it needs none."""
-        return (
-            arguments.real("radius", self._radius(radius), now.space.metric.least)
-            if now.segments
-            else 0.0
-        )
+        if not now.segments:
+            return 0.0
+        metric = now.space.metric
+        return self._own_radius() if radius is None else arguments.one_radius(radius, metric)
 
-    def _radius(self, radius: Any) -> Any:
-        if radius is None and self.radius is None:
+    def _own_radius(self) -> float:
+        if self.radius is None:
             raise ValueError("a radius is needed: give radius= here or when building the index")
-        return self.radius if radius is None else radius
+        return self.radius
 
     def _balls(self, queries: Any, radius: Any, allow: Any, exclude: Any) -> Split:
         now = self._now
         rows = now.space.read(queries, self._context)[0]
-        radii = arguments.radii(self._radius(radius), len(rows), now.space.metric.least)
+        if radius is None:
+            radii: Floats = np.full(len(rows), self._own_radius())
+        else:
+            radii = arguments.radii(radius, len(rows), now.space.metric)
         left_out = excluded.read(exclude, len(rows))
         return self._split(now, Request(now.space.core, now.segments, rows, radii, left_out), allow)
 

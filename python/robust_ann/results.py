@@ -1,6 +1,7 @@
 """What an index returns and reports."""
 
 import operator
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -24,6 +25,14 @@ class Hits:
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
+
+    def __bool__(self) -> bool:
+        warnings.warn(
+            "Hits is true if there was a query, whether or not it matched; write "
+            "`if len(hits.ids)` to ask for a match, or `if len(hits)` for a query",
+            stacklevel=2,
+        )
+        return len(self) > 0
 
     def __getitem__(self, query: int) -> tuple[Ints, Floats]:
         if not -len(self) <= operator.index(query) < len(self):

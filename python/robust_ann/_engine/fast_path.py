@@ -36,7 +36,8 @@ def completed(space: Space, segments: Segments, settings: Settings, calling: Cal
     for at, segment in enumerate(segments):
         if not lacks_one(space, segment):
             continue
-        memory, dim = settings.memory_left(sum(each.built_bytes for each in done)), space.dim or 0
+        memory = settings.memory_left(sum(each.built_bytes for each in done), done)
+        dim = space.dim or 0
         if _core.fast_path_bytes(len(segment), dim, 1) > memory:
             continue
         axes = _axes(space, segment.rows)

@@ -4,11 +4,14 @@ Sets get lists of their prefixes if the index has a radius, and if a sample show
 scan. Otherwise rows get whole lists, which serve every query. Lists hold no secret.
 """
 
+import warnings
+
 import numpy as np
 
 from .. import _core
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
+from ..planning.layout import readable_bytes
 from .snapshot import Segments
 
 #: Fewer rows are scanned: finding a query's lists would cost about as much.
@@ -81,5 +84,16 @@ def completed(segments: Segments, settings: Settings, context: _core.CallContext
     for at, segment in enumerate(segments):
         if lacks_whole_lists(segment):
             kept = sum(other.built_bytes for other in done) - segment.list_bytes
-            done[at] = _with_lists(segment, _core.WHOLE_LISTS, settings.memory_left(kept), context)
+            memory = settings.memory_left(kept, done)
+            done[at] = _with_lists(segment, _core.WHOLE_LISTS, memory, context)
     return tuple(done)
+
+
+def warn_of_scanning(segments: Segments) -> None:
+    """For segments that `completed` left without whole lists."""
+    sizes = (_core.list_bytes(x.rows, _core.WHOLE_LISTS) or 0 for x in segments)
+    warnings.warn(
+        f"nearest scans every row, which is many times slower, because the inverted index of "
+        f"{readable_bytes(sum(sizes))} does not fit `memory`, or what is free; give more memory",
+        stacklevel=5,
+    )

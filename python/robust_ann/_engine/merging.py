@@ -84,7 +84,7 @@ class Merger(NamedTuple):
         left = _core.Segment.merge([segments[at]], self.context)
         if _stays(segments[at]):
             needed = segments[at].built_bytes * len(left) // len(segments[at])
-            if needed > self._memory_beside(others):
+            if needed > self._memory_beside(others, left):
                 return segments, ledger
         return self._placed(space, others, rest, left, at)
 
@@ -110,7 +110,7 @@ class Merger(NamedTuple):
         built, rows, forced = _PLAIN, len(segment), self.method == "tables"
         tail = _TAIL_ROWS * (4 if space.metric.takes_codes else 1)
         if rows >= (tail if at else 1 if forced else screening.SCREEN_ROWS):
-            memory = self._memory_beside(others)
+            memory = self._memory_beside(others, segment)
             if at and rows < _MINOR_ROWS and not forced:
                 segment, built = building.like(segment, others[0], max(memory, 0), self.context)
             else:
@@ -118,8 +118,9 @@ class Merger(NamedTuple):
                 segment, built = self._built(space, segment, miss, memory)
         return _inserted(others, ledger, segment, built, at)
 
-    def _memory_beside(self, others: Segments) -> int:
-        return self.settings.memory_left(sum(x.built_bytes for x in others if not _stays(x)))
+    def _memory_beside(self, others: Segments, segment: _core.Segment) -> int:
+        built = sum(x.built_bytes for x in others if not _stays(x))
+        return self.settings.memory_left(built, (*others, segment))
 
     def _built(
         self, space: Space, segment: _core.Segment, miss: float, memory: int

@@ -15,9 +15,11 @@ from .._metrics import Metric
 from .._types import Floats, Ints
 from . import frames
 from .quoting import show
+from .thresholds import meant
 
 LARGEST_ID = 2**63 - 1
-_DEFAULT_MEMORY = 2 * 10**9
+#: By default so many bytes may be built, or else so many for each row and for each byte of rows.
+_LEAST_MEMORY, _MEMORY_PER_ROW, _MEMORY_PER_BYTE = 2 * 10**9, 2000, 2
 _MEMORY = re.compile(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
 
@@ -73,8 +75,13 @@ def memory_bytes(memory: Any) -> int:
     return int(float(number) * (1024 if binary else 1000) ** power)
 
 
-def radii(radius: Any, queries: int, least: float = 0) -> Floats:
+def one_radius(radius: Any, metric: Metric, name: str = "radius") -> float:
+    return real(name, meant(radius, metric), metric.least)
+
+
+def radii(radius: Any, queries: int, metric: Metric) -> Floats:
     """One radius for all queries, or one for each."""
+    radius, least = meant(radius, metric), metric.least
     if isinstance(radius, float | int | str) or np.ndim(radius) == 0:
         return np.full(queries, real("radius", radius, least))
     given = np.asarray(radius)
@@ -123,6 +130,15 @@ def is_unordered(values: Any) -> bool:
 def check_ordered(name: str, values: Any) -> None:
     if is_unordered(values):
         raise TypeError(f"{name} must be in the order of the rows, which a set is not")
+
+
+def check_paired(rows: Any, count: int, *keys: Any) -> None:
+    """Ids and labels, the `keys`, go to the `count` rows by position."""
+    if count > 1 and is_unordered(rows) and any(key is not None for key in keys):
+        raise TypeError(
+            "the rows are in a set, which has no order, so ids or labels would go to arbitrary "
+            "rows; give the rows as a list"
+        )
 
 
 def row_ids(given: Any, rows: int) -> Ints:
@@ -186,12 +202,14 @@ class Settings:
         memory: Any,
         threads: Any,
         progress: Any,
-        least_radius: float = 0,
+        metric: Metric | None = None,
     ) -> "Settings":
+        if radius is not None:
+            radius = real("radius", radius) if metric is None else one_radius(radius, metric)
         if not 1e-200 <= real("delta", delta, -math.inf) < 1:
             raise ValueError(f"delta must be at least 1e-200 and below 1, not {show(delta)}")
         return cls(
-            radius=None if radius is None else real("radius", radius, least_radius),
+            radius=radius,
             max_queries=whole("max_queries", max_queries, 1, 1e30),
             delta=float(delta),
             memory=None if memory is None else memory_bytes(memory),
@@ -199,16 +217,26 @@ class Settings:
             progress=bool(progress),
         )
 
-    @property
-    def memory_cap(self) -> int:
-        return _DEFAULT_MEMORY if self.memory is None else self.memory
+    def memory_cap(self, segments: Iterable[_core.Segment] = ()) -> int:
+        """The most that may be built for these segments, whatever the machine."""
+        if self.memory is not None:
+            return self.memory
+        grown = (max(_MEMORY_PER_ROW * len(x), _MEMORY_PER_BYTE * x.rows.bytes) for x in segments)
+        return max(_LEAST_MEMORY, sum(grown))
 
-    def memory_left(self, built: int) -> int:
-        """What more may be built, given the bytes that are built and will stay."""
-        free = _core.available_memory() or 2 * _DEFAULT_MEMORY
-        if self.memory is None:
-            return min(_DEFAULT_MEMORY - built, free // 2)
-        return min(self.memory - built, free * 9 // 10)
+    def memory_left(self, built: int, segments: Iterable[_core.Segment] = ()) -> int:
+        """What more may be built for `segments`, given the bytes that are built and will stay."""
+        free = _free_memory()
+        room = free // 2 if self.memory is None else free * 9 // 10
+        return min(self.memory_cap(segments) - built, room)
+
+    def working_memory(self) -> int:
+        """What a build may take that does not yet know how many rows will come."""
+        return max(self.memory_left(0), _free_memory() // 4 if self.memory is None else 0)
+
+
+def _free_memory() -> int:
+    return _core.available_memory() or 2 * _LEAST_MEMORY
 
 
 def thread_count(threads: int | None) -> int:

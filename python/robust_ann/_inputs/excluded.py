@@ -8,6 +8,7 @@ import numpy as np
 
 from .._types import Ints
 from . import arguments
+from .quoting import show
 
 
 class Excluded(NamedTuple):
@@ -34,8 +35,8 @@ class Excluded(NamedTuple):
 
 def read(exclude: Any, queries: int) -> Excluded | None:
     """An id of -1, with which answers are padded, leaves out nothing."""
-    if exclude is None:
-        return None
+    if exclude is None or isinstance(exclude, Excluded):
+        return exclude
     if getattr(exclude, "ndim", 0) == 2:
         table = np.asarray(exclude)
         _check_count(len(table), queries)
@@ -53,7 +54,7 @@ def read(exclude: Any, queries: int) -> Excluded | None:
     _check_count(len(exclude), queries)
     for at, each in enumerate(exclude):
         if not is_selection(each):
-            raise TypeError(f"exclude lists ids for each query, but number {at} is {each!r}")
+            raise TypeError(f"exclude lists ids for each query, but number {at} is {show(each)}")
     lists = [_ids(() if each is None else each) for each in exclude]
     for ids in lists:
         ids.sort()

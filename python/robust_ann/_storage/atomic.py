@@ -17,7 +17,7 @@ from collections.abc import Iterator
 _IN_USE = (5, 32, 1224)
 _LOCK, _TEMPORARY = ".lock", ".tmp"
 #: How a file system says that it cannot do something, as opposed to having failed at it.
-_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOTTY)
+UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOTTY)
 _ACL = "system.posix_acl_access"
 
 
@@ -132,7 +132,7 @@ def sync(descriptor: int) -> None:
                 fcntl.fcntl(descriptor, full)
                 return
             except OSError as error:
-                if error.errno not in _UNSUPPORTED:
+                if error.errno not in UNSUPPORTED:
                     raise
     os.fsync(descriptor)
 
@@ -148,7 +148,7 @@ def sync_folder(folder: str) -> None:
         finally:
             os.close(descriptor)
     except OSError as error:
-        if error.errno not in (*_UNSUPPORTED, errno.EBADF, errno.EACCES, errno.EPERM):
+        if error.errno not in (*UNSUPPORTED, errno.EBADF, errno.EACCES, errno.EPERM):
             raise
 
 

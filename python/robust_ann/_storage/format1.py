@@ -4,6 +4,8 @@ Every key is spelt out, so that a field can be renamed without changing a file. 
 order are frozen. The paper's classes have their part in `algorithms/_format1.py`.
 """
 
+from dataclasses import replace
+
 from .. import _core
 from .._engine.building import METHODS, Built
 from .._engine.ledger import Ledger
@@ -66,14 +68,16 @@ def _write_settings(settings: Settings) -> Json:
 
 def _read_settings(saved: Json, space: Space) -> Settings:
     settings = Settings.checked(
-        radius=saved["radius"],
+        radius=None,
         max_queries=saved["max_queries"],
         delta=saved["delta"],
         memory=saved["memory"],
         threads=saved["threads"],
         progress=saved["progress"],
-        least_radius=space.metric.least,
     )
+    if saved["radius"] is not None:
+        # To the bit, since what was built was planned for it.
+        settings = replace(settings, radius=real("radius", saved["radius"], space.metric.least))
     _refuse_other_keys(saved, _write_settings(settings))
     return settings
 

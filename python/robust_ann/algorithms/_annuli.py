@@ -14,7 +14,7 @@ from ._lookups import CopySet, Found
 from ._planned import Batch, Outcome, Searcher, optional_count
 from ._planning import schemes
 from ._planning.copies import Problem
-from ._planning.schemes import MOST_LEVELS, RACERS, TESTERS, Scheme
+from ._planning.schemes import MOST_LEVELS, TESTERS, Scheme
 from ._record import Record
 from ._vote import NoisyVote
 
@@ -85,7 +85,9 @@ class RelaxedFairIndex(_Concentric, kind="RelaxedFairIndex"):
         progress: bool = False,
     ) -> None:
         space = Space.checked(metric, p)
-        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+        settings = Settings.checked(
+            radius, max_queries, delta, memory, threads, progress, space.metric
+        )
         self._begin(data, ids, labels, space, settings, seed, c, hashing, annuli=annuli)
 
     @property
@@ -116,7 +118,8 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         c: The approximation factor, above 1.
         annuli: The number of balls, k. By default it minimises max(rho(c^(1/k)), 1/k).
         testers: For each ball; 8 by default. They protect only the time that a query takes.
-        racers: The held-out samplers of each ball, which race to answer.
+        racers: The held-out samplers of each ball, which race to answer. All are late with
+            probability at most 0.75^racers. By default 3, or 25 with testers enough to prove that.
         hashing: "data-dependent" builds trees in the place of hash tables.
 
     The other arguments are those of `Index`.
@@ -139,7 +142,7 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         *,
         annuli: int | None = None,
         testers: int | None = None,
-        racers: int = RACERS,
+        racers: int | None = None,
         hashing: str = "data-independent",
         p: float | None = None,
         ids: Any = None,
@@ -152,7 +155,12 @@ class AnnuliIndex(_Concentric, kind="AnnuliIndex"):
         progress: bool = False,
     ) -> None:
         space = Space.checked(metric, p)
-        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+        settings = Settings.checked(
+            radius, max_queries, delta, memory, threads, progress, space.metric
+        )
+        if racers is None:
+            voters = optional_count("testers", testers) or TESTERS
+            racers = schemes.default_racers(voters, settings.delta)
         self._begin(
             data,
             ids,

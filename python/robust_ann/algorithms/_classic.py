@@ -52,7 +52,9 @@ class ClassicLSH(Searcher, kind="ClassicLSH"):
         progress: bool = False,
     ) -> None:
         space = Space.checked(metric, p)
-        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+        settings = Settings.checked(
+            radius, max_queries, delta, memory, threads, progress, space.metric
+        )
         self._begin(
             data, ids, labels, space, settings, seed, c, hashing, tables=tables, width=width
         )

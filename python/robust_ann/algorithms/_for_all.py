@@ -10,6 +10,7 @@ from .._engine.request import Request
 from .._engine.snapshot import Segments, Snapshot
 from .._inputs import arguments
 from .._inputs.arguments import Settings
+from .._inputs.quoting import show
 from .._inputs.space import Space
 from ..planning.certificate import Certificate
 from ..results import Hits
@@ -63,8 +64,10 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
         if not space.metric.has_covering:
             raise ValueError(f"ForAllIndex cannot take {metric}: it has no covering; use Index")
         if bound is not None and space.power is None:
-            raise ValueError(f"bound belongs to the l_p metrics, not to {metric!r}")
-        settings = Settings.checked(radius, max_queries, delta, memory, threads, progress)
+            raise ValueError(f"bound belongs to the l_p metrics, not to {show(metric)}")
+        settings = Settings.checked(
+            radius, max_queries, delta, memory, threads, progress, space.metric
+        )
         self._begin(
             data, ids, labels, space, settings, seed, c, hashing, bound=bound, sampled=sampled
         )
@@ -116,7 +119,7 @@ class ForAllIndex(Searcher, kind="ForAllIndex"):
     def _configure(self, **options: Any) -> dict[str, Any]:
         bound, sampled = options["bound"], options["sampled"]
         if not isinstance(sampled, bool | np.bool_):
-            raise TypeError(f"sampled must be True or False, not {sampled!r}")
+            raise TypeError(f"sampled must be True or False, not {show(sampled)}")
         bound = None if bound is None else arguments.real("bound", bound, 0, 1e300)
         return {"bound": bound, "sampled": bool(sampled)}
 

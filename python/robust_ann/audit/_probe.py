@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._inputs.quoting import show
 from .._metrics import METRICS, MINKOWSKI, NAMES, Formula, RowKind, names_for
 from ._bits import BitSpace, FingerprintSpace
 from ._report import ProbeReport
@@ -59,11 +60,13 @@ def probe(
     if not callable(matcher):
         raise TypeError(f"matcher must be a callable, not {type(matcher).__name__}")
     if not isinstance(budget, numbers.Integral) or budget < 1:
-        raise ValueError(f"budget must be a positive integer, not {budget!r}")
+        raise ValueError(f"budget must be a positive integer, not {show(budget)}")
     if control is not None and not (
         isinstance(control, numbers.Integral) and 0 <= control < budget
     ):
-        raise ValueError(f"control must be an integer below the budget {budget}, not {control!r}")
+        raise ValueError(
+            f"control must be an integer below the budget {budget}, not {show(control)}"
+        )
     space = _space_around(row, metric, radius, p, universe, precision)
     walk_rng, control_rng = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(2))
 
@@ -92,17 +95,17 @@ def _space_around(
     precision: str,
 ) -> StepSpace | VectorSpace:
     if metric not in NAMES:
-        raise ValueError(f"metric must be one of {', '.join(NAMES)}; not {metric!r}")
+        raise ValueError(f"metric must be one of {', '.join(NAMES)}; not {show(metric)}")
     if not isinstance(radius, numbers.Real) or not 0 <= float(radius) < math.inf:
-        raise ValueError(f"radius must be a finite number, 0 or more, not {radius!r}")
+        raise ValueError(f"radius must be a finite number, 0 or more, not {show(radius)}")
     if precision not in _ROUNDOFF:
-        raise ValueError(f'precision must be "float32" or "float64", not {precision!r}')
+        raise ValueError(f'precision must be "float32" or "float64", not {show(precision)}')
     measure = METRICS[metric]
     if p is not None and not measure.takes_p:
-        raise ValueError(f'p is only for metric="{MINKOWSKI}", not for {metric!r}')
+        raise ValueError(f'p is only for metric="{MINKOWSKI}", not for {show(metric)}')
     if universe is not None and not measure.takes_sets:
         sets = names_for(RowKind.SETS)
-        raise ValueError(f'universe is only for metric="{sets}", not for {metric!r}')
+        raise ValueError(f'universe is only for metric="{sets}", not for {show(metric)}')
     radius, roundoff = float(radius), _ROUNDOFF[precision]
     match measure.rows, measure.formula:
         case RowKind.CODES, Formula.DIFFERING_BITS:
@@ -116,9 +119,9 @@ def _space_around(
         case RowKind.VECTORS, Formula.L_P:
             p = measure.power or p
             if p is None or not 1 <= p < math.inf:
-                raise ValueError(f'metric="{metric}" needs a finite p of at least 1, not {p!r}')
+                raise ValueError(f'metric="{metric}" needs a finite p of at least 1, not {show(p)}')
             return MinkowskiSpace(row, radius, roundoff, float(p))
     raise ValueError(
-        f"the audit has no walk for the metric {metric!r}: it probes around a row, and "
+        f"the audit has no walk for the metric {show(metric)}: it probes around a row, and "
         "under this metric a row need not be near itself"
     )

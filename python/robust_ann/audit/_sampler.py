@@ -14,6 +14,8 @@ from scipy import stats
 _LEAST_DRAWS = 500
 _LEAST_DRAWS_PER_ROW = 10
 
+from .._inputs.quoting import show
+
 
 @dataclass(frozen=True, eq=False)
 class SamplerReport:
@@ -97,7 +99,7 @@ def check_sampler(
         draws = max(2000, 50 * len(ids))
     least = max(_LEAST_DRAWS, _LEAST_DRAWS_PER_ROW * len(ids))
     if not isinstance(draws, numbers.Integral) or draws < least:
-        raise ValueError(f"draws must be an integer of at least {least:,}, not {draws!r}")
+        raise ValueError(f"draws must be an integer of at least {least:,}, not {show(draws)}")
 
     drawn = np.array([places.get(_as_id(sampler()), -1) for _ in range(draws)])
     inside = drawn[drawn >= 0]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._inputs.quoting import show
 from ._space import Point, StepSpace
 
 _MADE_UP_ELEMENTS = 2**31 - 1
@@ -87,5 +88,5 @@ def _sorted_elements(items: Iterable[Any], name: str) -> list[Any]:
     elements = [item.item() if isinstance(item, np.generic) else item for item in items]
     for element in elements:
         if not isinstance(element, int | str | bytes) or isinstance(element, bool):
-            raise TypeError(f"the {name} must hold ints, strings or bytes, not {element!r}")
+            raise TypeError(f"the {name} must hold ints, strings or bytes, not {show(element)}")
     return sorted(set(elements), key=lambda element: (type(element).__name__, element))

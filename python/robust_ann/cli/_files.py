@@ -1,5 +1,6 @@
 """Opening, making and changing index files."""
 
+import errno
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -10,13 +11,14 @@ from typing import Any
 import click
 
 from .._base import BaseIndex, load
-from .._inputs.arguments import real
+from .._inputs.arguments import one_radius
+from .._storage.atomic import UNSUPPORTED
 from .._streaming import Builder
 from ..index import Index
 from ..readers import Batch, ReadError
 from ..readers._source import name_of
 from ._options import Given, flag_of
-from ._program import tell
+from ._program import tell, warn
 from ._reading import Reader, blaming
 
 _MAGIC = b"\x89RANN"
@@ -112,7 +114,7 @@ def index_or_data(source: str, settings: Given, reading: Given, threads: int | N
 
 def radius_for(index: BaseIndex, path: str, given: float | None) -> float:
     if given is not None:
-        return real("--radius", given, index._now.space.metric.least)
+        return one_radius(given, index._now.space.metric, "--radius")
     if index.radius is None:
         raise ValueError(f"{path} was built without a radius; give --radius")
     return index.radius
@@ -169,6 +171,10 @@ def _lock_on_file(path: str) -> Iterator[None]:
                     _tell_of_waiting(path)
                 told = True
                 fcntl.flock(file, fcntl.LOCK_EX)
+            except OSError as error:
+                if error.errno not in (*UNSUPPORTED, errno.ENOLCK):
+                    raise
+                warn(f"the file system cannot lock {path}, so let no other command change it now")
             if os.path.samestat(os.fstat(file.fileno()), os.stat(path)):
                 yield
                 return

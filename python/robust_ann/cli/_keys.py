@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from .._base import BaseIndex
+from .._inputs.quoting import show
 from .._metrics import HAMMING
 from .._types import Ints
 from ..readers import Batch, ReadError, ReadWarning, read_chunks
@@ -19,7 +20,7 @@ def labelled(path: str, index: BaseIndex, labels: Sequence[str]) -> Iterator[Int
     for label in labels:
         found = index.find_all(label)
         if not len(found):
-            raise ValueError(f"no row of {path} has the label {label!r}")
+            raise ValueError(f"no row of {path} has the label {show(label)}")
         yield found
 
 

@@ -14,6 +14,7 @@ from .._metrics import METRICS
 from .._types import Floats, Ints
 from ..planning.layout import readable_bytes
 from ..readers import Batch
+from ..recall import Recall
 from ..results import Hits
 from . import _options
 from ._files import open_index, radius_for, running
@@ -79,17 +80,34 @@ def sample(
     "-c",
     "--c",
     type=float,
-    default=1,
-    show_default=True,
-    help="Let each distance be up to this many times the true one, for speed. 1 is exact.",
+    help="Let each distance be up to this many times the true one, for speed.",
 )
-def nearest(path: str, queries: str, k: int, c: float, stream: Given, reading: Given) -> None:
-    """List the k nearest rows of each query, at any distance."""
+@click.option(
+    "--recall",
+    type=click.FloatRange(0, 1, min_open=True),
+    metavar="SHARE",
+    help="Find only this share of the true neighbours, on average, and much sooner. What was "
+    "proved is reported on standard error.",
+)
+def nearest(
+    path: str,
+    queries: str,
+    k: int,
+    c: float | None,
+    recall: float | None,
+    stream: Given,
+    reading: Given,
+) -> None:
+    """List the k nearest rows of each query, at any distance. They are exact by default."""
     index = able_to("nearest", open_index(path), path)
-    k, c = arguments.neighbours(min(k, max(len(index), 1)), c, METRICS[index.metric])
-    keywords = {"c": c, **_filter_keywords(index, path, queries, stream)}
+    factor = 1 if c is None else c
+    k = arguments.neighbours(min(k, max(len(index), 1)), factor, METRICS[index.metric])[0]
+    ledger = None if recall is None else Recall(recall)
+    keywords = {"c": c, "recall": ledger, **_filter_keywords(index, path, queries, stream)}
     with running(index, stream.get("threads"), bars=False):
         _answer(index, queries, lambda q: _hits(*index.nearest(q, k, **keywords)), stream, reading)
+    if ledger is not None:
+        click.echo(str(ledger), err=True)
 
 
 @click.command()

@@ -11,14 +11,17 @@ import numpy as np
 
 from .. import filters
 from .._engine import directory
-from .._inputs import arguments
+from .._engine.searches import Paces
+from .._inputs import arguments, excluded
+from .._inputs.quoting import show
 from .._inputs.shapes import listed
 from .._types import Floats, Ints
 from ..errors import ShardError
 from ..filters import Filter
-from ..index import Index
+from ..recall import Recall
 from ..results import Certificate, Hits, Plan
-from ._dask import cluster, combining, joins, tasks, updates
+from ._dask import cluster, combining, joins, pairing, searches, tasks, updates
+from ._dask.queries import Queries
 from ._dask.shard_set import ShardSet
 
 __all__ = ["ShardError", "ShardedIndex"]
@@ -37,7 +40,8 @@ class ShardedIndex:
             or the folder of saved indexes, which every worker must be able to read.
         client: A `distributed.Client`; by default the current one.
         shards: How many runs of rows to cut; by default one for each worker thread.
-        worker_timeout: Seconds for which a call waits while the cluster has no worker at all.
+        worker_timeout: Seconds for which a call waits while the cluster has no worker at all,
+            or while those that it needs are paused for lack of memory.
         **options: Those of `Index`. `delta` is shared out among the shards. `memory` and `threads`
             (by default 1) hold for each. `seed` fixes the secrets, but not the samples.
             With files: `mmap`, `threads` and `radius` apply, while `metric`, `p`, `delta` and
@@ -55,12 +59,14 @@ class ShardedIndex:
     ) -> None:
         self._client = cluster.distributed.get_client() if client is None else client
         if not isinstance(self._client, cluster.distributed.Client) or self._client.asynchronous:
-            raise TypeError(f"client must be a synchronous distributed.Client, not {client!r}")
+            raise TypeError(f"client must be a synchronous distributed.Client, not {show(client)}")
         timeout = arguments.real("worker_timeout", worker_timeout)
         shards = None if shards is None else arguments.whole("shards", shards, 1, 99_999)
         threads = options.get("threads")
         options["threads"] = 1 if threads is None else arguments.whole("threads", threads, 1, 4096)
         self._writing = threading.Lock()
+        self._recalls: dict[float, Recall] = {}
+        self._paces = Paces()
 
         data = listed(data)
         paths = cluster.shard_files(data)
@@ -74,6 +80,8 @@ class ShardedIndex:
             shards = shards or sum(self._client.nthreads().values())
             if not shards:
                 raise ValueError("the cluster has no worker yet: give shards=, or wait for workers")
+            keys = options.get("ids"), options.get("labels")
+            data, options["ids"], options["labels"] = pairing.together(self._client, data, *keys)
             futures = cluster.build_shards(self._client, data, shards, options)
         self._paths = paths or []
         names = paths or [f"shard {number}" for number in range(len(futures))]
@@ -107,9 +115,7 @@ class ShardedIndex:
         if radius is None:
             radii = [summary.radius for summary in summaries]
             radius = self._agreed("radius", radii, "; give radius= to choose one")
-        self._radius = (
-            None if radius is None else arguments.real("radius", radius, now.space.metric.least)
-        )
+        self._radius = None if radius is None else arguments.one_radius(radius, now.space.metric)
         ranges = now.ask(tasks.id_range)
         clashes = now.gather(cluster.clash_tasks(self._client, now.futures, ranges, len(now)))
         for id, holders in filter(None, clashes):
@@ -120,15 +126,17 @@ class ShardedIndex:
         for name, value in zip(self._now.names, values, strict=True):
             if value != values[0]:
                 raise ValueError(
-                    f"the shards disagree: {setting} is {values[0]!r} in {self._now.names[0]}, "
-                    f"but {value!r} in {name}{hint}"
+                    f"the shards disagree: {setting} is {show(values[0])} in {self._now.names[0]}, "
+                    f"but {show(value)} in {name}{hint}"
                 )
         return values[0]
 
     def _check_files(self, options: dict[str, Any]) -> None:
         for name, saved in {"metric": self.metric, "p": self.p}.items():
             if options.get(name) not in (None, saved):
-                raise ValueError(f"{name} is {options[name]!r}, but the files have {saved!r}")
+                raise ValueError(
+                    f"{name} is {show(options[name])}, but the files have {show(saved)}"
+                )
         proved = self.certificate
         delta = arguments.real("delta", options.get("delta", 1), 0, 1)
         queries = arguments.whole("max_queries", options.get("max_queries", 1), 1)
@@ -178,33 +186,64 @@ class ShardedIndex:
         shards = len(self._now.names)
         return f"<ShardedIndex of {len(self):,} rows in {shards} shards, {self.metric}>"
 
-    def search(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Hits:
+    def search(
+        self, queries: Any, radius: Any = None, *, allow: Any = None, exclude: Any = None
+    ) -> Hits:
         """As `Index.search`."""
         now = self._now
-        return combining.hits(now.ask(Index.search, **self._balls(now, queries, radius, allow)))
+        batch = _read(now, queries, allow, exclude, self._or_default(radius))
+        return combining.hits(now.ask(tasks.search, queries=batch))
 
-    def count(self, queries: Any, radius: Any = None, *, allow: Any = None) -> Ints:
+    def count(
+        self, queries: Any, radius: Any = None, *, allow: Any = None, exclude: Any = None
+    ) -> Ints:
         """As `Index.count`."""
         now = self._now
-        counts = now.ask(Index.count, **self._balls(now, queries, radius, allow))
-        return np.asarray(np.sum(counts, axis=0))
+        batch = _read(now, queries, allow, exclude, self._or_default(radius))
+        return np.asarray(np.sum(now.ask(tasks.count, queries=batch), axis=0))
 
     def nearest(
-        self, queries: Any, k: int = 1, *, c: float = 1, allow: Any = None
+        self,
+        queries: Any,
+        k: int = 1,
+        *,
+        recall: float | Recall | None = None,
+        c: float | None = None,
+        allow: Any = None,
+        exclude: Any = None,
     ) -> tuple[Ints, Floats]:
-        """As `Index.nearest`, with the same promise for `c`."""
+        """As `Index.nearest`, with the same promises for `recall` and `c`.
+
+        The ledger stays on the client, and audits the answer of all shards together.
+        """
         now = self._now
-        k, c = arguments.neighbours(k, c, now.space.metric)
-        parts = now.ask(Index.nearest, k=k, c=c, **_request(now, queries, allow))
-        return combining.nearest(parts, k)
+        k, factor = arguments.neighbours(k, 1 if c is None else c, now.space.metric)
+        ledger = recall if recall is None or isinstance(recall, Recall) else self.recall(recall)
+        batch = _read(now, queries, allow, exclude)
+        if ledger is None:
+            return combining.nearest(now.ask(tasks.nearest, queries=batch, k=k, c=factor), k)
+        promise = None if c is None else factor, self._radius
+        return searches.audited(now, batch, k, ledger, promise, self._paces)
+
+    def recall(self, target: float) -> Recall:
+        """As `Index.recall`."""
+        ledger = Recall(target)
+        return self._recalls.setdefault(ledger.target, ledger)
 
     def sample(
-        self, queries: Any, size: int | None = None, *, radius: Any = None, allow: Any = None
+        self,
+        queries: Any,
+        size: int | None = None,
+        *,
+        radius: Any = None,
+        allow: Any = None,
+        exclude: Any = None,
     ) -> tuple[Ints, Floats]:
         """As `Index.sample`: uniform over the whole ball. It costs at least a `count`."""
         draws, now = 1 if size is None else arguments.whole("size", size, 1), self._now
-        request = self._balls(now, queries, radius, allow)
-        ids, distances = combining.sample(now.ask(tasks.count_and_sample, size=draws, **request))
+        batch = _read(now, queries, allow, exclude, self._or_default(radius))
+        parts = now.ask(tasks.count_and_sample, queries=batch, size=draws)
+        ids, distances = combining.sample(parts)
         return (ids[:, 0], distances[:, 0]) if size is None else (ids, distances)
 
     def query(self, queries: Any) -> tuple[Ints, Floats]:
@@ -299,18 +338,12 @@ class ShardedIndex:
         return self._radius if radius is None else radius
 
     def _pair_radius(self, now: ShardSet, radius: Any) -> float:
-        least = now.space.metric.least
-        return arguments.real("radius", self._or_default(radius), least) if len(now) else 0.0
-
-    def _balls(self, now: ShardSet, queries: Any, radius: Any, allow: Any) -> dict[str, Any]:
-        radius, request = self._or_default(radius), _request(now, queries, allow)
-        count = tasks.row_count(request["queries"])
-        return {**request, "radius": arguments.radii(radius, count, now.space.metric.least)}
+        return arguments.one_radius(self._or_default(radius), now.space.metric) if len(now) else 0.0
 
 
-def _request(now: ShardSet, queries: Any, allow: Any) -> dict[str, Any]:
+def _read(now: ShardSet, queries: Any, allow: Any, exclude: Any, radius: Any = None) -> Queries:
     rows = cluster.plain_rows(now.space, queries)
-    allowed = filters.read_allow(allow, tasks.row_count(rows), now, now.masked_ids)
-    each = allowed if isinstance(allowed, list) else [allowed]
-    ids = [None if one is None else one.ids for one in each]
-    return {"queries": rows, "allow": ids if each is allowed else ids[0]}
+    count = tasks.row_count(rows)
+    allowed = filters.read_allow(allow, count, now, now.masked_ids)
+    radii = None if radius is None else arguments.radii(radius, count, now.space.metric)
+    return Queries.of(rows, count, allowed, excluded.read(exclude, count), radii)

@@ -39,6 +39,8 @@ CLEAR_VOTE_SHARE = 0.6
 
 TESTERS = 8
 RACERS = 3
+#: Where the time bound can be proved. All of them are late with probability 0.75^25 < 0.001.
+TIMED_RACERS = 25
 MOST_LEVELS = 16
 #: A tester's own miss must fit between 1/5 and gamma = 1/4: see `plan_annuli`.
 MOST_TIMED_RISK = 0.05
@@ -252,6 +254,11 @@ def _testers_model(levels: int) -> VoteModel:
 def fewest_testers(levels: int, delta: float) -> int:
     """For a time bound on even one query."""
     return accountant.copies_needed("transcript", 1, delta / levels, _testers_model(levels), 1) or 0
+
+
+def default_racers(testers: int, delta: float) -> int:
+    """Racers beyond a few serve only the time bound. That needs far more testers than racers."""
+    return TIMED_RACERS if testers > TESTERS and testers >= fewest_testers(1, delta) else RACERS
 
 
 def plan_annuli(problem: Problem, levels: int | None, testers: int, racers: int) -> Scheme:

@@ -30,6 +30,10 @@ distributed: Any = require("distributed", _PURPOSE)
 
 #: About so many ids meet on one worker when shards are checked against each other.
 _IDS_AT_ONCE = 20_000_000
+_MEMORY_HINT = (
+    "Dask counts even mapped shards against a worker's memory_limit: use smaller shards or more "
+    "workers, or for mapped shards start the workers with memory_limit=0"
+)
 
 
 @contextmanager
@@ -37,22 +41,39 @@ def reporting_losses() -> Iterator[None]:
     cancelled = (concurrent.futures.CancelledError, asyncio.CancelledError)
     try:
         yield
-    except (distributed.KilledWorker, *cancelled) as error:
+    except distributed.KilledWorker as error:
+        cause = f"a shard is lost, and Dask could not rebuild it: {error}"
+        raise ShardError(f"{cause} A worker may have run out of memory. {_MEMORY_HINT}") from error
+    except cancelled as error:
         raise ShardError(f"a shard is lost, and Dask could not rebuild it: {error}") from error
 
 
+def _obstacle(client: Any, futures: Sequence[Any]) -> str | None:
+    """Why these tasks cannot run now, if they cannot."""
+    workers = client.sync(client.scheduler.identity)["workers"]
+    if not workers:
+        return "the cluster has had no worker for {:g} seconds"
+    paused = [address for address, worker in workers.items() if worker.get("status") == "paused"]
+    if not paused:
+        return None
+    held = {key for keys in client.processing(paused).values() for key in keys}
+    if len(paused) < len(workers) and held.isdisjoint(future.key for future in futures):
+        return None
+    return "a worker has been paused for {:g} seconds, for lack of memory. " + _MEMORY_HINT
+
+
 def gather(client: Any, futures: Sequence[Any], worker_timeout: float) -> list[Any]:
-    """Every result or an error. Dask alone would wait for ever once no worker is left."""
+    """Every result or an error. Dask alone would wait for ever on workers that cannot work."""
     results = asyncio.run_coroutine_threadsafe(
         client.gather(list(futures), asynchronous=True), client.loop.asyncio_loop
     )
     try:
         staffed = time.monotonic()
         while not concurrent.futures.wait([results], timeout=0.5).done:
-            if client.nthreads():
+            if (obstacle := _obstacle(client, futures)) is None:
                 staffed = time.monotonic()
             elif time.monotonic() - staffed >= worker_timeout:
-                raise ShardError(f"the cluster has had no worker for {worker_timeout:g} seconds")
+                raise ShardError(obstacle.format(worker_timeout))
         with reporting_losses():
             return list(results.result())
     finally:
@@ -102,8 +123,9 @@ def build_shards(client: Any, data: Any, shards: int, options: dict[str, Any]) -
     options["delta"] = empty._settings.delta / shards
     seeds = Keys(None if seed is None else int(seed), "shards")
 
-    data = rows_of(client, empty._now.space, data)
+    given, data = data, rows_of(client, empty._now.space, data)
     rows = tasks.row_count(data)
+    arguments.check_paired(given, rows, ids, labels)
     ids = _column(client, "ids", ids, rows)
     labels = _column(client, "labels", labels, rows)
 
@@ -177,7 +199,9 @@ def _column(client: Any, name: str, values: Any, rows: int) -> Any:
     if is_lazy(values):
         values = _sized(client, frames.column(values))
     else:
-        values = arguments.ids(values) if name == "ids" else arguments.labels(values, rows)
+        values = (
+            arguments.row_ids(values, rows) if name == "ids" else arguments.labels(values, rows)
+        )
     if len(values) != rows:
         raise ValueError(f"there are {len(values)} {name} for {rows} rows")
     return values

@@ -63,7 +63,10 @@ def certificate(shards: Sequence[Sequence[Certificate]]) -> Certificate:
     chancy = [build for build in builds if build.kind != "deterministic"]
     if not chancy:
         proof = " and ".join(sorted({build.proof for build in builds}))
-        return Certificate(kind="deterministic", delta=0.0, max_queries=math.inf, proof=proof)
+        notes = tuple(dict.fromkeys(note for build in builds for note in build.notes))
+        return Certificate(
+            kind="deterministic", delta=0.0, max_queries=math.inf, proof=proof, notes=notes
+        )
     total = math.fsum(max(build.delta for build in shard) for shard in shards)
     return Certificate(
         kind="adaptive",

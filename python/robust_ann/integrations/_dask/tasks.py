@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,14 @@ from ... import _core
 from ..._base import load
 from ..._engine import directory
 from ..._engine.directory import Labels, SegmentDirectory
+from ..._engine.searches import Promise, Searches
 from ..._inputs import sparse
 from ..._inputs.space import Space
 from ..._types import Bools, Floats, Ints
 from ...errors import ShardError
 from ...index import Index
-from ...results import Certificate, Plan
+from ...results import Certificate, Hits, Plan
+from .queries import Queries
 
 _ROWS_AT_ONCE = 1 << 16
 
@@ -46,6 +49,8 @@ class Shard:
         # This also drops the seed, or a rebuilt shard would repeat its draws.
         index._prepare(replace(index._settings, threads=threads, progress=False), None)
         self.index = index
+        #: Whether all its rows are those of a mapped file.
+        self.is_its_file = False
         self.summary = Summary(
             space=replace(index._now.space),  # Without its cached core, which cannot be pickled.
             radius=index.radius,
@@ -56,9 +61,16 @@ class Shard:
             plan=index.plan,
         )
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """To spill or move a mapped shard is to map it again, not to copy it into memory."""
+        file = self.index._mapped
+        if self.is_its_file and file is not None and file.is_at_its_path:
+            return open_file, (file.path, True, self.index._threads)
+        return super().__reduce_ex__(protocol)
+
     def __sizeof__(self) -> int:
         """By this Dask sees that the queries are cheaper to move than the shard."""
-        segments = self.index._now.segments
+        segments = self.index._snapshot.segments
         return sum(part.rows.bytes + 8 * len(part) + part.built_bytes for part in segments)
 
 
@@ -158,7 +170,9 @@ def open_file(path: str, mmap: bool, threads: int) -> Shard:
     index = load(path, mmap)
     if type(index) is not Index:
         raise ValueError(f"{path} holds a {type(index).__name__}; a shard must be an Index")
-    return _first_version(index, threads)
+    shard = _first_version(index, threads)
+    shard.is_its_file = mmap
+    return shard
 
 
 def summary(shard: Shard) -> Summary:
@@ -170,21 +184,49 @@ def answer(question: Callable[[Index], Any], shard: Shard) -> tuple[Summary, Any
     return shard.summary, question(shard.index)
 
 
-def count_and_sample(
-    index: Index, queries: Any, size: int, radius: Floats, allow: Any
-) -> tuple[Ints, Ints, Floats]:
+def search(index: Index, queries: Queries) -> Hits:
+    return index.search(queries.rows, queries.radii, **queries.limits)
+
+
+def count(index: Index, queries: Queries) -> Ints:
+    return index.count(queries.rows, queries.radii, **queries.limits)
+
+
+def nearest(index: Index, queries: Queries, k: int, c: float) -> tuple[Ints, Floats]:
+    return index.nearest(queries.rows, k, c=c, **queries.limits)
+
+
+def _searches(index: Index, queries: Queries, k: int, promise: Promise) -> Searches:
+    (request,) = index._nearest_requests(queries.rows, queries.allow, queries.excluded, True).parts
+    return Searches(request, request.some, k, promise, index._paces, index._context)
+
+
+def has_fast_path(index: Index, queries: Queries, k: int) -> bool:
+    """It is built now, if need be."""
+    return _searches(index, queries, k, (None, None)).most_effort > 0
+
+
+def timed(
+    index: Index, queries: Queries, k: int, effort: float | None, promise: Promise
+) -> tuple[float, tuple[Ints, Floats]]:
+    """The seconds taken, and the answers: fast and unaudited, or without an `effort` exact."""
+    searches = None if effort is None else _searches(index, queries, k, promise)
+    start = perf_counter()
+    if effort is not None and searches is not None and searches.most_effort:
+        answers = searches.fast(slice(0, queries.count), effort)
+    else:
+        answers = nearest(index, queries, k, 1)
+    return perf_counter() - start, answers
+
+
+def count_and_sample(index: Index, queries: Queries, size: int) -> tuple[Ints, Ints, Floats]:
     """In one task, so that one secret gives both and they risk one miss, not two."""
-    counts = index.count(queries, radius, allow=allow)
-    ids, distances = (
-        np.full((len(counts), size), -1, np.int64),
-        np.full((len(counts), size), np.inf),
-    )
+    counts, shape = count(index, queries), (queries.count, size)
+    ids, distances = np.full(shape, -1, np.int64), np.full(shape, np.inf)
     # Most balls of most shards are empty, and need not be searched twice.
-    some = np.flatnonzero(counts)
-    if len(some):
-        rows = [queries[at] for at in some] if isinstance(queries, list) else queries[some]
-        allow = [allow[at] for at in some] if isinstance(allow, list) else allow
-        ids[some], distances[some] = index.sample(rows, size, radius=radius[some], allow=allow)
+    if len(at := np.flatnonzero(counts).astype(np.int64)):
+        some = queries.some(at)
+        ids[at], distances[at] = index.sample(some.rows, size, radius=some.radii, **some.limits)
     return counts, ids, distances
 
 

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ..._engine.directory import Assignment, unknown_id
+from ..._inputs import arguments
 from ..._types import Ints
-from . import cluster, tasks
+from . import cluster, pairing, tasks
 from .shard_set import ShardSet
 
 #: A batch is cut for several shards only if each gets about this many rows.
@@ -25,8 +26,10 @@ def inserted(
 ) -> tuple[ShardSet, Ints]:
     """Lazy rows are computed on the workers. Only their ids and labels come to the client."""
     client = shards.client
+    data, ids, labels = pairing.together(client, data, ids, labels)
     rows = cluster.rows_of(client, shards.space, data)
     count = tasks.row_count(rows)
+    arguments.check_paired(data, count, ids, labels)
     ids, labels = (
         shards.gather([client.compute(column)])[0] if cluster.is_lazy(column) else column
         for column in (ids, labels)

@@ -20,6 +20,7 @@ VECTOR = re.compile(r".*(vector|embedding).*|emb|vec|features|values")
 SURELY_VECTOR = re.compile(r"(?!(has|is)[_ ])(.*(vector|embedding)s?|(.*[_ .-])?(emb|vec)s?)")
 SURELY_HASH = re.compile(r"(?!(has|is)[_ ]).*(hash|hashes|pdq|fingerprint)")
 TEXT = re.compile(r"text|content|body|sentence|document|doc|message|tokens|set|items|shingles")
+SHAPES = ("shape", "size", "dims")
 INDICES = re.compile(r"(.*[_ -])?(indices|indexes|idx)")
 
 

@@ -126,7 +126,7 @@ def _doubt_row_numbers(columns: Sequence[Column], request: Request) -> None:
 
 def vector_columns(columns: Sequence[Column], request: Request) -> Choice:
     others = [column for column in columns if not column.is_numeric]
-    lists = [column for column in others if column.mostly(is_vector)]
+    lists = [c for c in others if c.mostly(is_vector) and c.key not in naming.SHAPES]
     joined = [column for column in others if column.mostly(is_joined)]
     named = [column for column in lists + joined if naming.VECTOR.fullmatch(column.key)]
     if named := named or list(filter(_claims_the_vectors, columns)):
