@@ -42,7 +42,8 @@ class Filter:
         return len(self._ids)
 
     def __iter__(self) -> Iterator[int]:
-        return iter(self._ids.tolist())
+        ids: list[int] = self._ids.tolist()
+        return iter(ids)
 
     def __repr__(self) -> str:
         return f"<Filter of {len(self):,} id" + "s" * (len(self) != 1) + ">"

@@ -117,3 +117,14 @@ def test_the_certificate_keeps_answers_and_time_apart():
     narrowed = ra.AnnuliIndex(rows, **many, memory=index.plan.bytes // 2)
     assert "not proved: the tables are narrowed" in str(narrowed.certificate)
     assert ra.RelaxedFairIndex(rows, **problem).certificate.kind == "oblivious"
+
+
+def test_by_default_a_proved_time_bound_seldom_fails():
+    rows = np.random.default_rng(0).normal(size=(30, 4))
+    problem = {"metric": "euclidean", "radius": 0.1, "c": 9, "max_queries": 10, "delta": 1e-3}
+
+    def chance(**options):
+        note = ra.AnnuliIndex(rows, **problem, testers=400, **options).certificate.notes[0]
+        return float(note.split()[-1].rstrip("."))
+
+    assert chance() < 0.003 < 0.42 < chance(racers=3)

@@ -13,11 +13,12 @@ PATIENCE = 180
 
 
 @contextmanager
-def local_client(folder, workers=2, stealing=True):
+def local_client(folder, workers=2, stealing=True, memory_limit=0):
     settings = {
         "distributed.scheduler.work-stealing": stealing,
         "distributed.scheduler.worker-ttl": None,
         "distributed.worker.profile.enabled": False,
+        "distributed.worker.memory.terminate": False,
         "temporary-directory": str(folder),
     }
     with (
@@ -30,7 +31,7 @@ def local_client(folder, workers=2, stealing=True):
             dashboard_address=None,
             # Even without a dashboard the scheduler serves HTTP, by default on a fixed port.
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,
+            memory_limit=memory_limit,
             silence_logs=logging.CRITICAL,
         ) as cluster,
         distributed.Client(cluster, timeout=PATIENCE, set_as_default=False) as client,

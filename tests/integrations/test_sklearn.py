@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from oracle import CASES
@@ -6,8 +8,11 @@ from scipy.sparse import csr_matrix
 pytest.importorskip("sklearn")
 
 from sklearn import neighbors
+from sklearn.base import clone
 from sklearn.cluster import DBSCAN
+from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.manifold import Isomap
+from sklearn.metrics.pairwise import cosine_distances
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -122,12 +127,12 @@ def test_isomap_takes_the_graph():
     ("transformer", "message"),
     [
         (KNeighborsTransformer(metric="hamming"), "np.unpackbits"),
-        (KNeighborsTransformer(metric="chebyshev"), "metric must be one of"),
+        (KNeighborsTransformer(metric="nearness"), "metric must be one of"),
         (KNeighborsTransformer(mode="weights"), "mode must be one of"),
         (KNeighborsTransformer(n_neighbors=0), "n_neighbors"),
         (KNeighborsTransformer(n_neighbors=600), "needs 601 fitted rows"),
         (KNeighborsTransformer(algorithm="hnsw"), "algorithm must be one of"),
-        (KNeighborsTransformer(metric_params={"w": [1]}), "metric_params holds 'w'"),
+        (KNeighborsTransformer(recall=2), "recall target"),
         (KNeighborsTransformer(n_jobs=0), "n_jobs"),
         (RadiusNeighborsTransformer(radius=-1), "radius"),
         (RadiusNeighborsTransformer(index_params={"ids": [1]}), "must not hold 'ids'"),
@@ -136,3 +141,100 @@ def test_isomap_takes_the_graph():
 def test_mistakes_are_named(transformer, message):
     with pytest.raises(ValueError, match=message):
         transformer.fit_transform(np.packbits(BITS, axis=1))
+
+
+def with_zero_rows():
+    rows = np.random.default_rng(0).normal(size=(40, 3))
+    rows[[0, 7, 8, 39]] = 0
+    return rows
+
+
+def assert_same_balls(found, expected):
+    assert list(map(set, found[1])) == list(map(set, expected[1]))
+    for ours, theirs in zip(found[0], expected[0], strict=True):
+        np.testing.assert_allclose(ours, np.sort(theirs), atol=1e-7)
+
+
+@pytest.mark.parametrize("form", [np.asarray, csr_matrix])
+@pytest.mark.parametrize("fitted", [slice(30), slice(1, 7), slice(7, 9)], ids=["some", "no", "all"])
+@pytest.mark.parametrize("queries", [None, slice(35, 40), slice(39, 40)], ids=str)
+def test_zero_rows_under_cosine(form, fitted, queries):
+    rows = with_zero_rows()
+    X, new = form(rows[fitted]), queries and form(rows[queries])
+    theirs = neighbors.NearestNeighbors(metric="cosine").fit(X)
+    for k in {1, X.shape[0] // 2, X.shape[0] - 1}:
+        distances, ids = KNeighborsTransformer(metric="cosine").fit(X).kneighbors(new, k)
+        np.testing.assert_allclose(distances, theirs.kneighbors(new, k)[0], atol=1e-7)
+        true = cosine_distances(X.copy() if new is None else new, X)
+        np.testing.assert_allclose(distances, np.take_along_axis(true, ids, 1), atol=1e-7)
+        assert all(len(set(row)) == k for row in ids)
+        assert new is not None or (ids != np.arange(len(ids))[:, None]).all()
+    ours = RadiusNeighborsTransformer(metric="cosine").fit(X)
+    for radius in (0.5, 1, 1.5, np.inf):
+        assert_same_balls(*(x.radius_neighbors(new, radius) for x in (ours, theirs)))
+
+
+def test_tf_idf_with_a_text_of_stop_words():
+    texts = ["red kite", "red fox", "the and of", "blue fox", "grey heron", "it is"]
+    X = TfidfVectorizer(stop_words="english").fit_transform(texts)
+    ours = KNeighborsTransformer(metric="cosine", n_neighbors=2)
+    theirs = neighbors.KNeighborsTransformer(metric="cosine", n_neighbors=2).fit(X)
+    for graph in (ours.fit_transform(X), ours.transform(X)):
+        np.testing.assert_allclose(graph.data, theirs.transform(X.copy()).data, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"p": 1},
+        {"p": 3},
+        {"p": np.inf},
+        {"metric": "l2"},
+        {"metric": "chebyshev"},
+        {"metric": "canberra"},
+        {"metric": lambda a, b: abs(a - b).sum()},
+        {"metric_params": {"w": np.array([1.0, 2, 3])}},
+    ],
+    ids=range(9),
+)
+@pytest.mark.parametrize("queries", [None, slice(30, 40)], ids=["fitted", "new"])
+def test_arguments_that_scikit_learn_takes(options, queries):
+    rows = np.random.default_rng(0).normal(size=(40, 3))
+    X, new = rows[:30], queries and rows[queries]
+    theirs = neighbors.NearestNeighbors(algorithm="ball_tree", **options).fit(X)
+    ours = KNeighborsTransformer(n_neighbors=None, **options).fit(X)
+    assert ours.effective_metric_ == theirs.effective_metric_
+    assert ours.effective_metric_params_.get("p") == theirs.effective_metric_params_.get("p")
+    np.testing.assert_array_equal(ours.kneighbors(new, 4)[1], theirs.kneighbors(new, 4)[1])
+    assert ours.set_params(n_neighbors=2).fit_transform(X).nnz == 90
+
+    ours = RadiusNeighborsTransformer(radius=np.inf, **options)
+    assert ours.fit_transform(X).nnz == 900
+    radii = np.linspace(0, 3, 30 if new is None else 10)
+    each = [theirs.radius_neighbors(new, radius) for radius in radii]
+    expected = [[x[part][at] for at, x in enumerate(each)] for part in (0, 1)]
+    assert_same_balls(ours.radius_neighbors(new, radii), expected)
+
+
+def test_a_proved_recall():
+    """The promise fails with probability at most 1e-6."""
+    rng = np.random.default_rng(0)
+    rows, new = (rng.normal(size=(n, 24)).astype(np.float32) for n in (6000, 1500))
+    exact = KNeighborsTransformer(n_neighbors=4).fit(rows)
+    fast = KNeighborsTransformer(n_neighbors=4, recall=0.8)
+    graphs = [(fast.fit_transform(rows), exact.transform(rows))]
+    graphs.append((fast.transform(new), exact.transform(new)))
+    found, true = (
+        np.concatenate([x.indices for x in side]).reshape(-1, 5)
+        for side in zip(*graphs, strict=True)
+    )
+    assert (found[:6000, 0] == np.arange(6000)).all()
+    shared = (found[:, :, None] == true[:, None]).sum(axis=(1, 2))
+    # A fitted row is its own first neighbour for free.
+    recall = np.append((shared[:6000] - 1) / 4, shared[6000:] / 5).mean()
+    ledger = fast.recall_
+    assert exact.recall_ is None and ledger.audited < ledger.queries == 7500
+    assert 0.8 <= ledger.proved <= recall
+    assert fast.fit(rows).recall_.queries == 0 and clone(fast).recall == 0.8
+    assert pickle.loads(pickle.dumps(fast)).kneighbors(new[:3])[1].shape == (3, 4)

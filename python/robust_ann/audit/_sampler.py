@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+from .._inputs.quoting import show
+
 _LEAST_DRAWS = 500
 _LEAST_DRAWS_PER_ROW = 10
-
-from .._inputs.quoting import show
 
 
 @dataclass(frozen=True, eq=False)

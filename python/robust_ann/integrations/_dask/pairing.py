@@ -5,10 +5,10 @@ its pieces happen to arrive. Dask runs it anew for each selection of columns, so
 `frame["id"]` come in different orders unless they are computed as one.
 """
 
+import importlib
 import re
 from typing import Any
 
-from ..._extras import require
 from .cluster import dask, is_lazy
 
 #: The tasks of the shuffles between workers and on disk. One made of plain tasks keeps its order.
@@ -25,7 +25,7 @@ def _shuffles(collection: Any) -> int:
 
 
 def _side_by_side(*parts: Any) -> Any:
-    pandas = require("pandas", "A Dask DataFrame")
+    pandas = importlib.import_module("pandas")  # Whoever has a Dask frame has it.
     if len(set(map(len, parts))) > 1:
         raise ValueError("the rows, ids and labels are not columns of one frame")
     return pandas.concat([x.reset_index(drop=True) for x in parts], axis=1, ignore_index=True)
@@ -40,9 +40,7 @@ def together(client: Any, rows: Any, ids: Any, labels: Any) -> list[Any]:
             return [rows, ids, labels]
         are_frames = all(hasattr(x, "to_dask_array") for x in given)
         if are_frames and len({x.npartitions for x in given}) == len(counts) == 1:
-            joint = require("dask.dataframe", "A Dask DataFrame").map_partitions(
-                _side_by_side, *given, align_dataframes=False
-            )
+            joint = given[0].map_partitions(_side_by_side, *given[1:], align_dataframes=False)
             if {_shuffles(joint)} == counts:
                 return _apart(client.persist(joint), rows, ids, labels)
     raise ValueError(

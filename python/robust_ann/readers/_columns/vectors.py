@@ -124,13 +124,27 @@ def _doubt_row_numbers(columns: Sequence[Column], request: Request) -> None:
         request.warn_once("row numbers", None, cause)
 
 
+def _are_indices(column: Column, values: str) -> bool:
+    """Whether `column` is to the column named `values` as "indices" is to "values"."""
+    stem = values.removesuffix("values")
+    return stem != values and column.key.startswith(stem) and _is_named_indices(column)
+
+
+def _is_named_indices(column: Column) -> bool:
+    return bool(naming.INDICES.fullmatch(column.key))
+
+
 def vector_columns(columns: Sequence[Column], request: Request) -> Choice:
     others = [column for column in columns if not column.is_numeric]
     lists = [c for c in others if c.mostly(is_vector) and c.key not in naming.SHAPES]
+    keys = {column.key for column in lists}
+    lists = [c for c in lists if not any(_are_indices(c, key) for key in keys)]
     joined = [column for column in others if column.mostly(is_joined)]
     named = [column for column in lists + joined if naming.VECTOR.fullmatch(column.key)]
     if named := named or list(filter(_claims_the_vectors, columns)):
-        return Choice(only(named, "vectors"))
+        # Any list beside "values" may say where they belong.
+        rivals = [c for c in lists if c not in named and named[0].key == "values"]
+        return Choice(only(named, "vectors"), rivals)
     numbers = [c for c in columns if _may_be_coordinate(c) and c.is_numeric]
     # "3,17,20" beside columns of numbers is likelier a list of tags than the vector.
     likely = [c for c in joined if len(numbers) < 2 or c.mostly(has_fraction)]
@@ -152,9 +166,8 @@ def sparse_columns(data: list[Column], columns: Sequence[Column], is_given: bool
     beside = {c.key: c for c in columns if c.path and c.path[:-1] == first.path[:depth]}
     if fields or (len(data) == 1 and not is_given):
         values = beside.get("values") if fields else first
-        stem = values.key.removesuffix("values") if values else ""
-        indices = (c for c in beside.values() if naming.INDICES.fullmatch(c.key))
-        data = [*(c for c in indices if c.key.startswith(stem)), values] if values else []
-    if len(data) != 2 or not naming.INDICES.fullmatch(data[0].key) or not data[0].mostly(is_list):
+        indices = [c for c in beside.values() if values and _are_indices(c, values.key)]
+        data = [*indices, values] if values else []
+    if len(data) != 2 or not _is_named_indices(data[0]) or not data[0].mostly(is_list):
         return []
     return data + [beside[key] for key in ("size", "dim", "dimension") if key in beside][:1]
