@@ -168,8 +168,17 @@ def test_a_chat_is_the_texts_of_its_turns(parse, columns, turn):
     assert batch.rows == [set().union(*map(shingles, chat)) for chat in chats]
 
 
-def test_chats_that_differ_only_in_a_call_of_a_tool_differ():
-    turns = ([{"role": "assistant", "content": None, "tool_calls": [x]}] for x in ("sum", "sort"))
+def test_a_turn_without_content_adds_nothing(parse):
+    said = {"role": "user", "content": QUESTIONS[0]}
+    chats = [[{"role": "system"}, said], [{"role": "system", "content": None}, said]]
+    assert parse([{"messages": x} for x in chats], "jaccard").rows == [shingles(QUESTIONS[0])] * 2
+
+
+@pytest.mark.parametrize("content", [None, ""])
+def test_chats_that_differ_only_in_a_call_of_a_tool_differ(content):
+    turns = (
+        [{"role": "assistant", "content": content, "tool_calls": [x]}] for x in ("sum", "sort")
+    )
     text = "".join(json.dumps({"messages": chat}) + "\n" for chat in turns)
     first, second = read(io.StringIO(text), "jaccard").rows
     assert first and second and first != second

@@ -94,6 +94,8 @@ def clean_text(text: str, line: int, request: Request) -> str:
     Western text has its accents one or two at a time among ASCII letters. Other scripts, read
     as Windows-1252, give runs of accents and symbols, and no guess is made for them.
     """
+    if text.isascii():
+        return text.strip().strip("\0")
     if is_undecoded(text) and is_undecoded(
         text := (_HALF_PAIR if request.has_stray_bytes else SURROGATE).sub("\ufffd", text)
     ):

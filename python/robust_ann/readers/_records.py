@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -31,6 +32,8 @@ _BATCH_CHARACTERS = 1 << 23
 
 
 def parse_label(cell: Any, line: int, request: Request) -> str:
+    if type(cell) is str:
+        return clean_text(cell, line, request)
     if isinstance(cell, bytes):
         cell = cell.decode("utf-8", "surrogateescape")
     if isinstance(cell, list | dict):
@@ -71,7 +74,7 @@ def _parser(layout: Layout, records: Sequence[Record], request: Request) -> _Par
         if all(is_zeros_and_ones(printed_set(x or "") if request.delimiter else x) for x in firsts):
             cause = "read the 0s and 1s as the items 0 and 1, not as bits; write bits as booleans"
             request.warn_once("bits", records[0][0], cause)
-        return lambda cells, line: parse_set(cells, line, request), list
+        return partial(parse_set, request), list
     if layout.is_sparse:
         sparse = SparseVectors(sample)
         return lambda cells, line: sparse.parse(cells), sparse.stack

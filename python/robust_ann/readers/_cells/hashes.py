@@ -84,6 +84,9 @@ class Hashes:
             )
         )
         self._has_usual_length = self._length in (8, 16) and lengths[self._length] > len(texts) / 2
+        #: Hex digits of this length need no judgement.
+        is_plain = self._format == "hex" and not self._may_be_decimal and self._length % 2 == 0
+        self._plain_length = self._length if is_plain else None
         if self._format in ("hex", "decimal"):
             request.found["content"] = f"{self._format} hashes"
         if self._format == "decimal":
@@ -99,6 +102,8 @@ class Hashes:
         return digits_of(cell).removeprefix(self._prefix)
 
     def parse(self, cell: Any) -> bytes | int:
+        if type(cell) is str and len(cell) == self._plain_length and _HEX.fullmatch(cell):
+            return bytes.fromhex(cell)
         if is_missing(cell):
             raise Fault("the hash is missing" + (f" (found {show(cell)})" if cell else ""))
         if self._format == "decimal":

@@ -106,6 +106,8 @@ def parse_id(cell: Any) -> int:
     """Return an id exactly, never by way of a float."""
     if type(cell) is int and 0 <= cell < 2**63:
         return cell
+    if type(cell) is str and len(cell) < 19 and cell.isascii() and cell.isdigit():
+        return int(cell)
     text = str(cell).strip()
     with suppress(InvalidOperation):
         value = Decimal(re.sub(r",0$", "", text))

@@ -18,6 +18,7 @@ _MEMBER = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|-?\d+|\.\.\.)"""
 _SPACED_MEMBERS = re.compile(rf"\[\s*{_MEMBER}(?:\s+{_MEMBER})+\s*\]")
 #: Where a turn of a chat, or a part of one, keeps its text.
 _TURN_TEXTS = ("content", "value", "text")
+_SPEAKERS = ("role", "from")
 
 
 def printed_set(text: str) -> Any:
@@ -37,22 +38,28 @@ def printed_set(text: str) -> Any:
 def is_chat(cell: Any) -> bool:
     """Whether `cell` is like [{"role": "user", "content": "Hello"}]."""
     first = cell[0] if isinstance(cell, list) and cell else None
-    return isinstance(first, dict) and any(key in first for key in _TURN_TEXTS)
+    return isinstance(first, dict) and any(key in first for key in (*_TURN_TEXTS, "role"))
 
 
 def _turn_texts(turns: list[Any]) -> Iterator[str]:
     """What has no text, such as an image or a tool's call, counts as its JSON."""
     for turn in turns:
         fields = turn if isinstance(turn, dict) else {"text": turn}
-        text = next((fields[key] for key in _TURN_TEXTS if fields.get(key) is not None), None)
+        # Parquet gives each turn every field of any, as a null.
+        fields = {key: x for key, x in fields.items() if x is not None and key not in _SPEAKERS}
+        text = next((fields[key] for key in _TURN_TEXTS if fields.get(key)), None)
         if isinstance(text, list):
             yield from _turn_texts(text)
-        else:
-            yield text if isinstance(text, str) else json.dumps(turn, default=str)
+        elif isinstance(text, str):
+            yield text
+        elif any(fields.values()):
+            yield json.dumps(fields, default=str, sort_keys=True)
 
 
-def parse_set(cells: Sequence[Any], line: int, request: Request) -> Any:
+def parse_set(request: Request, cells: Sequence[Any], line: int) -> Any:
     """Return a set; a tuple of texts, to be shingled with the rest of the batch; or None."""
+    if len(cells) == 1 and type(cells[0]) is str and not request.delimiter:
+        return (clean_text(cells[0], line, request),)
     texts: list[str] = []
     for cell in cells:
         if isinstance(cell, str):
