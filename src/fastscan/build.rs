@@ -76,8 +76,16 @@ impl FastScan {
             context,
         )?;
         let (starts, rows) = list(&homes, centroids.len())?;
-        let unfilled =
-            Self { projection, bytes, centroids, quantizer, starts, rows, blocks: Array::empty() };
+        let unfilled = Self {
+            projection,
+            byte_noise: bytes.noise(),
+            bytes,
+            centroids,
+            quantizer,
+            starts,
+            rows,
+            blocks: Array::empty(),
+        };
         if tune("SHOW", 0.0) > 0.0 {
             eprintln!(
                 "width {width} M {} noise {} cnoise {} cells {} lanes {}",

@@ -92,10 +92,14 @@ impl ByteRows {
         wide_dot(level(), self.row(row), &with.words) as f32 * with.scale * self.factors(row)[0]
     }
 
-    /// The squared distance from a vector, less that vector's square.
-    #[inline]
-    pub fn score(&self, row: usize, with: &Words) -> f32 {
-        self.factors(row)[1] - 2.0 * self.product(row, with)
+    /// The usual error of a row's product with a unit vector that is spread as the rows are.
+    pub fn noise(&self) -> f32 {
+        let spaced = (0..self.len()).step_by(self.len() / 64 + 1);
+        let mut scales: Vec<_> = spaced.map(|row| self.factors(row)[0]).collect();
+        scales.sort_unstable_by(f32::total_cmp);
+        // An axis's variance goes as the fourth power of its step, and rounding's is a twelfth.
+        let moment = |power| self.steps.iter().map(|step| step.powi(power)).sum::<f32>();
+        scales.get(scales.len() / 2).unwrap_or(&0.0) * (moment(6) / moment(4) / 12.0).sqrt()
     }
 
     pub fn decode(&self, row: usize, along: &mut [f32]) {

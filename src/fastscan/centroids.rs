@@ -104,7 +104,7 @@ impl Centroids {
             offset: tables.offset,
         }));
         estimates.resize(blocks, Estimates::default());
-        estimate(level(), &self.blocks, &tables.entries, tables.step, visits, estimates);
+        estimate(level(), (&self.blocks, false), &tables.entries, tables.step, visits, estimates);
     }
 
     /// Replaces the estimates of `cells` by their ranks, and sorts them.

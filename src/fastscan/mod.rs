@@ -8,7 +8,7 @@
 //! | Project the query onto the PCA axes | | `projection` |
 //! | Estimate its distance to every centroid | the cells to probe, nearest first | `centroids` |
 //! | Estimate the rows of those, from 4-bit codes of their residuals | a few times k | `quantizer` |
-//! | Rerank those by a byte for each axis | a little over k | `bytes` |
+//! | Rerank those by a byte for each axis | a little over k | `bytes`, `rerank` |
 //!
 //! `probe` runs the steps, and the target measures what is left exactly. A row is listed in its
 //! nearest cell and in a second one (`build`).
@@ -19,7 +19,7 @@ mod centroids;
 mod probe;
 mod projection;
 mod quantizer;
-mod shortlist;
+mod rerank;
 #[cfg(test)]
 mod tests;
 
@@ -44,6 +44,8 @@ pub struct FastScan {
     projection: Projection,
     /// By row number.
     bytes: ByteRows,
+    /// The usual error of their product with a unit vector.
+    byte_noise: f32,
     centroids: Centroids,
     /// Of the residuals.
     quantizer: Quantizer,
@@ -55,6 +57,10 @@ pub struct FastScan {
 }
 
 impl FastScan {
+    fn blocks_of(&self, cell: u32) -> std::ops::Range<u32> {
+        self.starts[cell as usize]..self.starts[cell as usize + 1]
+    }
+
     pub fn bytes(&self) -> usize {
         let lists = self.starts.bytes() + self.blocks.bytes() + self.rows.bytes();
         lists + self.projection.bytes() + self.bytes.bytes() + self.centroids.bytes()
@@ -85,6 +91,15 @@ impl FastScan {
         let known =
             rows.iter().fold(true, |all, &row| all & (row.wrapping_add(1) as usize <= of.len()));
         intact(known, "row number")?;
-        Ok(Self { projection, bytes, centroids, quantizer, starts, blocks, rows })
+        Ok(Self {
+            projection,
+            byte_noise: bytes.noise(),
+            bytes,
+            centroids,
+            quantizer,
+            starts,
+            blocks,
+            rows,
+        })
     }
 }

@@ -1,8 +1,11 @@
-//! Queries against the fast path, one at a time.
+//! A batch of queries against the fast path.
 //!
-//! A row's score is its squared distance from the query less the query's square, or under inner
-//! product minus twice the product. `effort` sets how many cells are probed, and how far above the
-//! k-th score an estimate may be and still be reranked.
+//! ```text
+//! for each query: rank the cells, and probe the best few, which gives it a threshold;
+//!                 list the other cells that are likely to hold a neighbour
+//! for each cell:  estimate its rows for the queries that listed it, reading it once
+//! for each query: rerank the rows that passed, and offer the finalists
+//! ```
 
 use std::cell::RefCell;
 
@@ -10,71 +13,57 @@ use super::bytes::Words;
 use super::centroids::Ranks;
 use super::projection::{Points, dot};
 use super::quantizer::Tables;
-use super::shortlist::{Shortlist, key};
-use super::{FastScan, NO_ROW, tune};
+use super::rerank::{Reranker, Scored, Seen, Shortlist, key};
+use super::{FastScan, tune};
 use crate::base::{CallContext, Result};
 use crate::kernel::fastscan::{
-    BLOCK_ROWS, Estimates, Visit, count_at_most, estimate, list_between,
+    BLOCK_ROWS, Estimates, Visit, count_at_most, estimate, lane_minima, list_between,
 };
 use crate::kernel::{level, prefetch};
 use crate::screen::{Target, order_points};
 use crate::space::{Metric, Rows};
 
-/// The cells, best by their estimates, among which the first to probe is chosen.
+/// The cells, best by their estimates, among which the first to probe are chosen.
 const FIRST_CHOICES: usize = 8;
-/// Blocks that are estimated before their rows are reranked, at most.
+/// Blocks that are estimated together, at most.
 const BLOCKS_AT_ONCE: usize = 64;
-/// How many rows' bytes are being prefetched.
-const ROWS_AHEAD: usize = 6;
-
-/// Memory that a thread keeps between calls, so that a lone query allocates next to nothing.
-#[derive(Default)]
-struct Scratch {
-    words: Words,
-    tables: Tables,
-    ranks: Ranks,
-    shortlist: Shortlist,
-    /// Cells with their ranks.
-    cells: Vec<(f32, u32)>,
-    visits: Vec<Visit>,
-    estimates: Vec<Estimates>,
-    /// Estimates with their lanes, and later their rows.
-    passes: Vec<(f32, u32)>,
-    finalists: Vec<usize>,
-}
-
-thread_local! {
-    static SCRATCH: RefCell<Scratch> = RefCell::default();
-}
+/// Fewer queries share too few cells to wait for one another.
+const LEAST_BATCH: usize = 32;
+/// The visits that may wait. They take 16 bytes each.
+const MOST_WAITING: usize = 1 << 20;
 
 /// What an effort stands for.
 #[derive(Clone, Copy)]
 struct Effort {
-    /// See `Probe::is_likely`.
+    /// See `is_likely`.
     cells: f32,
-    /// How many times its usual error an estimate may be above the threshold.
+    /// How many times its usual error an estimate may be above the threshold...
     margin: f32,
+    /// ...and the same for a score by bytes.
     slack: f32,
+    /// The most rows to rerank.
+    budget: usize,
     cmargin: f32,
-    floor: f32,
+    first: u32,
 }
 
 impl Effort {
-    fn new(effort: f64) -> Self {
-        static T: std::sync::OnceLock<[f32; 6]> = std::sync::OnceLock::new();
+    fn new(effort: f64, k: usize) -> Self {
+        static T: std::sync::OnceLock<[f32; 8]> = std::sync::OnceLock::new();
+        static LIVE: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
         let read = || {
             [
                 tune("K", 1.0),
                 tune("Z0", 2.3),
-                tune("Z1", 0.25),
-                tune("SLACK", 1.0),
+                tune("Z1", 0.15),
+                tune("SLACK", 1.5),
                 tune("CM", 1.0),
-                tune("FLOOR", 0.0),
+                tune("FIRST", 2.0),
+                tune("S1", 0.1),
+                0.0,
             ]
         };
-        let t = if effort > 1e6 {
-            return Self::new(1.0);
-        } else if std::env::var_os("LIVE").is_some() {
+        let t = if *LIVE.get_or_init(|| std::env::var_os("LIVE").is_some()) {
             read()
         } else {
             *T.get_or_init(read)
@@ -83,29 +72,74 @@ impl Effort {
         Self {
             cells: t[0] * effort,
             margin: (t[1] + t[2] * effort.ln()).max(1.0),
-            slack: t[3],
+            slack: (t[3] + t[6] * effort.ln()).max(0.0),
+            budget: ((2000 + 16 * k) as f32 * effort.max(1.0).sqrt()) as usize,
             cmargin: t[4],
-            floor: t[5],
+            first: t[5] as u32,
         }
+    }
+
+    /// Whether a cell is likely to hold a neighbour, if it ranks `gap` behind the best one, in units
+    /// of the neighbours' squared distance, and `before` cells are better. A query has only k
+    /// neighbours, so the more cells come first, the smaller the gap must be.
+    fn is_likely(&self, gap: f32, before: u32) -> bool {
+        gap * gap * gap * before as f32 <= self.cells
     }
 }
 
-struct Probe<'a, T> {
-    index: &'a FastScan,
-    target: &'a mut T,
-    scratch: &'a mut Scratch,
-    effort: Effort,
-    k: usize,
-    query: usize,
-    /// The query's square along the axes, and beside them.
+/// What a query keeps from step to step.
+#[derive(Default)]
+struct Query {
+    words: Words,
+    tables: Tables,
+    shortlist: Shortlist,
+    /// Rows that await the rerank, and the estimate that any more must be within.
+    passes: Vec<Scored>,
+    bar: f32,
+    /// Its square along the axes.
     square: f32,
-    rest: f32,
-    /// The usual error of a score by bytes, for each unit of distance.
-    byte_noise: f32,
-    /// The rank of the best cell, and how many cells have been probed.
+    /// The rank of its best cell, and how many cells it has probed or listed.
     best: f32,
     probed: u32,
-    stats: [usize; 3],
+    /// How many of them left it with fewer than k rows.
+    unfilled: u32,
+}
+
+/// A query's visit to a cell. The floats are as in `Visit`.
+#[derive(Clone, Copy)]
+struct Waiting {
+    cell: u32,
+    slot: u32,
+    base: f32,
+    offset: f32,
+}
+
+/// Memory that a thread keeps between calls, so that a query allocates next to nothing.
+#[derive(Default)]
+struct Scratch {
+    queries: Vec<Query>,
+    seen: Seen,
+    ranks: Ranks,
+    cells: Vec<Scored>,
+    waiting: Vec<Waiting>,
+    visits: Vec<Visit>,
+    estimates: Vec<Estimates>,
+    finalists: Vec<usize>,
+    stats: [usize; 4],
+}
+
+thread_local! {
+    static SCRATCH: RefCell<Scratch> = RefCell::default();
+}
+
+/// A query's slot is its place in `order`.
+struct Batch<'a, T> {
+    index: &'a FastScan,
+    target: &'a mut T,
+    context: &'a CallContext<'a>,
+    effort: Effort,
+    order: &'a [u32],
+    scratch: Scratch,
 }
 
 impl FastScan {
@@ -118,241 +152,264 @@ impl FastScan {
         target: &mut impl Target,
         context: &CallContext,
     ) -> Result<()> {
-        let (width, mut points) = (self.projection.width(), Points::default());
-        self.projection.of_queries((0..queries.len()).map(|query| queries.row(query)), &mut points);
-        // Taken, not borrowed: a signal handler that runs in `check` may search too.
-        let mut scratch = SCRATCH.take();
-        let effort = Effort::new(effort);
-        let mut stats = [0; 4];
-        // Near queries probe the same cells, which are then still in the cache.
+        let (width, len, mut points) = (self.projection.width(), queries.len(), Points::default());
+        self.projection.of_queries((0..len).map(|query| queries.row(query)), &mut points);
+        // Near queries need the same centroids and rows, which are then still in the cache.
         let leading =
             |along: &[f32]| std::array::from_fn(|axis| along.get(axis).copied().unwrap_or(0.0));
-        let order = order_points(
+        let order = &order_points(
             &points.along.chunks_exact(width).map(leading).collect::<Vec<_>>(),
             context,
         )?;
-        for query in order.iter().map(|&query| query as usize) {
+        // Taken, not borrowed: a signal handler that runs in `check` may search too.
+        let mut scratch = SCRATCH.take();
+        scratch.queries.resize_with(len.max(scratch.queries.len()), Query::default);
+        scratch.stats = [0; 4];
+        let effort = Effort::new(effort, k);
+        let mut batch = Batch { index: self, target, context, effort, order, scratch };
+        for (slot, query) in order.iter().map(|&query| query as usize).enumerate() {
             context.check()?;
-            let (along, rest) = (&points.along[query * width..][..width], points.rests[query]);
-            let square = dot(along, along);
-            // A score takes what the axes leave out of two vectors to be at right angles.
-            let known = self.projection.square_of(metric, target.radius(query)) - square + rest;
-            scratch.shortlist.reset(k, known.min(f32::MAX), self.bytes.len());
-            let dropped = self.projection.dim().saturating_sub(self.projection.axes()).max(1);
-            let byte_noise = self.byte_noise() + 2.0 * (rest / dropped as f32).sqrt();
-            let scratch = &mut scratch;
-            let mut probe = Probe {
-                index: self,
-                target,
-                scratch,
-                effort,
-                k,
-                query,
-                square,
-                rest,
-                byte_noise,
-                best: 0.0,
-                probed: 0,
-                stats: [0; 3],
-            };
-            probe.run(along, context)?;
-            stats[3] += probe.probed as usize;
-            (0..3).for_each(|i| stats[i] += probe.stats[i]);
+            let along = &points.along[query * width..][..width];
+            let known = self.projection.square_of(metric, batch.target.radius(query));
+            batch.begin(slot, k, along, points.rests[query], known);
+            batch.choose_cells(slot)?;
         }
-        if queries.len() > 100 && tune("SHOW", 0.0) > 1.0 {
-            eprintln!("rows, reranked, exact, cells {:?}", stats.map(|x| x / queries.len()));
+        batch.sweep()?;
+        (0..len).try_for_each(|slot| batch.finish(slot))?;
+        if len > 100 && tune("SHOW", 0.0) > 1.0 {
+            eprintln!("rows, reranked, exact, cells {:?}", batch.scratch.stats.map(|x| x / len));
         }
-        SCRATCH.set(scratch);
+        SCRATCH.set(batch.scratch);
         Ok(())
-    }
-
-    /// Rounding is off by 0.3 steps, and a row's scale is usually about that of the first centroid.
-    fn byte_noise(&self) -> f32 {
-        0.6 * self.bytes.steps[self.projection.axes().min(self.projection.dim()) / 8]
-            * self.bytes.factors(0)[0]
     }
 }
 
-impl<T: Target> Probe<'_, T> {
-    fn run(&mut self, along: &[f32], context: &CallContext) -> Result<()> {
-        let (index, scratch) = (self.index, &mut *self.scratch);
-        scratch.words.set(along, &index.bytes.steps);
-        index.quantizer.fill(along, &mut scratch.tables);
-        index.centroids.estimate(along, &mut scratch.ranks);
-        let (mut low, mut high) = (f32::NEG_INFINITY, scratch.ranks.bar_for(FIRST_CHOICES));
-        let mut listed = 0;
+impl<T: Target> Batch<'_, T> {
+    /// `known` is the squared distance within which other segments have found k rows.
+    fn begin(&mut self, slot: usize, k: usize, along: &[f32], rest: f32, known: f32) {
+        let (index, Scratch { queries, ranks, seen, .. }) = (self.index, &mut self.scratch);
+        let query = &mut queries[slot];
+        (query.square, query.probed, query.unfilled) = (dot(along, along), 0, 0);
+        query.words.set(along, &index.bytes.steps);
+        index.quantizer.fill(along, &mut query.tables);
+        index.centroids.estimate(along, ranks);
+        // A score takes what the axes leave out of two vectors to be at right angles.
+        let threshold = (known - query.square + rest).min(f32::MAX);
+        let dropped = index.projection.dim().saturating_sub(index.projection.axes()).max(1);
+        let noise = 2.0 * (index.byte_noise.powi(2) + rest / dropped as f32).sqrt();
+        let square = (!index.projection.is_product).then_some(query.square + rest);
+        query.shortlist.reset(
+            (k, self.effort.budget),
+            threshold,
+            square,
+            self.effort.slack * noise,
+        );
+        seen.reset(index.bytes.len(), &query.shortlist);
+    }
+
+    /// Lists more and more cells by their estimates, and probes the likely ones.
+    fn choose_cells(&mut self, slot: usize) -> Result<()> {
+        let mut cells = std::mem::take(&mut self.scratch.cells);
+        let (mut low, mut listed) = (f32::NEG_INFINITY, 0);
+        let (mut high, mut is_last) = (self.scratch.ranks.bar_for(FIRST_CHOICES), false);
         while low < high {
-            let mut cells = std::mem::take(&mut self.scratch.cells);
             self.scratch.ranks.list(low, high, &mut cells);
             listed += cells.len();
-            index.centroids.rerank(&self.scratch.words, &mut cells);
-            self.probe(&cells, context)?;
-            self.scratch.cells = cells;
-            (low, high) = (high, self.next_bar(high, listed));
-        }
-        self.offer_finalists()
-    }
-
-    /// The square of the distance at which neighbours are being found.
-    fn reach(&self) -> f32 {
-        let threshold = self.scratch.shortlist.threshold;
-        if self.index.projection.is_product && threshold < f32::MAX {
-            // Products have no distance; a cell is too far once it scores well below the k-th row.
-            return (1.0 + 0.0 * threshold).max(1e-3);
-        }
-        (threshold + self.square + self.rest).max(0.0)
-    }
-
-    /// Whether a cell of this rank is likely to hold a neighbour, if `before` cells are better. A
-    /// query has only k neighbours, so the more cells come first, the smaller the gap must be.
-    fn is_likely(&self, rank: f32, before: u32) -> bool {
-        let gap = ((rank - self.best) / self.reach()).max(self.effort.floor);
-        gap * gap * gap * before as f32 <= self.effort.cells
-    }
-
-    /// The estimate up to which cells are listed next: about four times as many, if they are likely.
-    fn next_bar(&self, bar: f32, listed: usize) -> f32 {
-        if listed >= self.index.centroids.len() {
-            return bar;
-        }
-        let error = self.effort.cmargin * self.index.centroids.noise() * self.square.sqrt();
-        let widest =
-            self.best + error + self.reach() * (self.effort.cells / listed.max(1) as f32).cbrt();
-        let (mut low, mut high) = (bar, widest.min(bar + 4.0 * (1.0 + self.square + bar.abs())));
-        if high <= low {
-            return bar;
-        }
-        for _ in 0..6 {
-            let middle = (low + high) / 2.0;
-            let count = count_at_most(level(), &self.scratch.ranks.estimates, middle);
-            if count as usize > listed
-                && (count as usize > 8 * listed || !self.is_likely(middle - error, count))
-            {
-                high = middle;
-            } else {
-                low = middle;
-            }
-        }
-        let is_last = !self.is_likely(high - error, listed as u32 + 1)
-            && count_at_most(level(), &self.scratch.ranks.estimates, high) as usize == listed;
-        if is_last { bar } else { high }
-    }
-
-    /// Probes those of `cells` that are likely. They ascend in rank.
-    fn probe(&mut self, cells: &[(f32, u32)], context: &CallContext) -> Result<()> {
-        let index = self.index;
-        for &(rank, cell) in cells {
-            if self.probed == 0 {
-                self.best = rank;
-            } else if !self.is_likely(rank, self.probed) {
+            self.index.centroids.rerank(&self.scratch.queries[slot].words, &mut cells);
+            self.probe(slot, &cells)?;
+            if is_last || listed >= self.index.centroids.len() {
                 break;
             }
-            self.probed += 1;
-            let cell = cell as usize;
-            let (mut base, mut distance) = (rank - index.centroids.biases[cell], 1.0);
-            if !index.projection.is_product {
-                base += index.centroids.bytes.factors(cell)[1];
-                distance = (base + self.square).max(0.0).sqrt();
-            }
-            // A row's error grows with its scale, so the margin is added to its product.
-            let offset =
-                self.scratch.tables.offset + self.effort.margin * index.quantizer.noise * distance;
-            for block in index.starts[cell]..index.starts[cell + 1] {
-                self.scratch.visits.push(Visit { block, base, offset });
-                if self.scratch.visits.len() == BLOCKS_AT_ONCE {
-                    context.check()?;
-                    self.scan();
-                }
-            }
-            // The threshold falls fastest in the first cells.
-            if self.probed <= 4 && self.probed.is_power_of_two() {
-                self.scan();
+            (low, (high, is_last)) = (high, self.next_bar(slot, high, listed));
+        }
+        self.scratch.cells = cells;
+        self.scratch.queries[slot].bar = self.scratch.queries[slot].shortlist.threshold;
+        Ok(())
+    }
+
+    /// The estimate up to which cells are listed next, and whether no cell above it is likely.
+    fn next_bar(&self, slot: usize, bar: f32, listed: usize) -> (f32, bool) {
+        let (query, estimates) = (&self.scratch.queries[slot], &self.scratch.ranks.estimates);
+        let best =
+            query.best + self.effort.cmargin * self.index.centroids.noise() * query.square.sqrt();
+        let reach = query.shortlist.reach();
+        let widest = best + reach * (self.effort.cells / listed.max(1) as f32).cbrt();
+        // The threshold may yet fall far, so the list grows by steps.
+        let farthest = bar + 2.0 * (1.0 + query.square + bar.abs());
+        let (mut low, mut high, mut is_last) = (bar, widest.min(farthest), widest <= farthest);
+        for _ in 0..if low < high { 6 } else { 0 } {
+            let middle = (low + high) / 2.0;
+            let count = count_at_most(level(), estimates, middle);
+            let is_likely = self.effort.is_likely((middle - best) / reach, count);
+            if is_likely && count as usize <= 16 * listed {
+                low = middle;
+            } else {
+                (high, is_last) = (middle, !is_likely);
             }
         }
-        self.scan();
+        (high, is_last)
+    }
+
+    /// Probes those of `cells` that are likely, now or in the sweep. They ascend in rank.
+    fn probe(&mut self, slot: usize, cells: &[Scored]) -> Result<()> {
+        let (index, effort) = (self.index, self.effort);
+        for &(rank, cell) in cells {
+            let query = &mut self.scratch.queries[slot];
+            if query.probed == 0 {
+                query.best = rank;
+            }
+            let gap = (rank - query.best) / query.shortlist.reach();
+            if !effort.is_likely(gap, query.probed) || query.shortlist.budget == 0 {
+                break;
+            }
+            query.unfilled += u32::from(query.probed > 0 && !query.shortlist.is_full());
+            query.probed += 1;
+            let (mut base, mut distance) = (rank - index.centroids.biases[cell as usize], 1.0);
+            if !index.projection.is_product {
+                base += index.centroids.bytes.factors(cell as usize)[1];
+                distance = (base + query.square).max(0.0).sqrt();
+            }
+            // A row's error grows with its scale, so the margin is added to its product.
+            let offset = query.tables.offset + effort.margin * index.quantizer.noise * distance;
+            // The threshold falls fastest in the first cells, and under a filter it falls for long.
+            let (probed, is_settled) = (
+                query.probed,
+                query.shortlist.is_full() && query.probed > effort.first * (query.unfilled + 1),
+            );
+            if is_settled
+                && self.order.len() >= LEAST_BATCH
+                && self.scratch.waiting.len() < MOST_WAITING
+            {
+                self.scan_now(slot);
+                self.scratch.waiting.push(Waiting { cell, slot: slot as u32, base, offset });
+                continue;
+            }
+            for block in index.blocks_of(cell) {
+                self.scratch.visits.push(Visit { block, base, offset });
+                if probed <= 2 {
+                    prefetch(&index.rows[block as usize * BLOCK_ROWS..][..BLOCK_ROWS], usize::MAX);
+                }
+                if self.scratch.visits.len() == BLOCKS_AT_ONCE {
+                    self.context.check()?;
+                    self.scan_now(slot);
+                }
+            }
+            if probed <= 4 && probed.is_power_of_two() {
+                self.scan_now(slot);
+            }
+        }
+        self.scan_now(slot);
         Ok(())
     }
 
     /// Estimates the blocks in `visits`, and reranks the rows that pass.
-    fn scan(&mut self) {
-        let (index, Scratch { tables, visits, estimates, passes, shortlist, .. }) =
-            (self.index, &mut *self.scratch);
-        estimates.resize(estimates.len().max(visits.len()), Estimates::default());
-        let estimates = &mut estimates[..visits.len()];
-        estimate(level(), &index.blocks, &tables.entries, tables.step, visits, estimates);
-        self.stats[0] += 32 * visits.len();
-        passes.clear();
-        list_between(level(), estimates, f32::NEG_INFINITY, shortlist.threshold, passes);
-        for (_, lane) in passes.iter_mut() {
-            *lane = visits[*lane as usize / BLOCK_ROWS].block * BLOCK_ROWS as u32
-                + *lane % BLOCK_ROWS as u32;
-            prefetch(&index.rows[*lane as usize..][..1], 1);
+    fn scan_now(&mut self, slot: usize) {
+        if self.scratch.visits.is_empty() {
+            return;
         }
-        visits.clear();
-        let mut passes = std::mem::take(passes);
-        let (mut left, mut count) = (&mut passes[..], self.k + self.k / 2 + 2);
-        // The likeliest go first, so that the threshold falls early and spares the others.
-        while !left.is_empty() {
-            if left.len() > count + count / 2 {
-                left.select_nth_unstable_by_key(count, |pass| key(pass.0));
-            } else {
-                count = left.len();
-            }
-            let (first, rest) = left.split_at_mut(count);
-            self.rerank(first);
-            let kept = retain(rest, |pass| pass.0 <= self.scratch.shortlist.threshold);
-            (left, count) = (&mut rest[..kept], 2 * count);
+        self.estimate(slot, true);
+        let shortlist = &self.scratch.queries[slot].shortlist;
+        let mut low = f32::NEG_INFINITY;
+        if !shortlist.is_full() && shortlist.k < BLOCK_ROWS {
+            // Without a threshold every row would pass, so the best few are tried first.
+            let mut minima =
+                lane_minima(level(), &self.scratch.estimates[..self.scratch.visits.len()]);
+            let count = (2 * shortlist.k).min(BLOCK_ROWS - 1);
+            let bar = minima.select_nth_unstable_by_key(count, |&x| key(x)).1.min(f32::MAX);
+            self.list(slot, low, bar);
+            self.rerank(slot);
+            low = bar;
         }
-        self.scratch.passes = passes;
+        self.list(slot, low, self.scratch.queries[slot].shortlist.threshold);
+        self.rerank(slot);
+        self.scratch.visits.clear();
     }
 
-    fn slack(&self) -> f32 {
-        3.0 * self.effort.slack * self.byte_noise * self.reach().min(1e12).sqrt()
-    }
-
-    fn rerank(&mut self, passes: &mut [(f32, u32)]) {
-        let (index, slack) = (self.index, self.slack());
-        let Scratch { words, shortlist, .. } = &mut *self.scratch;
-        let kept = retain(passes, |(_, lane)| {
-            *lane = index.rows[*lane as usize];
-            *lane != NO_ROW && self.target.is_live(*lane as usize) && shortlist.is_new(*lane)
-        });
-        self.stats[1] += kept;
-        let passes = &passes[..kept];
-        passes.iter().take(ROWS_AHEAD).for_each(|&(_, row)| index.bytes.prefetch(row as usize));
-        for (at, &(_, row)) in passes.iter().enumerate() {
-            if let Some(&(_, ahead)) = passes.get(at + ROWS_AHEAD) {
-                index.bytes.prefetch(ahead as usize);
-            }
-            let score = match index.projection.is_product {
-                true => -2.0 * index.bytes.product(row as usize, words),
-                false => index.bytes.score(row as usize, words),
-            };
-            if score <= shortlist.threshold + slack && self.target.wants(self.query, row as usize) {
-                shortlist.push(score, row);
-            }
-        }
-    }
-
-    fn offer_finalists(&mut self) -> Result<()> {
-        let bar = self.scratch.shortlist.threshold + self.slack();
-        let Scratch { shortlist, finalists, .. } = &mut *self.scratch;
-        finalists.clear();
-        finalists.extend(
-            shortlist.rows.iter().filter(|(score, _)| *score <= bar).map(|&(_, row)| row as usize),
+    fn estimate(&mut self, slot: usize, is_cold: bool) {
+        let Scratch { queries, visits, estimates, stats, .. } = &mut self.scratch;
+        stats[0] += 32 * visits.len();
+        estimates.resize(BLOCKS_AT_ONCE, Estimates::default());
+        let tables = &queries[slot].tables;
+        estimate(
+            level(),
+            (&self.index.blocks, is_cold),
+            &tables.entries,
+            tables.step,
+            visits,
+            estimates,
         );
-        self.stats[2] += finalists.len();
-        self.target.offer_all(self.query, finalists)
     }
-}
 
-/// Moves the items that `keep` accepts to the front, and returns their number.
-#[inline]
-fn retain<I: Copy>(items: &mut [I], mut keep: impl FnMut(&mut I) -> bool) -> usize {
-    let mut kept = 0;
-    for at in 0..items.len() {
-        items[kept] = items[at];
-        kept += usize::from(keep(&mut items[kept]));
+    /// Adds to a query's passes the rows whose estimates are above `low` and at most `high`.
+    fn list(&mut self, slot: usize, low: f32, high: f32) {
+        let Scratch { queries, visits, estimates, .. } = &mut self.scratch;
+        let (passes, rows) = (&mut queries[slot].passes, &self.index.rows);
+        let start = passes.len();
+        list_between(level(), &estimates[..visits.len()], low, high, passes);
+        for (_, lane) in &mut passes[start..] {
+            let block = visits[*lane as usize / BLOCK_ROWS].block as usize;
+            *lane = rows[block * BLOCK_ROWS + *lane as usize % BLOCK_ROWS];
+        }
     }
-    kept
+
+    fn rerank(&mut self, slot: usize) {
+        let Scratch { queries, seen, .. } = &mut self.scratch;
+        let Query { words, shortlist, passes, .. } = &mut queries[slot];
+        let (index, target, query) = (self.index, &*self.target, self.order[slot] as usize);
+        shortlist.rerank(&mut Reranker { index, target, query, words, seen }, passes);
+        passes.clear();
+    }
+
+    /// Makes the visits that wait, cell by cell.
+    fn sweep(&mut self) -> Result<()> {
+        let mut waiting = std::mem::take(&mut self.scratch.waiting);
+        waiting.sort_unstable_by_key(|visit| visit.cell);
+        for (at, &Waiting { cell, slot, base, offset }) in waiting.iter().enumerate() {
+            if let Some(next) = waiting.get(at + 1) {
+                prefetch(&self.scratch.queries[next.slot as usize].tables.entries, usize::MAX);
+            }
+            let (slot, blocks) = (slot as usize, self.index.blocks_of(cell));
+            let is_cold = at == 0 || waiting[at - 1].cell != cell;
+            for first in blocks.clone().step_by(BLOCKS_AT_ONCE) {
+                if is_cold || at % 64 == 0 {
+                    self.context.check()?;
+                }
+                let blocks = (first..blocks.end).take(BLOCKS_AT_ONCE);
+                self.scratch.visits.extend(blocks.map(|block| Visit { block, base, offset }));
+                self.estimate(slot, is_cold);
+                self.list(slot, f32::NEG_INFINITY, self.scratch.queries[slot].bar);
+                self.scratch.visits.clear();
+                let Query { passes, bar, .. } = &mut self.scratch.queries[slot];
+                if passes.len() > 2 * self.effort.budget {
+                    *bar = passes
+                        .select_nth_unstable_by_key(self.effort.budget, |pass| key(pass.0))
+                        .1
+                        .0
+                        .next_down();
+                    passes.truncate(self.effort.budget);
+                }
+            }
+        }
+        waiting.clear();
+        self.scratch.waiting = waiting;
+        Ok(())
+    }
+
+    fn finish(&mut self, slot: usize) -> Result<()> {
+        self.context.check()?;
+        let Scratch { queries, seen, .. } = &mut self.scratch;
+        if !queries[slot].passes.is_empty() {
+            seen.reset(self.index.bytes.len(), &queries[slot].shortlist);
+            self.rerank(slot);
+        }
+        let Scratch { queries, finalists, stats, .. } = &mut self.scratch;
+        // A crowd of copies leaves large buffers, which the thread should not keep.
+        queries[slot].passes.shrink_to(1024);
+        finalists.clear();
+        finalists.extend(queries[slot].shortlist.finalists());
+        stats[1] += self.effort.budget - queries[slot].shortlist.budget;
+        stats[2] += finalists.len();
+        stats[3] += queries[slot].probed as usize;
+        self.target.offer_all(self.order[slot] as usize, finalists)
+    }
 }

@@ -81,16 +81,18 @@ fn estimate_block<S: Lookups>(
 }
 
 kernel! {
-    /// Sets `out[i]` to the estimates of `visits[i]`.
-    pub fn estimate(blocks: &[Line], tables: &[Table], step: f32, visits: &[Visit], out: &mut [Estimates]) {
-        let tables: &[[Table; 2]] = cast_slice(tables);
+    /// Sets `out[i]` to the estimates of `visits[i]`. The flag tells whether the blocks are likely to
+    /// be out of the cache.
+    pub fn estimate(blocks: (&[Line], bool), tables: &[Table], step: f32, visits: &[Visit], out: &mut [Estimates]) {
+        let ((blocks, is_cold), tables): (_, &[[Table; 2]]) = (blocks, cast_slice(tables));
         let width = FACTOR_LINES + tables.len();
         let ahead = LINES_AHEAD.div_ceil(width);
-        for visit in visits.iter().take(ahead) {
+        let cold = if is_cold { visits } else { &[] };
+        for visit in cold.iter().take(ahead) {
             prefetch(&blocks[visit.block as usize * width..][..width], usize::MAX);
         }
         for (at, (&visit, out)) in visits.iter().zip(out).enumerate() {
-            if let Some(later) = visits.get(at + ahead) {
+            if let Some(later) = cold.get(at + ahead) {
                 prefetch(&blocks[later.block as usize * width..][..width], usize::MAX);
             }
             let block = &blocks[visit.block as usize * width..][..width];
