@@ -21,7 +21,9 @@ def test_numbered_columns_as_pandas_writes_them(names, delimiter):
     assert (batch.rows.tolist(), batch.labels) == ([[0.5, 1.5], [9.5, 1.5]], ["north", "south"])
 
 
-def test_numbered_columns_above_whole_numbers_are_doubted():
+def test_numbered_columns_that_may_be_a_row_are_doubted():
+    with pytest.warns(ReadWarning, match="for data, not a header"):
+        assert len(read(io.StringIO(",250,500\n,0.5,1.5\n,9.5,1.5\n"), "euclidean")) == 3
     with pytest.warns(ReadWarning, match="for a header, not data.*--no-header"):
         assert len(read(io.StringIO(",250,500\nnorth,1,2\nsouth,9,1\n"), "euclidean")) == 2
 
@@ -117,3 +119,17 @@ def test_the_table_of_fpsim2_is_named(tmp_path):
         file["fps"] = np.zeros(3, [("fp_id", "i8"), ("f1", "u8"), ("popcnt", "i8")])
     with pytest.raises(ReadError, match=r"FPSim2.*\.fps"):
         read(tmp_path / "a.h5", "tanimoto")
+
+
+def test_a_list_of_files_is_one_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.csv").write_text("id,text\n5,red kite\n")
+    (tmp_path / "b.jsonl").write_text('\n{"text": "grey heron", "id": 3}\n')
+    (tmp_path / "c.jsonl").write_text('{"text": "no id"}\n')
+    batch = read([tmp_path / "a.csv", "b.jsonl"], "jaccard")
+    assert (batch.ids.tolist(), batch.labels) == ([5, 3], ["red kite", "grey heron"])
+    assert str(batch.error(1, "bad")) == "b.jsonl, line 2: bad" and len(batch.reading.shards) == 2
+    with pytest.raises(ReadError, match=r"differ: a\.csv .* but c\.jsonl"):
+        read(["a.csv", "c.jsonl"], "jaccard")
+    with pytest.raises(ReadError, match="no rows"):
+        read([], "jaccard")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ._errors import ReadError
+from ._errors import ReadError, listing
 from ._reading import Reading
 
 Rows = NDArray[Any] | list[set[Any]]
@@ -56,6 +57,13 @@ class Batch:
         return ReadError(files[-1], line, cause, self.unit)
 
 
+def _common_name(files: list[str]) -> str:
+    with suppress(ValueError):  # Some paths are absolute, and some not.
+        if folder := os.path.commonpath(files):
+            return folder
+    return listing(list(dict.fromkeys(files)))
+
+
 def join(batches: Sequence[Batch]) -> Batch:
     """Put the chunks of one file or folder together."""
     first = batches[0]
@@ -78,7 +86,7 @@ def join(batches: Sequence[Batch]) -> Batch:
         ids=np.concatenate(ids) if ids else None,
         labels=labels or None,
         lines=np.concatenate([batch.lines for batch in batches]),
-        file=first.file if files[-1] == first.file else os.path.commonpath(files),
+        file=first.file if files[-1] == first.file else _common_name(files),
         unit=first.unit,
         columns=first.columns,
         reading=replace(first.reading, rows=starts[-1]),

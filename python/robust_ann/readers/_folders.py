@@ -1,8 +1,8 @@
-"""A folder of shards, read as one file."""
+"""A folder of shards, or a list of files, read as one file."""
 
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
@@ -13,6 +13,8 @@ from ._batch import Batch
 from ._errors import listing, option, show
 from ._request import TEXT_FORMATS, Request
 from ._source import format_by_suffix
+
+_ReadFile = Callable[[str, Request], Iterator[Batch]]
 
 # Numbers, and the random names that Spark and pyarrow give to their files.
 _SERIAL = re.compile(r"[0-9a-f]{8}[-0-9a-f]*|\d+")
@@ -67,14 +69,23 @@ def _shape(batch: Batch) -> object:
     return reading.dim, kind, reading.data, batch.ids is None, batch.labels is None
 
 
-def read_folder(
-    request: Request, read_file: Callable[[str, Request], Iterator[Batch]]
-) -> Iterator[Batch]:
+def read_folder(request: Request, read_file: _ReadFile) -> Iterator[Batch]:
     shards, others = _choose_shards(Path(request.file), request)
-    first = None
-    for done, name in enumerate(shards):
-        path = os.path.join(request.file, name)
-        own = replace(request, file=path, found={}, ends={}, partitions=_partitions(name))
+    parts = [(os.path.join(request.file, name), _partitions(name)) for name in shards]
+    for batch in read_several(parts, request, read_file):
+        left_out = (*batch.reading.left_out, *others)
+        yield replace(
+            batch, reading=replace(batch.reading, shards=tuple(shards), left_out=left_out)
+        )
+
+
+def read_several(
+    parts: Sequence[tuple[str, dict[str, str | None]]], request: Request, read_file: _ReadFile
+) -> Iterator[Batch]:
+    """Each part is a path, and the columns that its folders stand for."""
+    first, paths = None, tuple(path for path, _ in parts)
+    for done, (path, partitions) in enumerate(parts):
+        own = replace(request, file=path, found={}, ends={}, partitions=partitions)
         for batch in read_file(path, own):
             if first is None:
                 first = batch
@@ -83,7 +94,5 @@ def read_folder(
                 raise request.error(None, f"{cause}, but {path} with {batch.reading}")
             types = (first.reading.fingerprint_type, batch.reading.fingerprint_type)
             own.compare_fingerprint_types(*types, first.file)
-            left_out = (*batch.reading.left_out, *others)
-            reading = replace(batch.reading, shards=tuple(shards), left_out=left_out)
-            share = (done + batch._share) / len(shards) if batch._share else 0.0
-            yield replace(batch, reading=reading, _share=share)
+            share = (done + batch._share) / len(parts) if batch._share else 0.0
+            yield replace(batch, reading=replace(batch.reading, shards=paths), _share=share)

@@ -18,7 +18,7 @@ from .._metrics import METRICS
 from ._batch import Batch, join
 from ._decode import numbered_lines
 from ._errors import option
-from ._folders import read_folder
+from ._folders import read_folder, read_several
 from ._formats.archives import read_npz
 from ._formats.arrow import read_feather, read_parquet
 from ._formats.delimited.table import read_delimited
@@ -54,8 +54,9 @@ _BINARY: dict[str, tuple[Callable[[Opened, Request], Iterator[Batch]], tuple[str
 def read(source: Source, metric: str, **options: Unpack[ReadOptions]) -> Batch:
     """Read a whole file as the rows of an index with this `metric`.
 
-    `source` is the path of a file or of a folder of shards, an open file, or "-" for standard
-    input. `ReadOptions` lists the options, and the batch's `reading` shows what was chosen.
+    `source` is the path of a file or of a folder of shards, a list of paths, an open file, or "-"
+    for standard input. `ReadOptions` lists the options, and the batch's `reading` shows what was
+    chosen.
     Raises `ReadError` if the file cannot be opened, is damaged or ambiguous, or holds no rows.
     """
     chunks = list(read_chunks(source, metric, **options))
@@ -100,6 +101,9 @@ def request_for(
 def raw_chunks(source: Source, request: Request) -> Iterator[Batch]:
     """Yield batches in which a row of texts, a tuple, has yet to be shingled."""
     try:
+        if isinstance(source, list | tuple):
+            yield from read_several([(os.fspath(x), {}) for x in source], request, raw_chunks)
+            return
         if isinstance(source, str | os.PathLike) and source != "-" and os.path.isdir(source):
             yield from read_folder(request, raw_chunks)
             return

@@ -29,7 +29,7 @@ class Reading:
     left_out: tuple[str | int, ...] = ()
     """The columns, arrays and files of a folder that were not used."""
     shards: tuple[str, ...] = ()
-    """The files of a folder, in the order of their rows."""
+    """The files of a folder or a list, in the order of their rows."""
     fingerprint_type: str | None = None
     """What an .fps file says made its fingerprints. Those of two types cannot be compared."""
 

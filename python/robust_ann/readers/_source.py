@@ -9,15 +9,16 @@ import re
 import shutil
 import sys
 import tempfile
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import PurePath
 from typing import IO, Any
 
-from ._errors import option
+from ._errors import listing, option
 from ._request import FORMATS, Request
 from ._zstd import ZstdReader
 
-Source = str | os.PathLike[str] | IO[bytes] | IO[str]
+Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | IO[bytes] | IO[str]
 
 _HEAD_BYTES = 64
 _COMPRESSIONS: dict[bytes, Any] = {
@@ -94,6 +95,8 @@ def name_of(source: Source) -> str:
     """Return what messages call `source`."""
     if isinstance(source, str | os.PathLike):
         return "standard input" if source == "-" else os.fspath(source)
+    if isinstance(source, list | tuple) and all(isinstance(x, str | os.PathLike) for x in source):
+        return listing(list(map(os.fspath, source))) or "an empty list"
     if not hasattr(source, "read"):
         raise TypeError(f"expected a path or an open file, not {type(source).__name__}")
     name = getattr(source, "name", None)

@@ -77,7 +77,8 @@ def _judge_numbers(cells: Sequence[str], below: Sequence[Sequence[str]]) -> tupl
     if (are_years and (is_apart or only_whole)) or (is_apart and only_ordered):
         return True, True
     is_unlike = is_apart or (len(rows) > 2 and (only_whole or only_ordered))
-    return False, len(values) > 2 and (are_years or (is_even and is_unlike))
+    is_long = len(values) > 2 or cells[0] == ""
+    return False, is_long and (are_years or (is_even and is_unlike))
 
 
 def _doubt_header(line: int, cells: Sequence[str], is_header: bool, request: Request) -> None:
