@@ -32,7 +32,7 @@ __all__ = ["KNeighborsTransformer", "RadiusNeighborsTransformer"]
 _METRICS = METRICS | {name: x for x in METRICS.values() for name in x.sklearn_aliases}
 _OTHER_METRICS = sorted({name for names in VALID_METRICS.values() for name in names} - {*_METRICS})
 #: What scikit-learn calls Minkowski's distance with these exponents.
-_NAMED_POWERS = {1: "manhattan", 2: "euclidean"}
+_NAMED_POWERS = {x.power: x.name for x in METRICS.values() if x.power}
 _MODES = ("distance", "connectivity")
 _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
 
@@ -80,7 +80,7 @@ class _GraphTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseE
         self.index_: Any = Index(rows, metric.name, radius, p=p, threads=threads, **options)
         self._zeros, self._borrowed = np.flatnonzero(zero).astype(np.int64), None
         self.n_samples_fit_ = self._n_features_out = count
-        self.effective_metric_ = _NAMED_POWERS.get(p or 0, self.metric)
+        self.effective_metric_ = _NAMED_POWERS.get(p or 0.0, self.metric)
         self.effective_metric_params_ = {"p": p, "w": None} if p not in (None, 1, 2) else {}
         return self
 
