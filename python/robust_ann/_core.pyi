@@ -162,6 +162,7 @@ class Segment:
     ) -> tuple[Segment, list[float]]:
         """Also returns what a usual query does there, as in `Work` of the core's cells."""
 
+    def with_kd_tree(self, metric: Metric, call: CallContext) -> Segment: ...
     def with_fast_path(self, metric: Metric, axes: _Axes, call: CallContext) -> Segment: ...
     @property
     def has_fast_path(self) -> bool: ...
@@ -248,6 +249,9 @@ def likely(
     call: CallContext,
 ) -> tuple[_Ints, _Floats]:
     """The fast path's rows. `promise` is the factor c and the index's radius, which still hold."""
+
+def kd_tree_bytes(rows: int, dim: int) -> int | None:
+    """`None` if the vectors are too long for a k-d tree."""
 
 def fast_path_bytes(rows: int, dim: int, axes: int) -> int: ...
 def pairs(

@@ -59,14 +59,19 @@ class Filter:
         for segment in segments:
             self._view(segment).compact(context)
 
-    def _applied(self, segments: Segments, queries: int, context: _core.CallContext) -> Segments:
-        """The quickest segments for so many exact queries."""
-        if not self._is_reused:
-            return self._masked(segments)
-        return tuple([self._view(segment).for_exact(queries, context) for segment in segments])
-
-    def _masked(self, segments: Segments) -> Segments:
-        return tuple([self._view(segment).masked for segment in segments])
+    def _applied(
+        self, segments: Segments, queries: int, context: _core.CallContext, fast_k: int = 0
+    ) -> Segments:
+        """The quickest segments for so many queries, which may take a fast path for `fast_k`."""
+        views = [self._view(segment) for segment in segments]
+        return tuple(
+            [
+                view.masked
+                if not self._is_reused or (fast_k and view.masked.takes_fast_path(fast_k))
+                else view.quickest(queries, context)
+                for view in views
+            ]
+        )
 
 
 #: For all queries, or for each.

@@ -193,7 +193,7 @@ class Index(BaseIndex, kind="Index"):
         rows = now.space.read(queries, self._context)[0]
         radii, left_out = np.full(len(rows), np.inf), excluded.read(exclude, len(rows))
         request = Request(now.space.core, now.segments, rows, radii, left_out)
-        batch = self._split(now, request, allow, 1 if ledger else factor)
+        batch = self._split(now, request, allow, k if ledger else 0)
         with self._calling("searching") as context:
             if ledger is None:
                 found = [_core.nearest(part, k, factor, context) for part in batch.parts]
@@ -322,7 +322,7 @@ class Index(BaseIndex, kind="Index"):
         left_out = excluded.read(exclude, len(rows))
         return self._split(now, Request(now.space.core, now.segments, rows, radii, left_out), allow)
 
-    def _split(self, now: Snapshot, request: Request, allow: Any, c: float = 1) -> Split:
+    def _split(self, now: Snapshot, request: Request, allow: Any, fast_k: int = 0) -> Split:
         """A request for each filter of `allow`, all on the rows of one moment."""
         if allow is None:
             return Split([request])
@@ -330,9 +330,7 @@ class Index(BaseIndex, kind="Index"):
         def kept_to(chosen: Filter | None, part: Request) -> Request:
             if chosen is None:
                 return part
-            if c > 1:
-                return part.on(chosen._masked(now.segments))
-            return part.on(chosen._applied(now.segments, len(part.radii), self._context))
+            return part.on(chosen._applied(now.segments, len(part.radii), self._context, fast_k))
 
         if not isinstance(allow, Filter):
             count = len(request.radii)

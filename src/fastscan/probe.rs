@@ -13,7 +13,7 @@ use super::bytes::Words;
 use super::centroids::Ranks;
 use super::projection::{Points, dot};
 use super::quantizer::Tables;
-use super::rerank::{Reranker, Scored, Seen, Shortlist, key};
+use super::rerank::{Noise, Reranker, Scored, Seen, Shortlist, key};
 use super::{FastScan, tune};
 use crate::base::{CallContext, Result};
 use crate::kernel::fastscan::{
@@ -196,14 +196,13 @@ impl<T: Target> Batch<'_, T> {
         // A score takes what the axes leave out of two vectors to be at right angles.
         let threshold = (known - query.square + rest).min(f32::MAX);
         let dropped = index.projection.dim().saturating_sub(index.projection.axes()).max(1);
-        let noise = 2.0 * (index.byte_noise.powi(2) + rest / dropped as f32).sqrt();
-        let square = (!index.projection.is_product).then_some(query.square + rest);
-        query.shortlist.reset(
-            (k, self.effort.budget),
-            threshold,
-            square,
-            self.effort.slack * noise,
+        let (rounding, shared) = (
+            self.effort.slack * 2.0 * index.byte_noise,
+            self.effort.slack * (2.0 / (dropped as f32).sqrt()).max(0.35),
         );
+        let noise = Noise { rounding, rest: rest.sqrt(), shared };
+        let square = (!index.projection.is_product).then_some(query.square + rest);
+        query.shortlist.reset((k, self.effort.budget), threshold, square, noise);
         seen.reset(index.bytes.len(), &query.shortlist);
     }
 

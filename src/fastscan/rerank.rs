@@ -64,8 +64,18 @@ pub(super) struct Shortlist {
     pub budget: usize,
     /// The query's square, which makes a score a squared distance; `None` for products.
     square: Option<f32>,
-    /// How far above the threshold a finalist may score, for each unit of distance.
-    noise: f32,
+    noise: Noise,
+}
+
+/// What decides how far above the threshold a finalist may score.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Noise {
+    /// From rounding to bytes, for each unit of distance from the query.
+    pub rounding: f32,
+    /// The length of what the axes leave out of the query, and the share of its product with a
+    /// row's that is allowed for.
+    pub rest: f32,
+    pub shared: f32,
 }
 
 impl Shortlist {
@@ -74,7 +84,7 @@ impl Shortlist {
         (k, budget): (usize, usize),
         threshold: f32,
         square: Option<f32>,
-        noise: f32,
+        noise: Noise,
     ) {
         (self.k, self.budget, self.threshold, self.square, self.noise) =
             (k, budget, threshold, square, noise);
@@ -98,7 +108,9 @@ impl Shortlist {
     }
 
     fn slack(&self) -> f32 {
-        self.noise * self.reach().min(1e12).sqrt()
+        let (Noise { rounding, rest, shared }, distance) = (self.noise, self.reach().sqrt());
+        // A row that is near the query is near it beside the axes, too.
+        rounding * distance + shared * rest * rest.min(distance)
     }
 
     /// Reranks those of `passes` that may be among the best. The likeliest go first, so that the

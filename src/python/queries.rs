@@ -6,7 +6,7 @@ use super::context::PyCallContext;
 use super::rows::{Distances, Ids, PyMetric, PyRows};
 use super::segment::{PySegment, borrowed};
 use crate::base::{CallContext, Key, Result, try_vec};
-use crate::screen::Nearest;
+use crate::screen::{KD_TREE_DIM, KdTree, Nearest};
 use crate::search::{self, Answer, Goal, Hit, Promise, Request};
 
 /// Hits as two flat arrays.
@@ -142,6 +142,12 @@ fn padded(answers: Vec<Vec<Answer>>, k: usize, context: &CallContext) -> Result<
     Columns::new(len, answers.into_iter().flatten().flat_map(hits), context)
 }
 
+/// `None` if the vectors are too long for one.
+#[pyfunction]
+fn kd_tree_bytes(rows: usize, dim: usize) -> Option<usize> {
+    (dim <= KD_TREE_DIM).then(|| KdTree::bytes_for(rows, dim))
+}
+
 #[pyfunction]
 fn fast_path_bytes(rows: usize, dim: usize, axes: usize) -> usize {
     crate::fastscan::bytes_at_most(rows, dim, axes)
@@ -168,5 +174,6 @@ pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(nearest, module)?)?;
     module.add_function(wrap_pyfunction!(likely, module)?)?;
     module.add_function(wrap_pyfunction!(fast_path_bytes, module)?)?;
+    module.add_function(wrap_pyfunction!(kd_tree_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(sample, module)?)
 }

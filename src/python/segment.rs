@@ -8,7 +8,7 @@ use super::rows::{Ids, PyMetric, PyRows, flat, row_numbers};
 use crate::base::{Allowance, Array, Error, Key, Result, require, rng_stream, try_vec};
 use crate::family::{Family, Kind, Shape};
 use crate::fastscan::FastScan;
-use crate::screen::{self, Axes, BitScreen, CellScreen, Screen, Stages, TileScreen};
+use crate::screen::{self, Axes, BitScreen, CellScreen, KdTree, Screen, Stages, TileScreen};
 use crate::space::Frame;
 use crate::store::{Costs, Method, Segment};
 use crate::table::Tables;
@@ -316,6 +316,12 @@ impl PySegment {
             [work.groups, work.strips, work.tails, work.rows]
                 .map(|total| total as f64 / work.queries as f64),
         ))
+    }
+
+    fn with_kd_tree(&self, py: Python, metric: &PyMetric, call: &PyCallContext) -> PyResult<Self> {
+        let unit = metric.0.is_angular();
+        let tree = call.run(py, |context| KdTree::build(&self.0.rows, unit, context))?;
+        Ok(self.with_screen(Screen::Tree(tree)))
     }
 
     fn with_fast_path(

@@ -4,12 +4,14 @@
 
 mod bits;
 mod cells;
+mod kd_tree;
 #[cfg(test)]
 mod tests;
 mod vectors;
 
 pub use bits::BitScreen;
 pub use cells::{CellScreen, Shape, Work};
+pub use kd_tree::{KdTree, MAX_DIM as KD_TREE_DIM};
 pub use vectors::{Axes, BOX_AXES, ORDER_AXES, Stages, TileScreen, order_points};
 
 use crate::base::{CallContext, Result};
@@ -71,6 +73,8 @@ pub enum Screen {
     Tiles(Box<TileScreen>),
     /// For many vectors.
     Cells(Box<CellScreen>),
+    /// For vectors of few dimensions.
+    Tree(KdTree),
 }
 
 impl Screen {
@@ -86,6 +90,7 @@ impl Screen {
             Self::Bits(screen) => screen.scan(metric, queries, target, context),
             Self::Tiles(screen) => vectors::scan(screen, metric, queries, target, context),
             Self::Cells(screen) => cells::scan(screen, metric, queries, target, context).map(drop),
+            Self::Tree(tree) => tree.scan(metric, queries, target, context),
         }
     }
 
@@ -95,6 +100,7 @@ impl Screen {
             Self::Bits(model) => model.like(rows, memory, context)?.map(Self::Bits),
             Self::Tiles(model) => model.like(rows, memory, context)?.map(Box::new).map(Self::Tiles),
             Self::Cells(model) => model.like(rows, memory, context)?.map(Box::new).map(Self::Cells),
+            Self::Tree(model) => model.like(rows, memory, context)?.map(Self::Tree),
         })
     }
 
@@ -104,6 +110,7 @@ impl Screen {
             Self::Bits(screen) => &screen.order,
             Self::Tiles(screen) => &screen.order,
             Self::Cells(screen) => &screen.order,
+            Self::Tree(tree) => &tree.order,
         }
     }
 
@@ -112,6 +119,7 @@ impl Screen {
             Self::Bits(screen) => screen.bytes(),
             Self::Tiles(screen) => screen.bytes(),
             Self::Cells(screen) => screen.bytes(),
+            Self::Tree(tree) => tree.bytes(),
         }
     }
 }

@@ -42,11 +42,13 @@ pub struct Later<'a> {
 }
 
 pub(super) struct Collector<'a> {
-    goal: Goal<'a>,
+    pub goal: Goal<'a>,
     allowance: &'a Allowance,
     pub radii: Vec<f64>,
     /// As in `Request`.
     excluded: &'a [&'a [i64]],
+    /// For each query, ascending, the ids that it kept in an earlier pass over the same rows.
+    met: Vec<Vec<i64>>,
     answers: Vec<Answer>,
 }
 
@@ -58,7 +60,17 @@ impl<'a> Collector<'a> {
         allowance: &'a Allowance,
     ) -> Self {
         let answers = radii.iter().map(|_| Answer::default()).collect();
-        Self { goal, allowance, radii: radii.to_vec(), excluded, answers }
+        Self { goal, allowance, radii: radii.to_vec(), excluded, met: Vec::new(), answers }
+    }
+
+    /// Goes on with another goal. If rows will be `offered_again`, those kept so far are turned down.
+    pub fn begin_again(&mut self, goal: Goal<'a>, offered_again: bool) {
+        self.goal = goal;
+        for answer in self.answers.iter().filter(|_| offered_again) {
+            let mut ids: Vec<_> = answer.hits.iter().map(|hit| hit.id).collect();
+            ids.sort_unstable();
+            self.met.push(ids);
+        }
     }
 
     pub fn nearest(&self) -> Option<Nearest> {
@@ -72,9 +84,11 @@ impl<'a> Collector<'a> {
 
     /// Whether a row is worth measuring. Its id is read only if that matters.
     #[inline]
-    pub fn wants(&self, query: usize, id: impl FnOnce() -> i64) -> bool {
+    pub fn wants(&self, query: usize, id: impl Fn() -> i64) -> bool {
         let Goal::Later(Later { first, components }) = self.goal else {
-            return self.excluded.get(query).is_none_or(|ids| ids.binary_search(&id()).is_err());
+            let lacks = |ids: &[i64]| ids.binary_search(&id()).is_err();
+            return self.excluded.get(query).is_none_or(|ids| lacks(ids))
+                && self.met.get(query).is_none_or(|ids| lacks(ids));
         };
         let (own, other) = (first + query, id() as usize);
         other > own && components.is_none_or(|joined| joined.root(own) != joined.root(other))

@@ -43,6 +43,10 @@ use route::{Route, Task};
 
 /// Queries that share one pass over the rows. More would no longer fit in the second-level cache.
 const BATCH: usize = 1024;
+/// A factor c so large that a search of cells reads only the nearest few.
+const GLANCE: f64 = 1e6;
+/// So many rows are searched to the end about as quickly as cells are glanced at.
+const QUICK_ROWS: usize = 2048;
 /// Nanoseconds of work that repay a thread.
 const WORTH_A_THREAD: f64 = 200_000.0;
 
@@ -108,17 +112,39 @@ impl Request<'_> {
         context: &CallContext,
     ) -> Result<Vec<Answer>> {
         let mut collector = Collector::new(goal, self.radii, self.excluded, allowance);
-        for segment in self.segments {
+        let search = |segment: &Segment, collector: &mut Collector| -> Result<()> {
             measure::search(
                 self.metric,
                 segment,
                 self.queries,
                 Start::default(),
-                &mut collector,
+                collector,
                 context,
             )?;
             collector.tighten();
+            Ok(())
+        };
+        // A query's neighbours may all lie in a later segment, as when rows of a new topic were added.
+        // Searched first, the large one would then have a radius that rules out nothing.
+        let mut left = self.segments.to_vec();
+        if let Goal::Nearest(wanted @ Nearest { effort: None, .. }) = goal
+            && let [first, later @ ..] = self.segments
+            && !later.is_empty()
+            && first.rows.dense().is_some()
+        {
+            // Only cells use c. Other later segments are searched to the end, once, and a large one
+            // of those needs a radius from the first too.
+            let (celled, whole): (Vec<_>, Vec<_>) =
+                later.iter().partition(|segment| route::has_cells(segment));
+            let needs_first = route::has_cells(first)
+                && whole.iter().any(|segment: &&Segment| segment.len() > QUICK_ROWS);
+            collector.goal = Goal::Nearest(Nearest { c: GLANCE, ..wanted });
+            let mut glanced = needs_first.then_some(first).into_iter().chain(&celled).chain(&whole);
+            glanced.try_for_each(|segment| search(segment, &mut collector))?;
+            left = [vec![*first], celled].concat();
+            collector.begin_again(goal, needs_first || left.len() > 1);
         }
+        left.iter().try_for_each(|segment| search(segment, &mut collector))?;
         collector.finish(context)
     }
 

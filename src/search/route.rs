@@ -55,7 +55,7 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
     let costs = segment.costs;
     let scan = match task {
         Task::Balls(queries) => costs.scan + costs.stream / queries as f64,
-        Task::Approximate(_) if matches!(segment.screen, Some(Screen::Cells(_))) => {
+        Task::Approximate(_) if has_cells(segment) => {
             return unless_few_are_live(metric, segment, Route::Scan, costs.scan);
         }
         Task::Approximate(queries) => return choose(metric, segment, Task::Balls(queries)),
@@ -83,6 +83,10 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
         Task::Balls(_) => unless_few_are_live(metric, segment, route, cost),
         _ => route,
     }
+}
+
+pub(super) fn has_cells(segment: &Segment) -> bool {
+    matches!(segment.screen, Some(Screen::Cells(_)))
 }
 
 /// The segment's fast path, if it has one that pays for the `k` nearest.

@@ -9,7 +9,7 @@ use super::{Costs, Method, Segment};
 use crate::base::{Array, BlobReader, BlobWriter, Error, Result, intact};
 use crate::fastscan::FastScan;
 use crate::lists::Lists;
-use crate::screen::{BitScreen, CellScreen, Screen, TileScreen};
+use crate::screen::{BitScreen, CellScreen, KdTree, Screen, TileScreen};
 use crate::space::{RowKind, Rows};
 use crate::table::Tables;
 use crate::tree::Forest;
@@ -60,6 +60,7 @@ impl Sections {
                 }
             }
             Some(Screen::Cells(screen)) => self.add("cells", |out| screen.write(out))?,
+            Some(Screen::Tree(tree)) => self.add("k-d-tree", |out| tree.write(out))?,
             None => {}
         }
         if let Some(fast) = &segment.fast {
@@ -125,6 +126,7 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
             segment.screen = Some(Screen::Tiles(Box::new(TileScreen::read(from, rows)?)))
         }
         "cells" => segment.screen = Some(Screen::Cells(Box::new(CellScreen::read(from, rows)?))),
+        "k-d-tree" => segment.screen = Some(Screen::Tree(KdTree::read(from, rows)?)),
         "shells" => match &mut segment.screen {
             Some(Screen::Tiles(screen)) => screen.read_shells(from)?,
             _ => intact(false, "shells")?,

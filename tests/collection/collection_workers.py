@@ -96,7 +96,9 @@ def fork_while_in_use(folder):
                     if number == first + 20:
                         os.read(closed, 1)
                     fill(collection, number, number + 1)
-                    assert keys_of(collection.search(points(number, number + 1))) == [[f"k{number}"]]
+                    assert keys_of(collection.search(points(number, number + 1))) == [
+                        [f"k{number}"]
+                    ]
                 status = 0
             finally:
                 os._exit(status)

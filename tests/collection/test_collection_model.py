@@ -134,7 +134,12 @@ def test_any_history_matches_a_dict(case, tmp_path, monkeypatch, short_lags, cap
                 self.users[user].close()
                 self.users[user] = ra.Collection(self.folder)
 
-        @rule(user=users, query=st.integers(0, POOL - 2), k=st.integers(1, 25), where=st.none() | wheres)
+        @rule(
+            user=users,
+            query=st.integers(0, POOL - 2),
+            k=st.integers(1, 25),
+            where=st.none() | wheres,
+        )
         def ask(self, user, query, k, where):
             live, queries = self.users[user], pick(pool, [query, query + 1])
             answers = zip(

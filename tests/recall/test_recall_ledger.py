@@ -225,7 +225,9 @@ def test_an_interrupt_anywhere_loses_no_audit(size):
     assert True in charged and False in charged
 
 
-@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
 def test_a_copy_is_empty(clone):
     ledger = Recall(0.9, delta=1e-3)
     StandIn(PowerLaw()).ask(ledger, 5000)
@@ -258,7 +260,9 @@ def test_it_prints_as_a_sentence():
     assert 0.99 <= float(start.split()[-1]) <= ledger.proved and f"{ledger.audited:,}" in rest
 
 
-@pytest.mark.parametrize("value", [0, -0.5, 1.01, 99, float("nan"), float("inf"), "0.9", True, None])
+@pytest.mark.parametrize(
+    "value", [0, -0.5, 1.01, 99, float("nan"), float("inf"), "0.9", True, None]
+)
 def test_a_bad_argument_is_named(value):
     with pytest.raises((ValueError, TypeError), match="recall target"):
         Recall(value)

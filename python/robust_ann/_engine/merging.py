@@ -27,6 +27,8 @@ _TIP_ROWS = 24
 _TAIL_ROWS = 64
 #: ...and below this one they take the first segment's kind of screen, unless tables are forced.
 _MINOR_ROWS = 40_000
+#: Vectors get axes of their own from this size, since they may be of another topic.
+_MINOR_VECTORS = 4096
 #: A mapped segment whose rebuilding would take more memory than this is left in its file. An add
 #: merges with no more than this of mapped segments, or `_SEGMENT_RATIO` times its own size.
 _MAPPED_BYTES = 64 * 10**6
@@ -111,7 +113,7 @@ class Merger(NamedTuple):
         tail = _TAIL_ROWS * (4 if space.metric.takes_codes else 1)
         if rows >= (tail if at else 1 if forced else screening.SCREEN_ROWS):
             memory = self._memory_beside(others)
-            if at and rows < _MINOR_ROWS and not forced:
+            if at and rows < (_MINOR_VECTORS if space.is_dense else _MINOR_ROWS) and not forced:
                 segment, built = building.like(segment, others[0], max(memory, 0), self.context)
             else:
                 miss = ledger.miss_allowed(others, rows, self.settings)

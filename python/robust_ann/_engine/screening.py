@@ -1,4 +1,4 @@
-"""Giving a segment the screen that suits its rows: bit planes, tiles or cells."""
+"""Giving a segment the screen that suits its rows: bit planes, a k-d tree, tiles or cells."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -43,6 +43,9 @@ class Screener(NamedTuple):
         plain, scan = scans.plain_scan(profile), None
         if profile.rows >= SCREEN_ROWS and profile.metric.screen is Screen.BIT_PLANES:
             scan = scans.plane_scan(profile, radius, memory)
+        elif profile.rows >= SCREEN_ROWS and (tree := scans.tree_scan(profile, radius, memory)):
+            with calling("building the screen") as context:
+                return segment.with_kd_tree(space.core, context), tree
         elif profile.rows >= SCREEN_ROWS:
             sample = sample_rows(segment.rows, pca.sample_size(profile.dim)).export()
             if profile.metric.is_product:  # Its screen is of directions, which zeros lack.

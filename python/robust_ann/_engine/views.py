@@ -3,11 +3,13 @@
 from .. import _core
 from . import building
 
-#: A filter that keeps at most one row in so many gets a copy of them, up to so many bytes.
-_COPY_SHARE = 100
-_COPY_BYTES = 16 << 20
-#: Copying costs about as much as this many queries save by it. Waiting for them keeps an index
-#: that changes between queries from copying again and again.
+#: A filter that keeps at most one row in so many gets a copy of them, up to so many bytes...
+_COPY_SHARE = 8
+_COPY_BYTES = 256 << 20
+#: ...and up to this share of the memory that is free.
+_FREE_SHARE = 32
+#: Copying costs about as much as this many queries save by it, for each hundredth of the rows.
+#: Waiting for them keeps an index that changes between queries from copying again and again.
 _COPY_AFTER = 256
 
 
@@ -25,15 +27,19 @@ class View:
     def compact(self, context: _core.CallContext) -> None:
         masked = self.masked
         share = masked.live / max(len(masked), 1)
-        is_small = 0 < share * _COPY_SHARE <= 1 and share * masked.rows.bytes <= _COPY_BYTES
-        if is_small and self._quickest is masked:
+        if self._quickest is not masked or not 0 < share * _COPY_SHARE <= 1:
+            return
+        room = min(_COPY_BYTES, (_core.available_memory() or _COPY_BYTES) // _FREE_SHARE)
+        if share * masked.rows.bytes <= room:
             copy = _core.Segment.merge([masked], context)
-            self._quickest = building.like(copy, masked, _COPY_BYTES, context)[0]
+            self._quickest = building.like(copy, masked, room, context)[0]
 
-    def for_exact(self, queries: int, context: _core.CallContext) -> _core.Segment:
-        """Only for exact queries: with c above 1, the copy could give another valid answer."""
-        if self._asked < _COPY_AFTER:
+    def quickest(self, queries: int, context: _core.CallContext) -> _core.Segment:
+        """With c above 1, the copy can give another answer than `masked`, as valid as that."""
+        # A larger copy takes longer to make, and saves less on each query.
+        due = _COPY_AFTER * max(1, 100 * self.masked.live // max(len(self.masked), 1))
+        if self._asked < due:
             self._asked += queries
-            if self._asked >= _COPY_AFTER:
+            if self._asked >= due:
                 self.compact(context)
         return self._quickest

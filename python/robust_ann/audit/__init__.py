@@ -1,8 +1,18 @@
-"""Test a matcher or a sampler of your own, given as a Python callable."""
+"""Test a matcher, a sampler or a nearest-neighbour search of your own, given as a Python callable."""
 
 from ._plot import plot
 from ._probe import probe
+from ._recall import RecallReport, attack_recall
 from ._report import ProbeReport, Run
 from ._sampler import SamplerReport, check_sampler
 
-__all__ = ["ProbeReport", "Run", "SamplerReport", "check_sampler", "plot", "probe"]
+__all__ = [
+    "ProbeReport",
+    "RecallReport",
+    "Run",
+    "SamplerReport",
+    "attack_recall",
+    "check_sampler",
+    "plot",
+    "probe",
+]

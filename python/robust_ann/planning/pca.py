@@ -1,4 +1,4 @@
-"""The PCA axes of a sample of vectors, which both of their screens are built on."""
+"""The PCA axes of a sample of vectors, which their screens and the fast path are built on."""
 
 from typing import Any, NamedTuple
 
@@ -10,6 +10,9 @@ from .._types import Floats
 __all__: list[str] = []
 
 MAX_AXES = 512
+#: Up to this many dimensions, all the axes are found exactly. That takes cubic time.
+_EXACT_DIM = 1280
+_SPARE_AXES = 32
 _PROBES = 128
 _BLOCK_VALUES = 1 << 18
 
@@ -63,9 +66,16 @@ def _placed(sample: NDArray[Any], unit: bool) -> tuple[Floats, float, NDArray[np
 
 
 def _pca_axes(points: NDArray[np.float32], most: int) -> Floats:
-    if points.shape[1] <= min(1024, 2 * len(points)):
-        vectors = np.linalg.eigh((points.T @ points).astype(np.float64))[1]
+    count, dim = points.shape
+    if dim <= min(_EXACT_DIM, 2 * count):
+        vectors = np.linalg.eigh((points.T @ points).astype(np.float64))[1][:, ::-1]
     else:
-        weights = np.linalg.eigh((points @ points.T).astype(np.float64))[1][:, ::-1]
-        vectors = np.linalg.qr(points.T @ weights[:, :most])[0][:, ::-1]
-    return np.ascontiguousarray(vectors[:, ::-1][:, :most].T, np.float64)
+        # The leading axes lie nearly in the span of a few mixtures of the points, the more so after
+        # a round of power iteration (Halko, Martinsson and Tropp). That span is searched exactly.
+        width = min(most + _SPARE_AXES, count, dim)
+        span = np.random.default_rng(0).standard_normal((count, width), np.float32)
+        span = points @ np.linalg.qr(points.T @ span)[0]
+        basis = np.linalg.qr((points.T @ span).astype(np.float64))[0]
+        along = points @ basis.astype(np.float32)
+        vectors = basis @ np.linalg.eigh((along.T @ along).astype(np.float64))[1][:, ::-1]
+    return np.ascontiguousarray(vectors[:, :most].T, np.float64)

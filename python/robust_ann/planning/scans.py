@@ -26,6 +26,8 @@ _NEIGHBOURS = 10
 _BOX_SPREADS = 2.5
 #: Measured scans of vectors take about this much longer than the steps that the estimate counts.
 _OVERHEAD = 1.5
+#: Nanoseconds for a node of a k-d tree.
+_NODE_COST = 50
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,6 +76,17 @@ def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | No
         words=words,
     )
     return scan if size <= memory else None
+
+
+def tree_scan(profile: Profile, radius: float | None, memory: int) -> Scan | None:
+    """For vectors of few dimensions, in a k-d tree. Its boxes bound distances, and not products."""
+    size = _core.kd_tree_bytes(profile.rows, profile.dim)
+    if size is None or size > memory or profile.metric.is_product:
+        return None
+    # Each dimension about doubles the leaves that a small ball touches.
+    walking = _NODE_COST * (math.log2(profile.rows) + 2**profile.dim)
+    passed = profile.rows * profile.share_within(radius or 0) * profile.fetch_cost
+    return Scan(cost=walking + passed, stream=0, candidate=profile.fetch_cost, bytes=size)
 
 
 def axis_scan(profile: Profile, fit: Fit, radius: float | None, memory: int) -> Scan | None:
