@@ -17,6 +17,7 @@ METRICS = {
     "pdq": "hamming",
     "fashion": "euclidean",
     "glosses": "cosine",
+    "words": "cosine",
     "shingles": "jaccard",
 }
 ROUNDS = 3

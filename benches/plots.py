@@ -1,9 +1,10 @@
-"""Draws docs/images/recall.png and memory.png from the last benchmark run."""
+"""Draws docs/images/attack.png and memory.png from the last benchmark run."""
 
 import json
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 from harness import RESULTS
 
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
@@ -13,27 +14,22 @@ def results(table):
     return json.loads((RESULTS / f"{table}.json").read_text())
 
 
-def draw_recall():
-    """The axis spreads out the nines, and ends with the exact answers."""
-    rows = results("factors") + results("curves")
-    figure, panels = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")
-    for panel, work in zip(panels.flat, ("sift", "tokens", "fashion", "glosses"), strict=True):
-        for index in dict.fromkeys(row["index"] for row in rows):
-            points = [row for row in rows if (row["work"], row["index"]) == (work, index)]
-            misses = [max(1 - point["recall"], 1e-4) for point in points]
-            speeds = [1e6 / point["query"] for point in points]
-            if points:
-                panel.loglog(misses, speeds, "o-" if index == "robust_ann" else ".-", label=index)
-            for point, *place in zip(points, misses, speeds, strict=True):
-                if "c" in point:
-                    panel.annotate(f" c={point['c']:g}", place, fontsize=7, va="bottom")
-        panel.set(title=f"{work}: the 10 nearest", xlim=(0.15, 5e-5))
-        panel.set_xticks([0.1, 0.01, 0.001, 1e-4], ["0.9", "0.99", "0.999", "1"])
-        panel.grid(alpha=0.3, which="both")
-    figure.supxlabel("recall")
-    figure.supylabel("queries per second, one thread")
-    panels[1, 1].legend(loc="lower left")
-    figure.savefig(IMAGES / "recall.png", dpi=90)
+def draw_attack():
+    """The stages are those of `test_recall.test_drift_and_attack`."""
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    for row in results("attack"):
+        recalls = np.array(results(f"attack-{row['index']}"))
+        ends = np.arange(500, len(recalls) + 1, 500)
+        panels[0].plot(ends, recalls.reshape(-1, 500).mean(axis=1), label=row["index"])
+        panels[1].plot(ends, recalls.cumsum()[ends - 1] / ends)
+    for panel, title in zip(panels, ["Each 500 queries", "All queries so far"], strict=True):
+        panel.axhline(0.99, color="grey", linestyle=":")
+        for start, end, stage in [(10_000, 15_000, "drift"), (15_000, 25_000, "attack")]:
+            panel.axvspan(start, end, color="grey", alpha=0.08 if stage == "drift" else 0.2)
+            panel.text(start + 300, 0.03, stage, transform=panel.get_xaxis_transform())
+        panel.set(title=title, xlabel="queries", ylabel="true recall of the 10 nearest")
+    panels[0].legend(loc="lower left")
+    figure.savefig(IMAGES / "attack.png", dpi=90)
 
 
 def draw_memory():
@@ -46,5 +42,5 @@ def draw_memory():
 
 
 if __name__ == "__main__":
-    draw_recall()
+    draw_attack()
     draw_memory()

@@ -1,47 +1,23 @@
 """Cells against SymphonyQG and faiss's exact index, on up to a million vectors."""
 
-import json
 import math
 from functools import partial
 
 import faiss
 import numpy as np
 import pytest
-from harness import METRICS, micros, one_by_one, race, recall, report, timed
-from make_datasets import workload_path
-from rabitqlib import SymqgIndex
+from graphs import Symphony
+from harness import METRICS, micros, race, recall, report, timed
 from test_radius import assert_agree, faiss_search
 
 import robust_ann as ra
 
 ASKED = 1000
-#: As factors on the Euclidean distance. Cosine distance takes their squares.
-FACTORS = (1, 1.5, 2, 3, 4, 6, 8)
 RADII = {"sift": 100, "tokens": 0.05}
 
 
-def symphony(rows, path):
-    """The graph and its build time on one thread. It takes minutes, so it is kept at `path`."""
-    note = path.with_suffix(".json")
-    if not note.exists():
-        graph = SymqgIndex(rows.shape[1], ef_construction=200, seed=0)
-        seconds = timed(lambda: graph.add(rows, num_threads=1))[0]
-        graph.save(str(path))
-        note.write_text(json.dumps(seconds))
-    return SymqgIndex.load(str(path)), json.loads(note.read_text())
-
-
-def cheapest(settings, enough):
-    """The first of `settings` that is `enough`, by bisection; the last is taken to be."""
-    low, high = -1, len(settings) - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if enough(settings[middle]) else (middle, high)
-    return settings[high]
-
-
 @pytest.mark.parametrize("name", ["fashion", "glosses", "sift", "tokens"])
-def test_against_symphonyqg(workload, request, name):
+def test_exact_against_symphonyqg(workload, request, name):
     rows, queries = workload(name)
     queries, power = queries[:ASKED], 2 if METRICS[name] == "cosine" else 1
     built, index = timed(lambda: ra.Index(rows, METRICS[name], threads=1))
@@ -49,51 +25,24 @@ def test_against_symphonyqg(workload, request, name):
     squares = faiss.knn(queries[:100], rows, 10)[0]
     exact = squares / 2 if power == 2 else np.sqrt(squares)
     np.testing.assert_allclose(distances[:100], exact, rtol=1e-3, atol=1e-5)
-    path = workload_path(name, request.config.getoption("--workload-seed"))
-    graph, their_build = symphony(rows, path.with_suffix(".symphonyqg"))
-
-    def ours(asked, c):
-        return index.nearest(asked, 10, c=c)[0]
-
-    def theirs(asked, ef):
-        return graph.search(asked, k=10, ef_search=ef, num_threads=1)[0]
-
-    factors = (np.geomspace(10, 1, 128) ** power).round(2).tolist()
-    c = cheapest(factors, lambda c: recall(ours(queries, c), truth) >= 0.99)
-    assert (index.nearest(queries, 10, c=c)[1] <= c * distances).all()
-    efforts = np.unique(np.geomspace(10, 4000, 256).astype(int)).tolist()
-    ef, high_ef = (
-        cheapest(efforts, lambda ef, least=least: recall(theirs(queries, ef), truth) >= least)
-        for least in (0.99, 0.999)
-    )
-    for work, our_c, their_ef, way in [
-        ("recall 0.99", c, ef, lambda call: call),
-        ("recall 0.99, alone", c, ef, one_by_one),
-        ("exact against 0.999", 1, high_ef, lambda call: call),
-    ]:
-        calls = way(partial(ours, c=our_c)), way(partial(theirs, ef=their_ef))
-        # The two take turns, so that both meet the same machine.
-        mine, peer = np.min([[micros(f, queries, 1)[0] for f in calls] for _ in range(7)], axis=0)
-        report(
-            "symphonyqg",
-            work=f"{name}, {work}",
-            c=our_c,
-            ef=their_ef,
-            its_recall=f"{recall(theirs(queries, their_ef), truth):.4f}",
-            ours=mine,
-            theirs=peer,
-            ratio=peer / mine,
-        )
+    graph = Symphony(name, rows, request.config.getoption("--workload-seed"))
+    ef = graph.lowest_ef(queries, truth, 0.999)
+    calls = partial(index.nearest, k=10), partial(graph.search, ef=ef)
+    # The two take turns, so that both meet the same machine.
+    mine, peer = np.min([[micros(f, queries, 1)[0] for f in calls] for _ in range(3)], axis=0)
     # Rows that are whole numbers below 256 are stored as bytes.
     kept = index.plan.bytes + 8 * len(rows) + (rows.size if power == 1 else rows.nbytes)
-    report("builds", work=name, ours_s=built, theirs_s=their_build, of_rows=kept / rows.nbytes)
-    for factor in FACTORS:
-        time, found = micros(partial(ours, c=factor**power), queries, 2)
-        point = {"recall": recall(found, truth), "query": time}
-        report("factors", work=name, index="robust_ann", c=factor**power, **point)
-    for effort in np.geomspace(max(ef / 3, 10), high_ef, 6).astype(int).tolist():
-        time, found = micros(partial(theirs, ef=effort), queries, 2)
-        report("curves", work=name, index="SymphonyQG", recall=recall(found, truth), query=time)
+    report(
+        "symphonyqg",
+        work=name,
+        its_recall=f"{recall(graph.search(queries, ef), truth):.4f}",
+        ours=mine,
+        theirs=peer,
+        ratio=peer / mine,
+        our_build_s=built,
+        its_build_s=graph.build_seconds,
+        of_rows=kept / rows.nbytes,
+    )
 
 
 @pytest.mark.parametrize("name", RADII)

@@ -1,0 +1,117 @@
+"""Awkward shapes of data, each beside its clean twin. A large ratio is a cliff. CPU times."""
+
+import time
+from functools import partial
+
+import faiss
+import numpy as np
+import pytest
+from harness import report
+from scipy.spatial import cKDTree
+
+import robust_ann as ra
+
+ASKED = 1000
+
+
+def side_by_side(shape, twin, awkward, clean, rounds=3):
+    """Returns what the two calls do."""
+    seconds, results = np.empty((rounds, 2)), [None, None]
+    for turn in range(rounds):
+        for side, call in enumerate((awkward, clean)):
+            start = time.process_time()
+            results[side] = call()
+            seconds[turn, side] = time.process_time() - start
+    slow, fast = 1e3 * seconds.min(axis=0)
+    report("awkward", shape=shape, twin=twin, ms=slow, twin_ms=fast, ratio=slow / fast)
+    return results
+
+
+def topic(number, count, seed=0, dim=128):
+    """Clusters in a subspace of the topic's own."""
+    own, rng = np.random.default_rng([1, number]), np.random.default_rng([2, number, seed])
+    centres, mixing = 2 * own.standard_normal((200, 24)), own.standard_normal((24, dim))
+    latent = centres[rng.integers(200, size=count)] + rng.standard_normal((count, 24))
+    rows = latent @ mixing + 0.5 * rng.standard_normal((count, dim)) + 8 * own.standard_normal(dim)
+    return rows.astype(np.float32)
+
+
+def index_of(rows, metric="euclidean"):
+    return ra.Index(rows, metric, threads=1)
+
+
+@pytest.mark.parametrize("added", [2000, 20_000, 60_000])
+def test_a_new_topic(added):
+    old, new = topic(0, 300_000), topic(1, added)
+    grown, fresh = index_of(old), index_of(np.vstack([old, new]))
+    grown.add(new)
+    for number, which in enumerate(["the old topic", "the new topic"]):
+        queries = topic(number, ASKED, seed=1)
+        shape = f"{added:,} rows of a new topic added; queries of {which}"
+        found = side_by_side(
+            shape, "a fresh index", *(partial(x.nearest, queries, 10) for x in (grown, fresh))
+        )
+        np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("order", ["sorted by topic", "shuffled"])
+def test_a_streamed_build(tmp_path, order):
+    rows = np.vstack([topic(number, 100_000) for number in range(8)])
+    if order == "shuffled":
+        np.random.default_rng(0).shuffle(rows)
+    streamed = ra.build(tmp_path / "index", rows, "euclidean", memory="80MB", threads=1)
+    queries = np.vstack([topic(number, ASKED // 8, seed=1) for number in range(8)])
+    calls = [partial(x.nearest, queries, 10) for x in (streamed, index_of(rows))]
+    shape = f"built in {len(streamed._now.segments)} parts, {order}"
+    np.testing.assert_array_equal(*side_by_side(shape, "built in memory", *calls))
+
+
+def test_towns():
+    rng = np.random.default_rng(0)
+    sizes = 1 / np.arange(1, 2001)
+    town = rng.choice(2000, 10**6 + ASKED, p=sizes / sizes.sum())
+    places = rng.uniform(0, 1000, (2000, 2))[town] + rng.standard_normal((len(town), 2))
+    queries, rows = np.split(places, [ASKED])
+    calls = partial(index_of(rows).nearest, queries, 10), partial(cKDTree(rows).query, queries, 10)
+    ours, theirs = side_by_side("a million places in towns", "SciPy's cKDTree", *calls, rounds=9)
+    np.testing.assert_allclose(ours[1], theirs[0])
+
+
+@pytest.mark.parametrize("dim", [1152, 1536])
+def test_wide_rows(dim):
+    rows = topic(0, 20_000, dim=dim)
+    builds = partial(index_of, rows), partial(index_of, rows[:, :1024].copy())
+    side_by_side(f"a build of {dim:,} dimensions", "of 1,024", *builds, rounds=1)
+
+
+def test_queries_of_noise(workload):
+    rows, noise = workload("glosses")[0], np.random.default_rng(0).standard_normal((ASKED, 384))
+    noise = (noise / np.linalg.norm(noise, axis=1, keepdims=True)).astype(np.float32)
+    calls = (
+        partial(index_of(rows, "cosine").nearest, noise, 10),
+        partial(faiss.knn, noise, rows, 10),
+    )
+    ours, theirs = side_by_side("glosses, asked with noise", "faiss flat", *calls, rounds=1)
+    np.testing.assert_allclose(ours[1], theirs[0] / 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("share", [0.005, 0.03, 0.1, 0.3])
+def test_a_filter(share):
+    rows, queries = topic(0, 300_000), topic(0, ASKED, seed=1)
+    kept = np.flatnonzero(np.random.default_rng(0).random(len(rows)) < share)
+    index, alone = index_of(rows), ra.Index(rows[kept], "euclidean", ids=kept, threads=1)
+    calls = partial(index.nearest, allow=index.filter(kept)), alone.nearest
+    found = side_by_side(
+        f"a filter that keeps {share:.1%}, with c = 2",
+        "an index of those rows",
+        *(partial(call, queries, 10, c=2) for call in calls),
+    )
+    assert (found[0][1] <= 2 * alone.nearest(queries, 10)[1]).all()
+
+
+def test_exclude():
+    rows = topic(0, 300_000)
+    plain, own = partial(index_of(rows).nearest, rows[:ASKED]), np.arange(ASKED)[:, None]
+    calls = partial(plain, 10, exclude=own), partial(plain, 11)
+    ours, longer = side_by_side("`exclude=` of one id each", "a plain query", *calls)
+    np.testing.assert_array_equal(ours[0], longer[0][:, 1:])
