@@ -197,7 +197,8 @@ def nearest(index: Index, queries: Queries, k: int, c: float) -> tuple[Ints, Flo
 
 
 def _searches(index: Index, queries: Queries, k: int, promise: Promise) -> Searches:
-    (request,) = index._nearest_requests(queries.rows, queries.allow, queries.excluded, True).parts
+    rows, allow, excluded = queries.rows, queries.allow, queries.excluded
+    (request,) = index._nearest_requests(rows, allow, excluded, True, k).parts
     return Searches(request, request.some, k, promise, index._paces, index._context)
 
 
