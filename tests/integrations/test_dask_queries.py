@@ -2,10 +2,11 @@
 
 import pickle
 import time
+import warnings
 
 import numpy as np
 import pytest
-from dask_cluster import dask, local_client
+from dask_cluster import local_client
 from oracle import CASES, assert_same_hits
 
 import robust_ann as ra
@@ -35,37 +36,44 @@ def frame_of(ids):
     return dd.from_pandas(pd.DataFrame({**columns, "group": ids % 7}), 4)
 
 
+def assert_paired(index, ids):
+    assert index.nearest(np.column_stack([ids, -ids]))[0].ravel().tolist() == ids.tolist()
+
+
 @pytest.mark.parametrize("name", SHUFFLES)
 @pytest.mark.filterwarnings("ignore:Dask currently has limited support")
 def test_a_shuffled_frame_keeps_its_ids_and_labels(client, name):
-    ids = np.arange(2 * ROWS)
-    with dask.config.set({"dataframe.shuffle.method": "p2p", "scheduler": client}):
-        first, later = (SHUFFLES[name](frame_of(half)) for half in np.split(ids, 2))
-        keys = {"ids": first["id"], "labels": first["name"]}
-        index = ShardedIndex(first[["x", "y"]], client, 3, metric="euclidean", **keys)
-        if name == "shuffle":
-            index.add(later[["x", "y"]], later["id"], later["name"])
-    ids = ids if name == "shuffle" else ids[:ROWS]
-    assert index.nearest(np.column_stack([ids, -ids]))[0].ravel().tolist() == ids.tolist()
+    """The client is not the default one, so Dask shuffles on disk."""
+    frame = SHUFFLES[name](frame_of(ids := np.arange(ROWS)))
+    keys = {"ids": frame["id"], "labels": frame["name"]}
+    if name == "sort":
+        index = ShardedIndex([], client, 2, metric="euclidean")
+        index.add(frame[["x", "y"]], **keys)
+    else:
+        index = ShardedIndex(frame[["x", "y"]], client, 3, metric="euclidean", **keys)
+    assert_paired(index, ids)
     assert index.labels(ids) == list(map(str, ids))
 
 
 def test_what_cannot_be_paired_is_refused(client):
     plain = frame_of(np.arange(ROWS))
-    with dask.config.set({"dataframe.shuffle.method": "p2p", "scheduler": client}):
-        frame, other = plain.shuffle("group"), plain.shuffle("id")
-        for rows, ids in (
-            (frame[["x", "y"]], np.arange(ROWS)),
-            (frame[["x", "y"]].to_dask_array(), frame["id"]),
-            (frame[["x", "y"]], other["id"]),
-            (plain[["x", "y"]], frame["id"]),
-        ):
-            with pytest.raises(ValueError, match=r"no fixed order.*persist"):
-                ShardedIndex(rows, client, metric="euclidean", ids=ids)
-        kept = client.persist(frame)
+    frame, other = plain.shuffle("group"), plain.shuffle("id")
+    for rows, ids in (
+        (frame[["x", "y"]], np.arange(ROWS)),
+        (frame[["x", "y"]].to_dask_array(), frame["id"]),
+        (frame[["x", "y"]], other["id"]),
+        (plain[["x", "y"]], frame["id"]),
+    ):
+        with pytest.raises(ValueError, match=r"no fixed order.*persist"):
+            ShardedIndex(rows, client, metric="euclidean", ids=ids)
+    with pytest.warns(UserWarning, match="by position"):
+        steady = plain.shuffle("group", shuffle_method="tasks")
+        ShardedIndex(steady[["x", "y"]], client, metric="euclidean", ids=range(ROWS))
+    kept = client.persist(frame)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the rows of a shuffled")
         rows = kept[["x", "y"]].to_dask_array()
-        index = ShardedIndex(rows, client, metric="euclidean", ids=kept["id"])
-    assert index.nearest([[5, -5]])[0] == 5
+        assert_paired(ShardedIndex(rows, client, metric="euclidean", ids=kept["id"]), np.arange(9))
     with pytest.raises(TypeError, match="no order"):
         ShardedIndex({"00ff", "ff00"}, client, metric="hamming", labels=["a", "b"])
 
