@@ -6,7 +6,7 @@ use super::bytes::{self, ByteRows, Words};
 use super::centroids::{Centroids, Ranks};
 use super::projection::{Points, Projection, dot};
 use super::quantizer::Quantizer;
-use super::{FastScan, NO_ROW, tune};
+use super::{FastScan, NO_ROW};
 use crate::base::{Array, Buffer, CallContext, Result, Rng, require, rng_stream, try_vec};
 use crate::kernel::fastscan::{BLOCK_ROWS, FACTOR_LINES, Line, store_row};
 use crate::screen::Axes;
@@ -19,19 +19,31 @@ const JOB: usize = 1024;
 /// The rows drawn for each centroid, round by round. Early rounds only need to be roughly right.
 const DRAWS: [usize; 10] = [12, 12, 16, 16, 24, 24, 32, 48, 64, 96];
 /// The centroids, best by their estimates, among which a row's cells are chosen.
-const CHOICES: usize = 12;
+const CHOICES: usize = 24;
+/// The same while training, where a row needs one cell, and a near miss does no harm.
+const TRAINING_CHOICES: usize = 6;
+/// The relative error of a product with a residual's code. Less takes longer codes, and more takes
+/// more reranking.
+const RESIDUAL_ERROR: f32 = 0.031;
+/// How much a second cell is penalised for a residual that points the way of the first...
+const SPILL_ANGLE: f32 = 1.5;
+/// ...and how many times the first cell's loss it may have.
+const SPILL_LIMIT: f32 = 2.5;
+/// How much the spread of a cell's rows counts in its rank. Widely spread rows are farther from a
+/// query, but some have a larger product with it.
+const SPREAD_WEIGHT: f32 = 0.3;
 /// The shares of the progress bar: bytes, k-means, assigning and coding.
 const SHARES: [f64; 4] = [0.2, 0.3, 0.3, 0.2];
 
 fn cell_count(rows: usize) -> usize {
-    (rows / 64).min((tune("CELLS", 4.0) * rows.isqrt() as f32) as usize).max(1)
+    (rows / 64).min(4 * rows.isqrt()).max(1)
 }
 
 /// The size of a fast path, if a code has at most two bits for each axis, as it nearly always does.
 pub fn bytes_at_most(rows: usize, dim: usize, axes: usize) -> usize {
     let (width, cells) = (Projection::width_for(axes), cell_count(rows));
     let lanes = 2 * rows + BLOCK_ROWS * cells;
-    (rows + 2 * cells + 4 * dim) * width + lanes * (width / 4 + FACTOR_LINES + 4) + 8 * dim
+    (rows + 2 * cells + 2 * (dim + 32)) * width + lanes * (width / 4 + FACTOR_LINES + 4) + 8 * dim
 }
 
 /// The cells that list a row.
@@ -69,12 +81,8 @@ impl FastScan {
             centroids.bytes.decode(homes[row].nearest as usize, &mut centroid);
             residual.iter_mut().zip(&centroid).for_each(|(x, centre)| *x -= centre);
         }
-        let quantizer = Quantizer::train(
-            &points.along,
-            (projection.axes(), width),
-            tune("RERR", 0.035),
-            context,
-        )?;
+        let quantizer =
+            Quantizer::train(&points.along, (projection.axes(), width), RESIDUAL_ERROR, context)?;
         let (starts, rows) = list(&homes, centroids.len())?;
         let unfilled = Self {
             projection,
@@ -86,16 +94,6 @@ impl FastScan {
             rows,
             blocks: Array::empty(),
         };
-        if tune("SHOW", 0.0) > 0.0 {
-            eprintln!(
-                "width {width} M {} noise {} cnoise {} cells {} lanes {}",
-                unfilled.quantizer.subspaces(),
-                unfilled.quantizer.noise,
-                unfilled.centroids.noise(),
-                unfilled.centroids.len(),
-                unfilled.rows.len()
-            );
-        }
         Ok(Self { blocks: unfilled.coded(context)?, ..unfilled })
     }
 
@@ -218,7 +216,6 @@ fn assign(
     context: &CallContext,
 ) -> Result<Buffer<Homes>> {
     let mut homes = Buffer::<Homes>::zeroed(len)?;
-    let (lambda, spill) = (tune("SOAR", 1.0), tune("SPILL", 100.0));
     context.map(
         homes.chunks_mut(JOB).enumerate().collect(),
         |(job, homes): (usize, &mut [Homes])| {
@@ -231,10 +228,10 @@ fn assign(
                 bytes.prefetch(row((job * JOB + i + 1).min(len - 1)));
                 words.set(&along, &bytes.steps);
                 centroids.estimate(&along, &mut ranks);
-                let choices = if share.is_some() { 2 * CHOICES } else { CHOICES / 2 };
+                let choices = if share.is_some() { CHOICES } else { TRAINING_CHOICES };
                 ranks.list(f32::NEG_INFINITY, ranks.bar_for(choices), &mut cells);
                 // Copies of one centroid all tie.
-                cells.truncate(8 * CHOICES);
+                cells.truncate(4 * CHOICES);
                 centroids.rerank(&words, &mut cells);
                 let (own, (rank, nearest)) =
                     (dot(&along, &along), cells.first().copied().unwrap_or_default());
@@ -245,10 +242,10 @@ fn assign(
                 centroids.bytes.decode(nearest as usize, &mut residual);
                 residual.iter_mut().zip(&along).for_each(|(centre, x)| *centre = x - *centre);
                 words.set(&residual, &bytes.steps);
-                let (with_row, mut least) = (dot(&along, &residual), spill * home.square);
+                let (with_row, mut least) = (dot(&along, &residual), SPILL_LIMIT * home.square);
                 for &(rank, cell) in cells.iter().skip(1) {
                     let shared = with_row - centroids.bytes.product(cell as usize, &words);
-                    let loss = own + rank + lambda * shared * shared / home.square;
+                    let loss = own + rank + SPILL_ANGLE * shared * shared / home.square;
                     if loss < least {
                         (least, home.second) = (loss, cell);
                     }
@@ -274,10 +271,9 @@ fn ranked(
         let (sum, count) = &mut totals[home.nearest as usize];
         (*sum, *count) = (*sum + home.square, *count + 1.0);
     }
-    let (beta, boost) = (tune("BETA", 0.0), tune("BOOST", 0.3));
     let bias = |cell: usize, square: f32| {
         let spread: f32 = totals[cell].0 / totals[cell].1.max(1.0);
-        if is_product { -boost * spread.sqrt() } else { square + beta * spread }
+        if is_product { -SPREAD_WEIGHT * spread.sqrt() } else { square + SPREAD_WEIGHT * spread }
     };
     Centroids::new(means, &bytes.steps, bias, context)
 }

@@ -11,6 +11,8 @@ use crate::kernel::level;
 
 /// Centroids that the quantizer is trained on.
 const SAMPLE: usize = 2048;
+/// The relative error of a product with a centroid's code.
+const ERROR: f32 = 0.03;
 
 #[derive(Clone)]
 pub(super) struct Centroids {
@@ -58,12 +60,8 @@ impl Centroids {
         let bytes = ByteRows { steps: steps.clone(), rows: rows.freeze() };
         let biases = Array::from_fn(bytes.len(), |cell| bias(cell, bytes.factors(cell)[1]))?;
         let sample = &points[..points.len().min(SAMPLE * width)];
-        let quantizer = Quantizer::train(
-            sample,
-            (width - bytes::FACTOR_BYTES, width),
-            super::tune("CERR", 0.03),
-            context,
-        )?;
+        let quantizer =
+            Quantizer::train(sample, (width - bytes::FACTOR_BYTES, width), ERROR, context)?;
         let lines = quantizer.block_lines();
         let mut blocks = Buffer::zeroed(bytes.len().div_ceil(BLOCK_ROWS) * lines)?;
         let (mut codes, mut decoded) = (vec![0; quantizer.subspaces()], vec![0.0; width]);

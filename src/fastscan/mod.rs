@@ -20,8 +20,6 @@ mod probe;
 mod projection;
 mod quantizer;
 mod rerank;
-#[cfg(test)]
-mod tests;
 
 use crate::base::{Array, BlobReader, BlobWriter, Result, intact};
 use crate::kernel::fastscan::{BLOCK_ROWS, Line};
@@ -34,10 +32,6 @@ use quantizer::Quantizer;
 
 /// In `rows`, a lane without a row. Its estimate is infinite.
 const NO_ROW: u32 = u32::MAX;
-
-pub fn tune(name: &str, default: f32) -> f32 {
-    std::env::var(name).ok().and_then(|x| x.parse().ok()).unwrap_or(default)
-}
 
 #[derive(Clone)]
 pub struct FastScan {

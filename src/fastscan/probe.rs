@@ -9,12 +9,12 @@
 
 use std::cell::RefCell;
 
+use super::FastScan;
 use super::bytes::Words;
 use super::centroids::Ranks;
 use super::projection::{Points, dot};
 use super::quantizer::Tables;
 use super::rerank::{Noise, Reranker, Scored, Seen, Shortlist, key};
-use super::{FastScan, tune};
 use crate::base::{CallContext, Result};
 use crate::kernel::fastscan::{
     BLOCK_ROWS, Estimates, Visit, count_at_most, estimate, lane_minima, list_between,
@@ -25,10 +25,14 @@ use crate::space::{Metric, Rows};
 
 /// The cells, best by their estimates, among which the first to probe are chosen.
 const FIRST_CHOICES: usize = 8;
+/// The cells that a query probes at once, to get its threshold, if the first has k rows for it.
+const FIRST_CELLS: u32 = 2;
 /// Blocks that are estimated together, at most.
 const BLOCKS_AT_ONCE: usize = 64;
 /// Fewer queries share too few cells to wait for one another.
 const LEAST_BATCH: usize = 32;
+/// What the axes leave out of near vectors is alike, by about this share, however many axes that is.
+const SHARED_REST: f32 = 0.35;
 /// The visits that may wait. They take 16 bytes each.
 const MOST_WAITING: usize = 1 << 20;
 
@@ -43,39 +47,18 @@ struct Effort {
     slack: f32,
     /// The most rows to rerank.
     budget: usize,
-    cmargin: f32,
-    first: u32,
 }
 
 impl Effort {
+    /// The recall that is lost goes about as `effort` to the power -1.2, as the ledger expects. At 1
+    /// it is about 0.5% on images and on text embeddings.
     fn new(effort: f64, k: usize) -> Self {
-        static T: std::sync::OnceLock<[f32; 8]> = std::sync::OnceLock::new();
-        static LIVE: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
-        let read = || {
-            [
-                tune("K", 1.0),
-                tune("Z0", 2.3),
-                tune("Z1", 0.15),
-                tune("SLACK", 1.5),
-                tune("CM", 1.0),
-                tune("FIRST", 2.0),
-                tune("S1", 0.1),
-                0.0,
-            ]
-        };
-        let t = if *LIVE.get_or_init(|| std::env::var_os("LIVE").is_some()) {
-            read()
-        } else {
-            *T.get_or_init(read)
-        };
         let effort = effort as f32;
         Self {
-            cells: t[0] * effort,
-            margin: (t[1] + t[2] * effort.ln()).max(1.0),
-            slack: (t[3] + t[6] * effort.ln()).max(0.0),
-            budget: ((2000 + 16 * k) as f32 * effort.max(1.0).sqrt()) as usize,
-            cmargin: t[4],
-            first: t[5] as u32,
+            cells: effort * effort.sqrt(),
+            margin: (2.0 + 0.25 * effort.ln()).max(1.0),
+            slack: (1.8 + 0.3 * effort.ln()).max(0.5),
+            budget: ((2000 + 16 * k) as f32 * effort.max(1.0)) as usize,
         }
     }
 
@@ -125,7 +108,6 @@ struct Scratch {
     visits: Vec<Visit>,
     estimates: Vec<Estimates>,
     finalists: Vec<usize>,
-    stats: [usize; 4],
 }
 
 thread_local! {
@@ -164,7 +146,6 @@ impl FastScan {
         // Taken, not borrowed: a signal handler that runs in `check` may search too.
         let mut scratch = SCRATCH.take();
         scratch.queries.resize_with(len.max(scratch.queries.len()), Query::default);
-        scratch.stats = [0; 4];
         let effort = Effort::new(effort, k);
         let mut batch = Batch { index: self, target, context, effort, order, scratch };
         for (slot, query) in order.iter().map(|&query| query as usize).enumerate() {
@@ -176,9 +157,6 @@ impl FastScan {
         }
         batch.sweep()?;
         (0..len).try_for_each(|slot| batch.finish(slot))?;
-        if len > 100 && tune("SHOW", 0.0) > 1.0 {
-            eprintln!("rows, reranked, exact, cells {:?}", batch.scratch.stats.map(|x| x / len));
-        }
         SCRATCH.set(batch.scratch);
         Ok(())
     }
@@ -196,11 +174,13 @@ impl<T: Target> Batch<'_, T> {
         // A score takes what the axes leave out of two vectors to be at right angles.
         let threshold = (known - query.square + rest).min(f32::MAX);
         let dropped = index.projection.dim().saturating_sub(index.projection.axes()).max(1);
-        let (rounding, shared) = (
-            self.effort.slack * 2.0 * index.byte_noise,
-            self.effort.slack * (2.0 / (dropped as f32).sqrt()).max(0.35),
-        );
-        let noise = Noise { rounding, rest: rest.sqrt(), shared };
+        let shared = (2.0 / (dropped as f32).sqrt()).max(SHARED_REST);
+        let slack = self.effort.slack;
+        let noise = Noise {
+            rounding: slack * 2.0 * index.byte_noise,
+            rest: rest.sqrt(),
+            shared: slack * shared,
+        };
         let square = (!index.projection.is_product).then_some(query.square + rest);
         query.shortlist.reset((k, self.effort.budget), threshold, square, noise);
         seen.reset(index.bytes.len(), &query.shortlist);
@@ -229,8 +209,7 @@ impl<T: Target> Batch<'_, T> {
     /// The estimate up to which cells are listed next, and whether no cell above it is likely.
     fn next_bar(&self, slot: usize, bar: f32, listed: usize) -> (f32, bool) {
         let (query, estimates) = (&self.scratch.queries[slot], &self.scratch.ranks.estimates);
-        let best =
-            query.best + self.effort.cmargin * self.index.centroids.noise() * query.square.sqrt();
+        let best = query.best + self.index.centroids.noise() * query.square.sqrt();
         let reach = query.shortlist.reach();
         let widest = best + reach * (self.effort.cells / listed.max(1) as f32).cbrt();
         // The threshold may yet fall far, so the list grows by steps.
@@ -273,7 +252,7 @@ impl<T: Target> Batch<'_, T> {
             // The threshold falls fastest in the first cells, and under a filter it falls for long.
             let (probed, is_settled) = (
                 query.probed,
-                query.shortlist.is_full() && query.probed > effort.first * (query.unfilled + 1),
+                query.shortlist.is_full() && query.probed > FIRST_CELLS * (query.unfilled + 1),
             );
             if is_settled
                 && self.order.len() >= LEAST_BATCH
@@ -285,7 +264,7 @@ impl<T: Target> Batch<'_, T> {
             }
             for block in index.blocks_of(cell) {
                 self.scratch.visits.push(Visit { block, base, offset });
-                if probed <= 2 {
+                if probed <= FIRST_CELLS {
                     prefetch(&index.rows[block as usize * BLOCK_ROWS..][..BLOCK_ROWS], usize::MAX);
                 }
                 if self.scratch.visits.len() == BLOCKS_AT_ONCE {
@@ -325,8 +304,7 @@ impl<T: Target> Batch<'_, T> {
     }
 
     fn estimate(&mut self, slot: usize, is_cold: bool) {
-        let Scratch { queries, visits, estimates, stats, .. } = &mut self.scratch;
-        stats[0] += 32 * visits.len();
+        let Scratch { queries, visits, estimates, .. } = &mut self.scratch;
         estimates.resize(BLOCKS_AT_ONCE, Estimates::default());
         let tables = &queries[slot].tables;
         estimate(
@@ -401,14 +379,11 @@ impl<T: Target> Batch<'_, T> {
             seen.reset(self.index.bytes.len(), &queries[slot].shortlist);
             self.rerank(slot);
         }
-        let Scratch { queries, finalists, stats, .. } = &mut self.scratch;
+        let Scratch { queries, finalists, .. } = &mut self.scratch;
         // A crowd of copies leaves large buffers, which the thread should not keep.
         queries[slot].passes.shrink_to(1024);
         finalists.clear();
         finalists.extend(queries[slot].shortlist.finalists());
-        stats[1] += self.effort.budget - queries[slot].shortlist.budget;
-        stats[2] += finalists.len();
-        stats[3] += queries[slot].probed as usize;
         self.target.offer_all(self.order[slot] as usize, finalists)
     }
 }

@@ -1,23 +1,28 @@
-//! Vectors on the leading PCA axes, in float32.
+//! Vectors on the leading PCA axes. Both are rounded to 16 bits, so that the axes stay in the cache.
 
 use super::bytes::FACTOR_BYTES;
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, intact, require};
-use crate::kernel::{AXIS_BLOCK, AxisLine, level, project};
+use crate::kernel::fastscan::word_products;
+use crate::kernel::level;
 use crate::screen::Axes;
 use crate::space::{Frame, Metric, Row};
 
 /// In units of the usual row's length. Anything longer is pulled in, so no float32 overflows.
 const LONGEST: f64 = 1e6;
 /// Vectors that are projected together.
-const AT_ONCE: usize = 32;
+const AT_ONCE: usize = 8;
+/// The length of an axis or a vector, in 16-bit numbers.
+const UNIT: f64 = i16::MAX as f64;
+/// Axes and coordinates are padded with zeros to a multiple of this, the widest register.
+const PADDING: usize = 32;
 const MAX_WIDTH: usize = 4096;
 
 #[derive(Clone)]
 pub(super) struct Projection {
     /// The usual row has length 1 in it.
     frame: Frame,
-    /// `[block of axes][coordinate]`. The last `FACTOR_BYTES` axes, at least, are zero.
-    lines: Array<AxisLine>,
+    /// `[axis][coordinate]`
+    words: Array<i16>,
     /// Whether rows are ranked by their product with the query, and not by their distance.
     pub is_product: bool,
 }
@@ -38,11 +43,10 @@ impl Projection {
         sample: impl Iterator<Item = Row<'a>>,
     ) -> Result<Self> {
         let (dim, width) = (axes.dim(), Self::width_for(axes.directions().count()));
-        let mut lines = Buffer::<AxisLine>::zeroed(width / AXIS_BLOCK * dim)?;
-        for (axis, direction) in axes.directions().enumerate() {
-            for (line, &x) in lines[axis / AXIS_BLOCK * dim..].iter_mut().zip(direction) {
-                line[axis % AXIS_BLOCK] = x as f32;
-            }
+        let stride = dim.next_multiple_of(PADDING);
+        let mut words = Buffer::zeroed((width - FACTOR_BYTES) * stride)?;
+        for (words, direction) in words.chunks_exact_mut(stride).zip(axes.directions()) {
+            round(direction, UNIT, words);
         }
         let mut frame = Frame { unit: metric.is_angular(), ..axes.frame().clone() };
         let mut placed = vec![0.0; dim];
@@ -52,20 +56,20 @@ impl Projection {
         lengths.sort_unstable_by(f64::total_cmp);
         let scale = frame.scale / lengths[lengths.len() / 2];
         frame.scale = if scale.is_normal() { scale } else { frame.scale };
-        Ok(Self { frame, lines: lines.freeze(), is_product: metric.is_product() })
+        Ok(Self { frame, words: words.freeze(), is_product: metric.is_product() })
     }
 
     pub fn width_for(axes: usize) -> usize {
-        (axes + FACTOR_BYTES).next_multiple_of(AXIS_BLOCK)
+        (axes + FACTOR_BYTES).next_multiple_of(PADDING)
     }
 
     /// The floats of a projected vector, and the bytes of a row of `ByteRows`.
     pub fn width(&self) -> usize {
-        self.lines.len() / self.frame.dim() * AXIS_BLOCK
+        self.axes() + FACTOR_BYTES
     }
 
     pub fn axes(&self) -> usize {
-        self.width() - FACTOR_BYTES
+        self.words.len() / self.dim().next_multiple_of(PADDING)
     }
 
     pub fn dim(&self) -> usize {
@@ -105,21 +109,26 @@ impl Projection {
         out: &mut Points,
         place: impl Fn(Row, &mut [f64]) -> f64,
     ) {
-        let (dim, width) = (self.dim(), self.width());
-        let (mut placed, mut singles) =
-            (vec![0.0; dim], Vec::with_capacity(rows.len().min(AT_ONCE) * dim));
+        let (stride, width) = (self.dim().next_multiple_of(PADDING), self.width());
+        let (mut placed, mut words) =
+            (vec![0.0; self.dim()], vec![0; rows.len().min(AT_ONCE) * stride]);
+        out.along.clear();
         out.along.resize(rows.len() * width, 0.0);
         out.rests.clear();
         for along in out.along.chunks_mut(AT_ONCE * width) {
-            singles.clear();
-            for row in rows.by_ref().take(AT_ONCE) {
-                out.rests.push(place(row, &mut placed).powi(2) as f32);
-                singles.extend(placed.iter().map(|&x| x as f32));
+            let mut lengths = [0.0; AT_ONCE];
+            for ((words, length), row) in
+                words.chunks_exact_mut(stride).zip(&mut lengths).zip(rows.by_ref())
+            {
+                *length = place(row, &mut placed).max(1e-15);
+                round(&placed, UNIT / *length, words);
             }
-            project(level(), &self.lines, dim, &singles, bytemuck::cast_slice_mut(along));
-        }
-        for (rest, along) in out.rests.iter_mut().zip(out.along.chunks_exact(width)) {
-            *rest = (*rest - dot(along, along)).max(0.0);
+            word_products(level(), &self.words, &words, stride, along, width);
+            for (along, length) in along.chunks_exact_mut(width).zip(lengths) {
+                let factor = (length / UNIT / UNIT) as f32;
+                along.iter_mut().for_each(|x| *x *= factor);
+                out.rests.push(((length * length) as f32 - dot(along, along)).max(0.0));
+            }
         }
     }
 
@@ -129,28 +138,38 @@ impl Projection {
     }
 
     pub fn bytes(&self) -> usize {
-        self.lines.bytes() + self.frame.centre.bytes()
+        self.words.bytes() + self.frame.centre.bytes()
     }
 
     pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
         self.frame.write(out)?;
         out.counts(&[self.width(), self.is_product.into()])?;
-        out.array(&self.lines);
+        out.array(&self.words);
         Ok(())
     }
 
     pub fn read(from: &mut BlobReader, dim: usize) -> Result<Self> {
         let (frame, [width, is_product]) = (Frame::read(from, dim)?, from.counts()?);
         intact(
-            dim > 0 && (1..=MAX_WIDTH).contains(&width) && width.is_multiple_of(AXIS_BLOCK),
+            dim > 0 && (1..=MAX_WIDTH).contains(&width) && width.is_multiple_of(PADDING),
             "axes",
         )?;
         Ok(Self {
             frame,
-            lines: from.shaped(&[width / AXIS_BLOCK, dim])?,
+            words: from.shaped(&[width - FACTOR_BYTES, dim.next_multiple_of(PADDING)])?,
             is_product: is_product != 0,
         })
     }
+}
+
+/// No value times `factor` may exceed `UNIT`.
+fn round(values: &[f64], factor: f64, words: &mut [i16]) {
+    // Adding this leaves a small whole number, in two's complement, in the low bits of a float.
+    const ROUNDER: f64 = (3u64 << 51) as f64;
+    words
+        .iter_mut()
+        .zip(values)
+        .for_each(|(word, x)| *word = (x * factor + ROUNDER).to_bits() as i16);
 }
 
 /// Of a multiple of 8 numbers, summed in one fixed order.

@@ -4,7 +4,8 @@
 //! each row. Each further line has a byte for each row, with its codes for two subspaces. A row's
 //! estimate is `base + bias + scale * (offset + step * sum of its table entries)`.
 //!
-//! Nothing is proved of an estimate, so these loops may round differently on different CPUs.
+//! Nothing is proved of an estimate. But a build chooses cells by them, so these loops fuse no
+//! operations, and round alike on every CPU.
 
 use bytemuck::{bytes_of, cast, cast_slice, cast_slice_mut};
 
@@ -73,8 +74,8 @@ fn estimate_block<S: Lookups>(
         for (byte, total) in all.byte_totals(odd).into_iter().enumerate() {
             let lane = 8 * byte + part / 4;
             let bias = S::load(&factors[4 * lane..]).add(S::splat_float(visit.base));
-            let product = total.mul_add(S::splat_float(step), S::splat_float(visit.offset));
-            let estimates = product.mul_add(S::load(&factors[4 * (BLOCK_ROWS + lane)..]), bias);
+            let product = total.mul(S::splat_float(step)).add(S::splat_float(visit.offset));
+            let estimates = product.mul(S::load(&factors[4 * (BLOCK_ROWS + lane)..])).add(bias);
             cast_slice_mut(&mut out[lane..][..S::LANES]).copy_from_slice(bytes_of(&estimates));
         }
     }
@@ -204,7 +205,6 @@ kernel! {
 
 kernel! {
     /// Sets each code to the nearest codeword. `halves` holds half of each codeword's square.
-    /// This gives the same codes on every CPU.
     pub fn nearest_codewords(codebook: &[Codewords], halves: &[Codewords], ends: &[u32], vector: &[f32], codes: &mut [u8]) {
         let mut start = 0;
         for ((&end, halves), code) in ends.iter().zip(halves).zip(codes) {
@@ -236,6 +236,95 @@ kernel! {
         const ROUNDER: f32 = (3 << 22) as f32;
         for ((word, a), b) in words.iter_mut().zip(a).zip(b) {
             *word = (a * b * factor + ROUNDER).to_bits() as i16;
+        }
+    }
+}
+
+kernel! {
+    /// Sets `out[vector][axis]` to their product. Each has `dim` numbers and a length below 2^15.5,
+    /// so no sum overflows. `out` has `width` places for each vector.
+    pub fn word_products(axes: &[i16], vectors: &[i16], dim: usize, out: &mut [f32], width: usize) {
+        for (at, two) in axes.chunks_exact(2 * dim).enumerate() {
+            let (first, second) = two.split_at(dim);
+            for (vector, out) in vectors.chunks_exact(dim).zip(out.chunks_exact_mut(width)) {
+                let (mut a, mut b) = (0i32, 0i32);
+                for ((&x, &first), &second) in vector.iter().zip(first).zip(second) {
+                    a = a.wrapping_add(i32::from(x) * i32::from(first));
+                    b = b.wrapping_add(i32::from(x) * i32::from(second));
+                }
+                (out[2 * at], out[2 * at + 1]) = (a as f32, b as f32);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::RngExt;
+
+    use super::*;
+    use crate::base::rng_stream;
+    use crate::kernel::Level;
+
+    #[test]
+    fn estimates_match_plain_sums_at_every_level() {
+        let mut rng = rng_stream(&[1; 32], 0);
+        for subspaces in [2, 38, MAX_SUBSPACES] {
+            let lines = FACTOR_LINES + subspaces / 2;
+            // The widest tables are nearly full, so that the totals come close to overflowing.
+            let least = if subspaces == MAX_SUBSPACES { 126 } else { 0 };
+            let tables: Vec<Table> = (0..subspaces)
+                .map(|_| std::array::from_fn(|_| rng.random_range(least..128)))
+                .collect();
+            let (mut blocks, mut expected) =
+                (vec![Line::default(); 2 * lines], Estimates::default());
+            for (lane, expected) in expected.iter_mut().enumerate() {
+                let codes: Vec<u8> = (0..subspaces).map(|_| rng.random_range(0..16)).collect();
+                let (bias, scale) = (lane as f32, (lane % 3) as f32 - 2.0);
+                store_row(&mut blocks[lines..], lane, [bias, scale], &codes);
+                let sum: f32 = codes
+                    .iter()
+                    .zip(&tables)
+                    .map(|(&code, table)| f32::from(table[usize::from(code)]))
+                    .sum();
+                *expected = 5.0 + bias + scale * (3.0 + 0.5 * sum);
+            }
+            for level in Level::available() {
+                let (visit, mut found) =
+                    (Visit { block: 1, base: 5.0, offset: 3.0 }, [Estimates::default()]);
+                estimate(level, (&blocks, true), &tables, 0.5, &[visit], &mut found);
+                assert_eq!(found[0], expected, "{level:?}");
+                let mut listed = Vec::new();
+                list_between(level, &found, expected[0], 20.0, &mut listed);
+                let between =
+                    expected.into_iter().zip(0..).filter(|&(x, _)| expected[0] < x && x <= 20.0);
+                assert_eq!(listed, between.collect::<Vec<_>>(), "{level:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn codes_are_the_nearest_codewords_at_every_level() {
+        let mut rng = rng_stream(&[2; 32], 0);
+        let codebook: Vec<Codewords> =
+            (0..5).map(|_| std::array::from_fn(|_| rng.random_range(-9..9) as f32)).collect();
+        let (spans, ends) = ([0..1, 1..5], [1, 5]);
+        let square = |span: &std::ops::Range<usize>, word: usize, vector: &[f32]| -> f32 {
+            span.clone().map(|axis| (codebook[axis][word] - vector[axis]).powi(2)).sum()
+        };
+        let halves = spans
+            .each_ref()
+            .map(|span| std::array::from_fn(|word| square(span, word, &[0.0; 5]) / 2.0));
+        for _ in 0..100 {
+            let vector: [f32; 5] = std::array::from_fn(|_| rng.random_range(-9..9) as f32);
+            let nearest = |span| {
+                (0..CODEWORDS).min_by_key(|&word| square(span, word, &vector) as i32).unwrap() as u8
+            };
+            for level in Level::available() {
+                let mut codes = [0; 2];
+                nearest_codewords(level, &codebook, &halves, &ends, &vector, &mut codes);
+                assert_eq!(codes, spans.each_ref().map(nearest), "{level:?}");
+            }
         }
     }
 }

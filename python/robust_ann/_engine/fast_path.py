@@ -52,11 +52,7 @@ def _axes(space: Space, rows: _core.Rows) -> pca.Axes:
         fit = pca.fit(sample, unit=space.metric.is_angular)
         sample = fit.others[:2048]
         held = np.square(sample @ fit.axes.directions.T.astype(np.float32)).sum(axis=0).cumsum()
-    import os
 
-    needed = (
-        int(held.searchsorted(float(os.environ.get("VAR", _VARIANCE)) * np.square(sample).sum()))
-        + 1
-    )
+    needed = int(held.searchsorted(_VARIANCE * np.square(sample).sum())) + 1
     lines = -(-(min(needed, pca.MAX_AXES - _FACTOR_BYTES) + _FACTOR_BYTES) // _CACHE_LINE)
     return fit.axes.leading(lines * _CACHE_LINE - _FACTOR_BYTES)
