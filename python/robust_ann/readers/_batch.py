@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from ._errors import ReadError
+from ._errors import ReadError, listing
 from ._reading import Reading
 
 Rows = NDArray[Any] | list[set[Any]]
@@ -38,17 +39,29 @@ class Batch:
     _runs: tuple[tuple[int, str], ...] = field(default=(), repr=False)
     #: About how much of the source has been read with this batch, or 0 if that is not known.
     _share: float = field(default=0.0, repr=False)
-    #: The last line of each row of a chunk, if any has several.
+    #: The last line of each row, if any has several.
     _ends: NDArray[np.int64] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def _spans(self) -> NDArray[np.int64]:
+        """The first and the last line of each row."""
+        return np.column_stack([self.lines, self.lines if self._ends is None else self._ends])
 
     def error(self, row: int, cause: str) -> ReadError:
         """Return an error that blames `rows[row]` by its place in the file."""
         line = int(self.lines[row])
         files = [self.file, *(file for first, file in self._runs if first <= row % len(self))]
         return ReadError(files[-1], line, cause, self.unit)
+
+
+def _common_name(files: list[str]) -> str:
+    with suppress(ValueError):  # Some paths are absolute, and some not.
+        if folder := os.path.commonpath(files):
+            return folder
+    return listing(list(dict.fromkeys(files)))
 
 
 def join(batches: Sequence[Batch]) -> Batch:
@@ -67,14 +80,16 @@ def join(batches: Sequence[Batch]) -> Batch:
         rows = scipy.sparse.csr_array(scipy.sparse.vstack(parts))
     starts = np.cumsum([0, *map(len, batches)]).tolist()
     files = [batch.file for batch in batches]
+    has_ends = any(batch._ends is not None for batch in batches)
     return Batch(
         rows=rows,
         ids=np.concatenate(ids) if ids else None,
         labels=labels or None,
         lines=np.concatenate([batch.lines for batch in batches]),
-        file=first.file if files[-1] == first.file else os.path.commonpath(files),
+        file=first.file if files[-1] == first.file else _common_name(files),
         unit=first.unit,
         columns=first.columns,
         reading=replace(first.reading, rows=starts[-1]),
         _runs=tuple(zip(starts[:-1], files, strict=True)),
+        _ends=np.concatenate([batch._spans[:, 1] for batch in batches]) if has_ends else None,
     )
