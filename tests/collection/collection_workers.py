@@ -72,7 +72,8 @@ def race_to_add(folder, worker):
     with ra.Collection(folder, "euclidean", 1.0) as collection:
         for first in range(0, 120, 2):
             keys = [f"{number}/{worker}" for number in (first, first + 1)]
-            for key, match in zip(keys, collection.add_new(keys, rows[first : first + 2])):
+            matches = collection.add_new(keys, rows[first : first + 2])
+            for key, match in zip(keys, matches, strict=True):
                 say([key, match and match.key])
 
 
@@ -96,7 +97,9 @@ def fork_while_in_use(folder):
                     if number == first + 20:
                         os.read(closed, 1)
                     fill(collection, number, number + 1)
-                    assert keys_of(collection.search(points(number, number + 1))) == [[f"k{number}"]]
+                    assert keys_of(collection.search(points(number, number + 1))) == [
+                        [f"k{number}"]
+                    ]
                 status = 0
             finally:
                 os._exit(status)

@@ -26,4 +26,6 @@ def short_lags(monkeypatch):
 def no_warnings(caplog):
     """A fault in a merge or a checkpoint is repaired by rebuilding, and shows only in the log."""
     yield
-    assert [x.getMessage() for x in caplog.get_records("call") if x.levelno >= logging.WARNING] == []
+    assert [
+        x.getMessage() for x in caplog.get_records("call") if x.levelno >= logging.WARNING
+    ] == []

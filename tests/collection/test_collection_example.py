@@ -49,7 +49,9 @@ def serving(folder, *flags):
 def test_the_workers_accept_one_copy_of_each_upload(folder):
     rng = random.Random(0)
     images = [rng.getrandbits(256) for _ in range(60)]
-    uploads = {f"{n}-{copy}": f"{x ^ 1 << copy:064x}" for n, x in enumerate(images) for copy in range(4)}
+    uploads = {
+        f"{n}-{copy}": f"{x ^ 1 << copy:064x}" for n, x in enumerate(images) for copy in range(4)
+    }
     # With --preload the collection is opened before the workers are forked.
     with serving(folder, "--preload") as request, ThreadPoolExecutor(8) as pool:
         statuses = list(pool.map(lambda each: request("PUT", *each), uploads.items()))

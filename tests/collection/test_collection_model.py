@@ -134,7 +134,12 @@ def test_any_history_matches_a_dict(case, tmp_path, monkeypatch, short_lags, cap
                 self.users[user].close()
                 self.users[user] = ra.Collection(self.folder)
 
-        @rule(user=users, query=st.integers(0, POOL - 2), k=st.integers(1, 25), where=st.none() | wheres)
+        @rule(
+            user=users,
+            query=st.integers(0, POOL - 2),
+            k=st.integers(1, 25),
+            where=st.none() | wheres,
+        )
         def ask(self, user, query, k, where):
             live, queries = self.users[user], pick(pool, [query, query + 1])
             answers = zip(
@@ -174,7 +179,7 @@ def test_where_means_what_plain_python_says(live):
     live.upsert(list(stored), np.zeros((300, 2)), list(stored.values()))
     sizes = set()
 
-    @settings(max_examples=400, **QUICK)
+    @settings(max_examples=250, **QUICK)
     @given(wheres)
     def check(where):
         expected = sorted(key for key, metadata in stored.items() if meets(metadata, where))

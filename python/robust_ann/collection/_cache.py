@@ -9,7 +9,6 @@ Maintenance runs on a thread that exists only while it has work. Nothing depends
 the database has every live row, so any view or checkpoint may be lost.
 """
 
-import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -20,18 +19,17 @@ from typing import Any, NamedTuple
 import apsw
 
 from .. import _base
+from .._engine.searches import Paces
 from .._inputs import arguments
 from .._types import Ints
 from ..errors import IndexFileError
 from ..index import Index
 from . import _folder, _tables
-from ._database import Database, exclusive, reading
+from ._database import Database, exclusive, log, reading
 from ._options import Options
 from ._rows import Codec
 from ._tables import State
 from ._view import View, cloned
-
-log = logging.getLogger("robust_ann.collection")
 
 
 class Lag(NamedTuple):
@@ -73,7 +71,9 @@ class Cache:
         #: Held while a main index is made, so that two threads do not both make it.
         self._building = threading.Lock()
         self._thread: threading.Thread | None = None
-        self._is_stopped = False
+        self._is_stopped = self._equips = False
+        #: One for all main indexes, so that a ledger keeps what it has learnt of their speed.
+        self._paces = Paces()
         self._unreadable: str | None = None
         self._next_merge = self._next_checkpoint = 0.0
         self.error: str | None = None
@@ -85,15 +85,22 @@ class Cache:
         return self._codec
 
     @contextmanager
-    def viewing(self, db: apsw.Connection, *, write: bool = False) -> Iterator[tuple[View, State]]:
-        """A transaction, and the view of exactly what it sees."""
+    def viewing(
+        self, db: apsw.Connection, *, write: bool = False, equip: bool = False
+    ) -> Iterator[tuple[View, State]]:
+        """A transaction, and the view of exactly what it sees.
+
+        The first call with `equip` waits for an equipped view. Later merges make only such views.
+        """
         has_waited = False
+        if equip:
+            self._equips = True
         while True:
             # Taken before the transaction begins, so it is no newer than that.
             view = self._view
             with self._database.writing(db) if write else reading(db):
                 state = _tables.state(db)
-                view = _if_usable(view, state)
+                view = _if_usable(view, state, equip)
                 if view is not None and (has_waited or not WAIT.reached(view.folded, state)):
                     if view.change < state.change:
                         view = self._advanced(db, view, state)
@@ -165,9 +172,10 @@ class Cache:
             self._distrust(origin, "it does not hold the rows of the database")
             self._view = None
             return None
-        seconds = time.monotonic() - began
-        log.debug("%s: indexed %d rows in %.3f s", self._folder, len(ids), seconds)
-        return View.of(main, state.change, built, origin)
+        main._paces = self._paces
+        view = View.of(main, state.change, built, origin, equip=self._equips)
+        log.debug("%s: indexed %d rows in %.3f s", self._folder, len(ids), time.monotonic() - began)
+        return view
 
     def _best_start(self, db: apsw.Connection, rebuild: Lag | None) -> View | None:
         """This process's view or the checkpoint, whichever is better."""
@@ -321,6 +329,8 @@ class Cache:
             self._view = None
 
 
-def _if_usable(view: View | None, state: State) -> View | None:
+def _if_usable(view: View | None, state: State, equip: bool = False) -> View | None:
     """The view, if the database still knows every change since."""
-    return view if view is not None and view.change >= state.purged else None
+    if view is None or view.change < state.purged or (equip and not view.is_equipped):
+        return None
+    return view

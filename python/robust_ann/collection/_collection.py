@@ -11,7 +11,8 @@ from typing import Any
 import apsw
 
 from .._inputs import arguments
-from ..index import Index
+from ..index import Index, _may_miss
+from ..recall import Recall
 from ..results import Certificate
 from . import _admission, _folder, _grouping, _metadata, _tables, _where
 from ._cache import Cache, Lag
@@ -74,7 +75,7 @@ class Collection:
             self._path, self._database, self._options, self._own["seed"], self._own["threads"]
         )
         self._selections = Selections()
-        self._ledgers: dict[float, Any] = {}
+        self._ledgers: dict[float, Recall] = {}
         self._has_written = self._is_closed = False
 
     @property
@@ -269,30 +270,31 @@ class Collection:
         k: int = 1,
         *,
         where: Any = None,
-        recall: Any = None,
+        recall: float | Recall | None = None,
         c: float | None = None,
         group_by: str | None = None,
     ) -> list[list[Match]]:
         """For each query, its `k` nearest rows among those that meet `where`, nearest first.
 
-        `c` and `recall` are as for `Index.nearest`. With `group_by`, rows that have the same value
-        in that field are a group, and the answer is the best row of each of the `k` nearest
-        groups. That answer is always exact.
+        `c` and `recall` are as for `Index.nearest`; a number stands for `self.recall(number)`.
+        With `group_by`, rows that have the same value in that field are a group, and the answer is
+        the best row of each of the `k` nearest groups. That answer is always exact, and no ledger
+        counts it.
         """
         k, condition = arguments.whole("k", k, 1), _where.parse(where)
-        effort: dict[str, Any] = {} if c is None else {"c": c}
-        if recall is not None:
-            effort["recall"] = recall if hasattr(recall, "target") else self.recall(recall)
+        metric = self._cache.codec().space.metric
+        if c is not None:
+            arguments.neighbours(1, c, metric)
+        ledger = recall if recall is None or isinstance(recall, Recall) else self.recall(recall)
+        equip = metric.takes_sets or (group_by is None and _may_miss(ledger, c))
         if group_by is not None and not isinstance(group_by, str):
             raise TypeError(f"group_by must be a field's name, not {_metadata.shown(group_by)}")
         queries, known = self._cache.codec().reusable(queries), self._selections.known(condition)
-        with self._database.session() as db, self._cache.viewing(db) as (view, state):
+        with self._database.session() as db, self._cache.viewing(db, equip=equip) as (view, state):
             allowed = self._selections.allowed(db, view, condition, known)
             if group_by is None:
-                return _matches(
-                    db, view.nearest(queries, min(k, state.live or 1), allowed, **effort)
-                )
-            view.nearest([], 1, None, **effort)  # It refuses a bad c or recall.
+                k = min(k, state.live or 1)
+                return _matches(db, view.nearest(queries, k, allowed, ledger, c))
             blobs, codec = self._cache.codec(state).encode(queries)
             groups = _grouping.Groups(db, view, codec, allowed, group_by, state.live)
             return _matches(db, groups.nearest(blobs, k))
@@ -310,14 +312,16 @@ class Collection:
             allowed = self._selections.allowed(db, view, condition, known)
             return _matches(db, view.search(queries, radius, allowed))
 
-    def recall(self, target: float) -> Any:
-        """The ledger that `nearest(recall=target)` uses. It lasts as long as this object."""
-        from ..recall import Recall
+    def recall(self, target: float) -> Recall:
+        """The ledger that `nearest(recall=target)` uses.
 
-        target = arguments.real("recall", target)
-        if target not in self._ledgers:
-            self._ledgers.setdefault(target, Recall(target))
-        return self._ledgers[target]
+        It lasts through writes, merges and checkpoints. It is not stored: each `Collection` object
+        in each process has its own.
+        """
+        if type(target) is float and (ledger := self._ledgers.get(target)):
+            return ledger
+        ledger = Recall(target)
+        return self._ledgers.setdefault(ledger.target, ledger)
 
     def checkpoint(self) -> None:
         """Builds the index anew, under a fresh secret, and saves it in the folder.

@@ -1,6 +1,7 @@
 """Connections to one SQLite file: pooled, durable, and never carried across a fork."""
 
 import errno
+import logging
 import os
 import threading
 import time
@@ -11,6 +12,10 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 import apsw
 
 from ..errors import IndexFileError
+
+# Fork hooks run newest first. Ours waits for threads that may log, so `logging` has to have
+# registered the one that takes its lock before we register.
+log = logging.getLogger("robust_ann.collection")
 
 #: Earlier releases can corrupt a WAL database that several processes write (the WAL-reset bug).
 _OLDEST_SQLITE = 3_051_003

@@ -66,7 +66,7 @@ def keys(given: Any, *, distinct: bool = False) -> list[str]:
     return found
 
 
-def scalar(value: Any) -> None | bool | int | float | str:
+def scalar(value: Any) -> bool | int | float | str | None:
     """A JSON scalar that SQLite holds exactly. An error's message lacks its subject."""
     if isinstance(value, str):
         if not is_unicode(value):
@@ -87,7 +87,7 @@ def scalar(value: Any) -> None | bool | int | float | str:
     )
 
 
-def stored(value: None | bool | int | float | str) -> Value:
+def stored(value: bool | int | float | str | None) -> Value:
     return _CONSTANTS[value] if value is None or isinstance(value, bool) else value
 
 

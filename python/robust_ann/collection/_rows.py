@@ -86,7 +86,7 @@ class Codec:
             return [columns[a:b].tobytes() + values[a:b].tobytes() for a, b in spans], settled
         array = rows.export()
         array = array[:, : settled._code_bytes] if space.metric.takes_codes else _narrowed(array)
-        data, size = memoryview(np.ascontiguousarray(array)).cast("B"), array[0].nbytes
+        data, size = np.ascontiguousarray(array).data.cast("B"), array[0].nbytes
         return [data[at : at + size] for at in range(0, len(data), size)], settled
 
     @property

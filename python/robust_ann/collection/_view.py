@@ -13,20 +13,26 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._engine.snapshot import Segments, Snapshot
 from .._types import Floats, Ints
 from ..filters import Filter
 from ..index import Index
+from ..recall import Recall
 
 #: One query's ids and distances, in order of distance and then id.
 Found = tuple[list[int], list[float]]
 _Kind = TypeVar("_Kind", bound=Index)
 
 
-class Unmerged(Index):
-    """An index whose `remove` only leaves tombstones, and so is always quick."""
+class Served(Index):
+    """An index that builds nothing, and so is always quick: `remove` only leaves tombstones, and
+    `nearest` does with what there is. What one view built, the next would not have."""
 
-    def _removed(self, now: Any) -> tuple[Any, Any]:
+    def _removed(self, now: Snapshot) -> tuple[Segments, Any]:
         return now.segments, now.ledger
+
+    def _ready_for_nearest(self, with_fast_paths: bool) -> Snapshot:
+        return self._now
 
 
 def cloned(index: Index, kind: type[_Kind]) -> _Kind:
@@ -55,22 +61,28 @@ class View(NamedTuple):
     built: int
     #: The checkpoint that `main` began as.
     origin: str | None
+    #: Whether `main` has what `nearest` builds on first use: fast paths, or whole lists of sets.
+    is_equipped: bool
     #: The same object in all views that have advanced from one merge.
     merge: object
 
     @classmethod
-    def of(cls, main: Index, change: int, built: int, origin: str | None) -> "View":
-        return cls(main, None, change, change, built, origin, object())
+    def of(
+        cls, main: Index, change: int, built: int, origin: str | None, *, equip: bool = False
+    ) -> "View":
+        if equip:
+            main._ready_for_nearest(with_fast_paths=True)
+        return cls(cloned(main, Served), None, change, change, built, origin, equip, object())
 
     def advanced(self, change: int, ended: Ints, tail: Index | None) -> "View":
         """`tail` already has the new rows, and is the caller's own."""
         main, in_main = self.main, ended <= self.folded
         if in_main.any():
-            main = cloned(main, Unmerged)
+            main = cloned(main, Served)
             main.remove(ended[in_main])
         if tail is not None and not in_main.all():
             tail.remove(ended[~in_main])
-        return self._replace(main=main, tail=tail if tail else None, change=change)
+        return self._replace(main=main, tail=cloned(tail, Served) if tail else None, change=change)
 
     def _parts(self, allowed: Allowed | None) -> list[tuple[Index, Filter | None]]:
         """Never empty, so that bad queries are refused even if no row can be found."""
@@ -82,10 +94,16 @@ class View(NamedTuple):
             return [tail]
         return [main] if allowed and not allowed.tail else [main, tail]
 
-    def nearest(self, queries: Any, k: int, allowed: Allowed | None, **effort: Any) -> list[Found]:
-        """`effort` is the `c` and `recall` of `Index.nearest`."""
+    def nearest(
+        self,
+        queries: Any,
+        k: int,
+        allowed: Allowed | None,
+        recall: Recall | None = None,
+        c: float | None = None,
+    ) -> list[Found]:
         (first, allow), *others = self._parts(allowed)
-        ids, distances = first.nearest(queries, k, allow=allow, **effort)
+        ids, distances = first.nearest(queries, k, allow=allow, recall=recall, c=c)
         for index, allow in others:
             ids, distances = _joined((ids, distances), index.nearest(queries, k, allow=allow))
         found = list(zip(ids.tolist(), distances.tolist(), strict=True))
