@@ -8,11 +8,13 @@ _EXTRAS = {
     "dask": ("dask", '"dask[array,distributed]"'),
     "distributed": ("dask", '"dask[array,distributed]"'),
     "h5py": ("hdf5", "h5py"),
+    "langchain_core": ("langchain", "langchain-core"),
     "matplotlib": ("plot", "matplotlib"),
     "ml_dtypes": ("safetensors", "ml_dtypes"),
     "pyarrow": ("parquet", "pyarrow"),
     "safetensors": ("safetensors", "safetensors"),
     "sklearn": ("sklearn", "scikit-learn"),
+    "threatexchange": ("threatexchange", "threatexchange"),
     "zstandard": ("zstd", "zstandard"),
 }
 

@@ -73,8 +73,8 @@ class Groups:
         while len(best) < k:
             values = [x for x in list(best)[passed:] if isinstance(x, _metadata.Value)]
             holders = _tables.holders(self._db, self._field, values)
-            # The table of fields cannot name a group whose value is a list or a dict.
-            if not values:
+            # The table of fields lacks lists, dicts, and the names that begin with "$".
+            if not any(map(len, holders)):
                 depth = min(_GROWTH * depth, self._all)
             left = left[~np.isin(left, np.concatenate([np.array(ids, np.int64), *holders]))]
             passed, allow = len(best), Filter(left)

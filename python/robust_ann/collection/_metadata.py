@@ -124,6 +124,8 @@ def _one(row: int, given: Any) -> Metadata:
         raise type(error)(f"the metadata of row {row} {error}") from None
     fields: list[tuple[str, Value, bool]] = []
     for name, value in plain.items():
+        if name.startswith("$"):
+            continue  # A `where` cannot name it. That makes it the place for a long text.
         if type(value) is list:
             values = {stored(each) for each in value if type(each) not in (list, dict)}
             fields += [(name, each, True) for each in values]

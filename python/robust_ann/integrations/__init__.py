@@ -1,3 +1,3 @@
-"""`integrations.sklearn` and `integrations.dask`. Each needs its extra, so neither loads here."""
+"""`sklearn`, `dask`, `langchain` and `threatexchange`. Each needs its extra, so none loads here."""
 
 __all__: list[str] = []
