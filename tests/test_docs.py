@@ -23,7 +23,10 @@ BLOCK = re.compile(
     r"^```(?P<kind>python|pycon)\n(?P<code>.*?)^```$(?:\n+```text\n(?P<output>.*?)^```$)?",
     re.MULTILINE | re.DOTALL,
 )
-OPTIONAL_IMPORT = re.compile(r"^(?:>>> )?(?:import|from) (faiss|datasketch)\b", re.MULTILINE)
+OPTIONAL_IMPORT = re.compile(
+    r"^(?:>>> )?(?:import|from) (faiss|datasketch|langchain_core|threatexchange|umap|scanpy)\b",
+    re.MULTILINE,
+)
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
