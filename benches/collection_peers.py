@@ -118,8 +118,11 @@ def load(store, rows):
     store.ask(rows[0])
 
 
-def in_turns(calls, inputs, turn=20):
-    """For each call, its median microseconds and its answers. All meet the same machine."""
+def in_turns(calls, inputs, turn=20, average=np.median):
+    """For each call, its average microseconds and its answers. All meet the same machine.
+
+    The median would hide the audits of a recall ledger, so such calls need the mean.
+    """
     seconds, answers = [[] for _ in calls], [[] for _ in calls]
     for first in range(0, len(inputs), turn):
         for call, times, found in zip(calls, seconds, answers, strict=True):
@@ -127,7 +130,7 @@ def in_turns(calls, inputs, turn=20):
                 start = time.perf_counter()
                 found.append(call(each))
                 times.append(time.perf_counter() - start)
-    return [1e6 * float(np.median(times)) for times in seconds], answers
+    return [1e6 * float(average(times)) for times in seconds], answers
 
 
 def least_true_products(rows, queries, tenth=None):

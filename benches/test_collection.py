@@ -116,16 +116,16 @@ def test_other_stores(workload, tmp_path):
         stores[name], began = kind(tmp_path / name, rows.shape[1]), time.process_time()
         seconds = timed(partial(load, stores[name], rows))[0]
         loads[name] = f"{seconds:.1f} ({time.process_time() - began:.1f})"
-    if hasattr(ra, "Recall"):
-        stores["Collection, `recall=0.99`"] = fast = copy.copy(stores["Collection"])
-        fast.recall = 0.99
-        for tenth in (None, 3):
-            where = tenth and {"tenth": tenth}
-            fast.live.nearest(queries[ASKED:], K, where=where, recall=0.99)
+    stores["Collection, `recall=0.99`"] = fast = copy.copy(stores["Collection"])
+    fast.recall = 0.99
+    # A ledger begins with exact answers. This is one that has been in service for a while.
+    for some in np.array_split(queries[ASKED:], 100):
+        for where in (None, {"tenth": 3}):
+            fast.live.nearest(some, K, where=where, recall=0.99)
     columns = {"load_s_(CPU)": [loads.get(name, "") for name in stores]}
     for work, tenth in (("query", None), ("filtered", 3)):
         calls = [partial(store.ask, tenth=tenth) for store in stores.values()]
-        columns[f"{work}_µs"], answers = in_turns(calls, queries[:ASKED])
+        columns[f"{work}_µs"], answers = in_turns(calls, queries[:ASKED], average=np.mean)
         columns[f"{work}_recall"] = [recall_of(x, rows, queries[:ASKED], tenth) for x in answers]
         assert columns[f"{work}_recall"][0] == 1
 

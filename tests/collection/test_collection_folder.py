@@ -193,3 +193,14 @@ def test_stats_and_inspect(live):
     assert {"metric: euclidean", "rows: 1,200", "format: 1"} <= set(lines)
     assert newest.isprintable() and newest.endswith("x...") and older == """  'k1199'  {"n":1199}"""
     assert live.stats() == stats
+
+
+def test_a_bulk_load_builds_no_index_until_it_is_asked(live, monkeypatch, caplog):
+    monkeypatch.setattr("robust_ann.collection._cache.BULK_SECONDS", 600)
+    with caplog.at_level(logging.DEBUG, "robust_ann"):
+        for first in range(0, 6000, 2000):
+            fill(live, first, first + 2000)
+        assert keys_of(live.nearest(points(5999, 6000))) == [["k5999"]]
+        live._cache._thread.join()
+    built = [record.args[1] for record in caplog.records if "indexed" in record.msg]
+    assert sum(built) == 6000 and live.stats().changes_since_checkpoint == 0

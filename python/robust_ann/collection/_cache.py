@@ -53,6 +53,10 @@ SAVE_AT_CLOSE = Lag(256, 1 / 256)
 #: After a checkpoint, a process rests so many times as long as that took. A bulk load would
 #: otherwise build indexes all the time, each of them stale at once.
 REST = 4
+#: A batch of so many new rows is taken for part of a bulk load. While no query has come, the
+#: checkpoint waits until there has been no such batch for this long, and twice the last one's time.
+BULK_ROWS = 1024
+BULK_SECONDS = 0.25
 #: How long it waits if another process is writing the checkpoint, and after a failure.
 BUSY_SECONDS = 1.0
 FAILED_SECONDS = 10.0
@@ -75,7 +79,7 @@ class Cache:
         #: One for all main indexes, so that a ledger keeps what it has learnt of their speed.
         self._paces = Paces()
         self._unreadable: str | None = None
-        self._next_merge = self._next_checkpoint = 0.0
+        self._next_merge = self._next_checkpoint = self._bulk_end = 0.0
         self.error: str | None = None
 
     def codec(self, state: State | None = None) -> Codec:
@@ -260,6 +264,11 @@ class Cache:
                     return
             time.sleep(0.002)  # Other processes poll for the lock.
 
+    def expect_more(self, rows: int, seconds: float) -> None:
+        """After a write that only added rows. One that ends rows must not put off their purge."""
+        if rows >= BULK_ROWS:
+            self._bulk_end = time.monotonic() + BULK_SECONDS + 2 * seconds
+
     def notice(self, state: State) -> None:
         """Starts maintenance if it is due. For use inside a session."""
         due_checkpoint, due_merge = self._due(state)
@@ -283,6 +292,10 @@ class Cache:
         )
 
     def _maintain(self) -> None:
+        while self._view is None and not self._is_stopped and time.monotonic() < self._bulk_end:
+            if not threading.main_thread().is_alive():
+                break
+            time.sleep(0.02)
         # Once Python is exiting, other processes' writes must not keep this one at work.
         while not self._is_stopped and self._step() and threading.main_thread().is_alive():
             pass

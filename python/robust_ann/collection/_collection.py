@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import time
 from collections.abc import Sequence
 from functools import partial
 from itertools import islice
@@ -156,6 +157,7 @@ class Collection:
 
         `metadata` has a JSON object or `None` for each row. All of the batch is stored, or none.
         """
+        began = time.monotonic()
         batch, codec = self._batch(keys, rows, metadata)
         with self._database.session() as db:
             with self._database.writing(db):
@@ -163,6 +165,8 @@ class Collection:
                 batch, codec = self._conformed(batch, codec, state)
                 replaced = _tables.ids_of(db, [version.key for version in batch])
                 state = _tables.write(db, _shaped(state, codec), replaced, batch)
+            if not replaced:
+                self._cache.expect_more(len(batch), time.monotonic() - began)
             self._wrote(state)
 
     def add_new(self, keys: Any, rows: Any, metadata: Any = None) -> list[Match | None]:

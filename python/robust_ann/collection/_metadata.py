@@ -93,16 +93,19 @@ def stored(value: bool | int | float | str | None) -> Value:
 
 def _plain(value: Any, depth: int, room: list[int]) -> Any:
     """`room` counts down, since a list that holds another many times is small only in memory."""
+    kind = type(value)
     room[0] -= 1 + (len(value) if isinstance(value, str) else 0)
     if room[0] < 0:
         raise ValueError(f"takes over {MOST_CHARACTERS:,} characters")
-    if type(value) in (str, int, float) or not isinstance(value, _CONTAINERS):
+    if (kind is str and value.isascii()) or (kind is int and -(2**63) <= value < 2**63):
+        return value
+    if kind is float or not isinstance(value, _CONTAINERS):
         return scalar(value)
     if depth >= MOST_DEPTH:
         raise ValueError(f"is nested more than {MOST_DEPTH} deep")
     if isinstance(value, np.ndarray) and not value.ndim:
         return scalar(value[()])
-    if not isinstance(value, Mapping):
+    if kind is not dict and not isinstance(value, Mapping):
         return [_plain(each, depth + 1, room) for each in value]
     for name in value:
         if not isinstance(name, str):
@@ -116,7 +119,7 @@ _CONTAINERS = (dict, list, tuple, np.ndarray, Mapping)
 def _one(row: int, given: Any) -> Metadata:
     if given is None:
         return _EMPTY
-    if not isinstance(given, dict | Mapping):
+    if not isinstance(given, (dict, Mapping)):
         raise TypeError(f"the metadata of row {row} must be a dict or None, not {shown(given)}")
     try:
         plain = _plain(given, 0, [MOST_CHARACTERS])

@@ -1,12 +1,5 @@
-"""Rows as the database stores them. These forms are part of the folder's format.
-
-| Rows | Bytes, little-endian |
-|---|---|
-| Dense vectors | uint8, float32 or float64 values, which the length tells apart |
-| Sparse vectors | The columns as uint32, then the values as float64 |
-| Codes | Packed bits, the first one highest |
-| Sets | A JSON list of integers and strings, with `bytes` as a list of one hex string |
-"""
+"""Rows as the database stores them. These forms are part of the folder's format,
+which docs/file-format.md describes."""
 
 import json
 from collections.abc import Sequence
