@@ -108,7 +108,11 @@ class Collection:
 
     @property
     def certificate(self) -> Certificate:
-        """What is proved of the answers of the index now in use. A write can change it."""
+        """What is proved of the answers of the index now in use. A write can change it.
+
+        Each query is answered by one index, and every index keeps a query's risk within the
+        `delta / max_queries` of the collection. So those two hold for all processes together.
+        """
         with self._database.session() as db, self._cache.viewing(db) as (view, _):
             return view.main.certificate
 
