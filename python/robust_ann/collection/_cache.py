@@ -9,7 +9,6 @@ Maintenance runs on a thread that exists only while it has work. Nothing depends
 the database has every live row, so any view or checkpoint may be lost.
 """
 
-import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -20,18 +19,17 @@ from typing import Any, NamedTuple
 import apsw
 
 from .. import _base
+from .._engine.searches import Paces
 from .._inputs import arguments
 from .._types import Ints
 from ..errors import IndexFileError
 from ..index import Index
 from . import _folder, _tables
-from ._database import Database, exclusive, reading
+from ._database import Database, exclusive, log, reading
 from ._options import Options
 from ._rows import Codec
 from ._tables import State
 from ._view import View, cloned
-
-log = logging.getLogger("robust_ann.collection")
 
 
 class Lag(NamedTuple):
@@ -55,6 +53,10 @@ SAVE_AT_CLOSE = Lag(256, 1 / 256)
 #: After a checkpoint, a process rests so many times as long as that took. A bulk load would
 #: otherwise build indexes all the time, each of them stale at once.
 REST = 4
+#: A batch of so many new rows is taken for part of a bulk load. While no query has come, the
+#: checkpoint waits until there has been no such batch for this long, and twice the last one's time.
+BULK_ROWS = 1024
+BULK_SECONDS = 0.25
 #: How long it waits if another process is writing the checkpoint, and after a failure.
 BUSY_SECONDS = 1.0
 FAILED_SECONDS = 10.0
@@ -73,9 +75,11 @@ class Cache:
         #: Held while a main index is made, so that two threads do not both make it.
         self._building = threading.Lock()
         self._thread: threading.Thread | None = None
-        self._is_stopped = False
+        self._is_stopped = self._equips = False
+        #: One for all main indexes, so that a ledger keeps what it has learnt of their speed.
+        self._paces = Paces()
         self._unreadable: str | None = None
-        self._next_merge = self._next_checkpoint = 0.0
+        self._next_merge = self._next_checkpoint = self._bulk_end = 0.0
         self.error: str | None = None
 
     def codec(self, state: State | None = None) -> Codec:
@@ -85,15 +89,22 @@ class Cache:
         return self._codec
 
     @contextmanager
-    def viewing(self, db: apsw.Connection, *, write: bool = False) -> Iterator[tuple[View, State]]:
-        """A transaction, and the view of exactly what it sees."""
+    def viewing(
+        self, db: apsw.Connection, *, write: bool = False, equip: bool = False
+    ) -> Iterator[tuple[View, State]]:
+        """A transaction, and the view of exactly what it sees.
+
+        The first call with `equip` waits for an equipped view. Later merges make only such views.
+        """
         has_waited = False
+        if equip:
+            self._equips = True
         while True:
             # Taken before the transaction begins, so it is no newer than that.
             view = self._view
             with self._database.writing(db) if write else reading(db):
                 state = _tables.state(db)
-                view = _if_usable(view, state)
+                view = _if_usable(view, state, equip)
                 if view is not None and (has_waited or not WAIT.reached(view.folded, state)):
                     if view.change < state.change:
                         view = self._advanced(db, view, state)
@@ -165,9 +176,10 @@ class Cache:
             self._distrust(origin, "it does not hold the rows of the database")
             self._view = None
             return None
-        seconds = time.monotonic() - began
-        log.debug("%s: indexed %d rows in %.3f s", self._folder, len(ids), seconds)
-        return View.of(main, state.change, built, origin)
+        main._paces = self._paces
+        view = View.of(main, state.change, built, origin, equip=self._equips)
+        log.debug("%s: indexed %d rows in %.3f s", self._folder, len(ids), time.monotonic() - began)
+        return view
 
     def _best_start(self, db: apsw.Connection, rebuild: Lag | None) -> View | None:
         """This process's view or the checkpoint, whichever is better."""
@@ -252,6 +264,11 @@ class Cache:
                     return
             time.sleep(0.002)  # Other processes poll for the lock.
 
+    def expect_more(self, rows: int, seconds: float) -> None:
+        """After a write that only added rows. One that ends rows must not put off their purge."""
+        if rows >= BULK_ROWS:
+            self._bulk_end = time.monotonic() + BULK_SECONDS + 2 * seconds
+
     def notice(self, state: State) -> None:
         """Starts maintenance if it is due. For use inside a session."""
         due_checkpoint, due_merge = self._due(state)
@@ -275,6 +292,10 @@ class Cache:
         )
 
     def _maintain(self) -> None:
+        while self._view is None and not self._is_stopped and time.monotonic() < self._bulk_end:
+            if not threading.main_thread().is_alive():
+                break
+            time.sleep(0.02)
         # Once Python is exiting, other processes' writes must not keep this one at work.
         while not self._is_stopped and self._step() and threading.main_thread().is_alive():
             pass
@@ -321,6 +342,8 @@ class Cache:
             self._view = None
 
 
-def _if_usable(view: View | None, state: State) -> View | None:
+def _if_usable(view: View | None, state: State, equip: bool = False) -> View | None:
     """The view, if the database still knows every change since."""
-    return view if view is not None and view.change >= state.purged else None
+    if view is None or view.change < state.purged or (equip and not view.is_equipped):
+        return None
+    return view
