@@ -1,4 +1,4 @@
-"""The share of queries that a ledger answers exactly, for docs/recall.md.
+"""The share of queries that a ledger answers exactly, for docs/performance.md.
 
 The fast path is a model that misses each neighbour independently, so the shares depend on no
 data set or CPU. Run `python benches/recall_audits.py`.

@@ -105,6 +105,7 @@ def test_a_filter(share):
         f"a filter that keeps {share:.1%}, with c = 2",
         "an index of those rows",
         *(partial(call, queries, 10, c=2) for call in calls),
+        rounds=6,
     )
     assert (found[0][1] <= 2 * alone.nearest(queries, 10)[1]).all()
 

@@ -59,7 +59,7 @@ class Filter:
 
     def _prepare(self, segments: Segments, context: _core.CallContext) -> None:
         for segment in segments:
-            self._view(segment).compact(context)
+            self._view(segment).prepare(context)
 
     def _applied(
         self, segments: Segments, queries: int, context: _core.CallContext, fast_k: int = 0

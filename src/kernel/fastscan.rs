@@ -241,18 +241,25 @@ kernel! {
 }
 
 kernel! {
-    /// Sets `out[vector][axis]` to their product. Each has `dim` numbers and a length below 2^15.5,
-    /// so no sum overflows. `out` has `width` places for each vector.
+    /// Sets `out[vector][axis]` to their product. There is a multiple of 4 axes. Each has `dim`
+    /// numbers, a multiple of 32, and a length below 2^15.5, so that no product overflows. `out` has
+    /// `width` places for each vector.
     pub fn word_products(axes: &[i16], vectors: &[i16], dim: usize, out: &mut [f32], width: usize) {
-        for (at, two) in axes.chunks_exact(2 * dim).enumerate() {
-            let (first, second) = two.split_at(dim);
-            for (vector, out) in vectors.chunks_exact(dim).zip(out.chunks_exact_mut(width)) {
-                let (mut a, mut b) = (0i32, 0i32);
-                for ((&x, &first), &second) in vector.iter().zip(first).zip(second) {
-                    a = a.wrapping_add(i32::from(x) * i32::from(first));
-                    b = b.wrapping_add(i32::from(x) * i32::from(second));
+        let len = dim * size_of::<i16>();
+        for (at, four) in cast_slice::<_, u8>(axes).chunks_exact(4 * len).enumerate() {
+            let [a, b, c, d] = [0, 1, 2, 3].map(|axis| &four[axis * len..][..len]);
+            let vectors = cast_slice::<_, u8>(vectors).chunks_exact(len);
+            for (vector, out) in vectors.zip(out.chunks_exact_mut(width)) {
+                let [vector, a, b, c, d] = [vector, a, b, c, d].map(|bytes| bytes.chunks_exact(S::BYTES));
+                let mut sums = [S::zeroed(); 4];
+                for ((((x, a), b), c), d) in vector.zip(a).zip(b).zip(c).zip(d) {
+                    for (sum, axis) in sums.iter_mut().zip([a, b, c, d]) {
+                        *sum = sum.word_step(S::load(x), S::load(axis));
+                    }
                 }
-                (out[2 * at], out[2 * at + 1]) = (a as f32, b as f32);
+                for (out, sum) in out[4 * at..].iter_mut().zip(sums) {
+                    *out = sum.total() as i32 as f32;
+                }
             }
         }
     }
@@ -299,6 +306,28 @@ mod tests {
                 let between =
                     expected.into_iter().zip(0..).filter(|&(x, _)| expected[0] < x && x <= 20.0);
                 assert_eq!(listed, between.collect::<Vec<_>>(), "{level:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn word_products_match_plain_sums_at_every_level() {
+        let mut rng = rng_stream(&[3; 32], 0);
+        let words: Vec<i16> = (0..10 * 96).map(|_| rng.random_range(-4000..4000)).collect();
+        let (axes, vectors) = words.split_at(8 * 96);
+        for level in Level::available() {
+            let mut out = [0.0; 2 * 9];
+            word_products(level, axes, vectors, 96, &mut out, 9);
+            for (vector, out) in vectors.chunks(96).zip(out.chunks(9)) {
+                let product = |axis: &[i16]| {
+                    axis.iter().zip(vector).map(|(&a, &x)| i32::from(a) * i32::from(x)).sum::<i32>()
+                        as f32
+                };
+                assert_eq!(
+                    out,
+                    axes.chunks(96).map(product).chain([0.0]).collect::<Vec<_>>(),
+                    "{level:?}"
+                );
             }
         }
     }

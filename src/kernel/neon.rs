@@ -123,6 +123,10 @@ impl<const DOT: bool> Simd for Neon<DOT> {
             let low = vmull_s16(vget_low_s16(widened), vget_low_s16(words));
             cast(vaddq_s32(cast(self), vmlal_high_s16(low, widened, words)))
         }
+        fn word_step(self, a: Self, b: Self) -> Self {
+            let low = vmlal_s16(cast(self), vget_low_s16(cast(a)), vget_low_s16(cast(b)));
+            cast(vmlal_high_s16(low, cast(a), cast(b)))
+        }
         fn add_squared_gaps(self, a: Self, b: Self) -> Self {
             let gaps = vabdq_u8(cast(a), cast(b));
             if DOT {

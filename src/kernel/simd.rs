@@ -102,6 +102,8 @@ pub trait Simd: Pod {
 
     /// Adds `BYTES / 2` products of a signed byte and a 16-bit number, spread over the lanes.
     fn wide_step(self, bytes: &[u8], words: Self) -> Self;
+    /// Adds the products of signed 16-bit numbers, spread over the lanes.
+    fn word_step(self, a: Self, b: Self) -> Self;
     /// Adds the squared differences of unsigned bytes, spread over the lanes.
     fn add_squared_gaps(self, a: Self, b: Self) -> Self;
     /// The wrapping sum of the lanes.
@@ -262,6 +264,14 @@ impl Simd for Portable {
         let (bytes, words): ([i8; 8], [i16; 8]) = (pod_read_unaligned(&bytes[..8]), cast(words));
         let product = |i: usize| i32::from(bytes[i]) * i32::from(words[i]);
         Self(from_fn(|i| self.0[i].wrapping_add_signed(product(2 * i) + product(2 * i + 1))))
+    }
+    #[inline(always)]
+    fn word_step(self, a: Self, b: Self) -> Self {
+        let (a, b): ([i16; 8], [i16; 8]) = (cast(a), cast(b));
+        let product = |i: usize| i32::from(a[i]) * i32::from(b[i]);
+        Self(from_fn(|i| {
+            self.0[i].wrapping_add_signed(product(2 * i).wrapping_add(product(2 * i + 1)))
+        }))
     }
     #[inline(always)]
     fn add_squared_gaps(self, a: Self, b: Self) -> Self {

@@ -84,6 +84,9 @@ impl Simd for Avx2 {
             let widened = _mm256_cvtepi8_epi16(pod_read_unaligned(&bytes[..16]));
             Self(_mm256_add_epi32(self.0, _mm256_madd_epi16(widened, words.0)))
         }
+        fn word_step(self, a: Self, b: Self) -> Self {
+            Self(_mm256_add_epi32(self.0, _mm256_madd_epi16(a.0, b.0)))
+        }
         fn add_squared_gaps(self, a: Self, b: Self) -> Self {
             let gaps = _mm256_or_si256(_mm256_subs_epu8(a.0, b.0), _mm256_subs_epu8(b.0, a.0));
             let even = _mm256_and_si256(gaps, _mm256_set1_epi16(255));
@@ -215,6 +218,9 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
         fn wide_step(self, bytes: &[u8], words: Self) -> Self {
             let widened = _mm512_cvtepi8_epi16(pod_read_unaligned(&bytes[..32]));
             Self(_mm512_add_epi32(self.0, _mm512_madd_epi16(widened, words.0)))
+        }
+        fn word_step(self, a: Self, b: Self) -> Self {
+            Self(_mm512_add_epi32(self.0, _mm512_madd_epi16(a.0, b.0)))
         }
         fn add_squared_gaps(self, a: Self, b: Self) -> Self {
             let gaps = _mm512_or_si512(_mm512_subs_epu8(a.0, b.0), _mm512_subs_epu8(b.0, a.0));

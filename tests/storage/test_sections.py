@@ -11,6 +11,8 @@ from scipy import sparse
 from test_files import ODD_WORDS, arrays_of, file_of
 
 import robust_ann as ra
+from robust_ann import _core
+from robust_ann._engine.request import Request
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format2"
 #: Each file's metric, radius, rows, and sections that it must have.
@@ -18,6 +20,8 @@ FILES = {
     "bit-screen": ("hamming", 9, 260, b"bit-screen labels tables forced-tables"),
     "tile-screen": ("cosine", 0.01, 260, b"tile-screen"),
     "cells": ("euclidean", 20, 600, b"cells"),
+    "k-d-tree": ("euclidean", 0.5, 260, b"k-d-tree"),
+    "fast-scan": ("cosine", 0.05, 300, b"fast-scan"),
     "prefix-lists": ("jaccard", 0.3, 60, b"lists"),
     "whole-lists": ("jaccard", 0.3, 60, b"lists"),
     "sparse-lists": ("cosine", 0.1, 60, b"lists"),
@@ -38,6 +42,15 @@ def test_they_open_whole(name, mmap):
     assert (exact <= radius).sum() > len(ids)
     assert_balls(index.search(rows), exact, radius, ids)
     np.testing.assert_allclose(index.nearest(rows, 4)[1], np.sort(exact)[:, :4], atol=1e-12)
+
+
+def test_a_saved_fast_path_finds_the_neighbours():
+    index = ra.load(FIXTURES / "fast-scan.rann")
+    rows, now = index.get(index.ids()), index._now
+    request = Request.of(now.space, now.segments, now.space.read(rows, index._context)[0], np.inf)
+    assert now.segments[0].takes_fast_path(4)
+    found = _core.likely(request, 4, 8, (None, None), index._context)[0].reshape(-1, 4)
+    assert (found == index.nearest(rows, 4)[0]).mean() > 0.97
 
 
 def crafted(arrays):
@@ -64,6 +77,7 @@ def test_crafted_arrays_cause_no_crash(name):
             index.search(queries), index.sample(queries), index.nearest(queries, 3)
             (
                 index.nearest(queries, 3, c=2),
+                index.nearest([*queries] * 5, 3, recall=0.5) if name == "fast-scan" else None,
                 index.pairs(),
                 index.knn_graph(2),
                 index.get(index.ids()),

@@ -34,10 +34,19 @@ class View:
             copy = _core.Segment.merge([masked], context)
             self._quickest = building.like(copy, masked, room, context)[0]
 
+    def prepare(self, context: _core.CallContext) -> None:
+        """Makes the copy now if it is so small that a few queries repay it."""
+        if self._hundredths <= 1:
+            self.compact(context)
+
+    @property
+    def _hundredths(self) -> float:
+        return 100 * self.masked.live / max(len(self.masked), 1)
+
     def quickest(self, queries: int, context: _core.CallContext) -> _core.Segment:
         """With c above 1, the copy can give another answer than `masked`, as valid as that."""
         # A larger copy takes longer to make, and saves less on each query.
-        due = _COPY_AFTER * max(1, 100 * self.masked.live // max(len(self.masked), 1))
+        due = _COPY_AFTER * max(1, self._hundredths)
         if self._asked < due:
             self._asked += queries
             if self._asked >= due:
