@@ -191,7 +191,7 @@ class Index(BaseIndex, kind="Index"):
         k, factor = arguments.neighbours(k, 1 if c is None else c, self._now.space.metric)
         ledger = recall if recall is None or isinstance(recall, Recall) else self.recall(recall)
         fast = _may_miss(ledger, c)
-        batch = self._nearest_requests(queries, allow, exclude, fast, k if ledger else 0)
+        batch = self._nearest_requests(queries, allow, exclude, fast, k)
         with self._calling("searching") as context:
             if ledger is None:
                 found = [_core.nearest(part, k, factor, context) for part in batch.parts]
@@ -208,13 +208,13 @@ class Index(BaseIndex, kind="Index"):
         return batch.joined_tables(found, k)
 
     def _nearest_requests(
-        self, queries: Any, allow: Any, exclude: Any, with_fast_paths: bool, fast_k: int
+        self, queries: Any, allow: Any, exclude: Any, with_fast_paths: bool, k: int = 1
     ) -> Split:
         now = self._ready_for_nearest(with_fast_paths)
         rows = now.space.read(queries, self._context)[0]
         radii, left_out = np.full(len(rows), np.inf), excluded.read(exclude, len(rows))
         request = Request(now.space.core, now.segments, rows, radii, left_out)
-        return self._split(now, request, allow, fast_k)
+        return self._split(now, request, allow, k if with_fast_paths else 0)
 
     def recall(self, target: float) -> Recall:
         """The index's own ledger for a target: the one that `nearest(recall=target)` uses.
