@@ -9,13 +9,21 @@ import pickle
 from pathlib import Path
 
 import numpy as np
-from oracle import CASES, INNER_PRODUCT, ROUTES, sparse_vectors, with_cells, with_lists
+from oracle import (
+    CASES,
+    INNER_PRODUCT,
+    ROUTES,
+    fast_answers,
+    sparse_vectors,
+    with_cells,
+    with_lists,
+)
 
 import robust_ann as ra
 
 #: Answers with a factor c depend on the PCA axes, which differ between builds of LAPACK. So they
 #: are compared on one saved index.
-SAVED_CELLS = "saved-cells"
+SAVED_CELLS, SAVED_FAST_PATH = "saved-cells", "saved-fast-path"
 
 
 def data_sets():
@@ -68,6 +76,10 @@ def indexes():
             yield "jaccard-lists", with_lists(ra.Index(rows, **options)), queries
             labels = [f"row {number}" for number in range(len(rows))]
             yield "labelled", ra.Index(rows, **options, labels=labels), queries
+    places = np.random.default_rng(0).integers(300, size=(1020, 2))
+    yield "places", ra.Index(places[20:], "euclidean", 20), places[:20]
+    fast = ra.load(Path(__file__).parent / "fixtures" / "format2" / "fast-scan.rann")
+    yield SAVED_FAST_PATH, fast, fast.get(range(10, 200)) + np.arange(fast.dim) % 5 / 64
     saved = ra.load(Path(__file__).parent / "fixtures" / "format2" / "cells.rann")
     yield SAVED_CELLS, saved, saved.get(range(10, 200)) + np.arange(saved.dim) % 5
 
@@ -95,6 +107,8 @@ def answers_digest(named=None):
         parts += (index.find([f"row {number}" for number in range(0, 3000, 7)]),)
         if name == SAVED_CELLS:
             parts += index.nearest(queries, 40, c=100)
+        if name == SAVED_FAST_PATH:
+            parts += fast_answers(index, queries, 5, 0.01)
         digest = hashlib.sha256(b"".join(part.tobytes() for part in parts))
         lines.append(f"{name} {digest.hexdigest()}")
     assert lines, "no index was found"

@@ -11,6 +11,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 import robust_ann as ra
+from robust_ann import _core
+from robust_ann._engine.request import Request
 from robust_ann.planning import cells
 
 
@@ -141,3 +143,13 @@ def with_cells():
     """Has the planner give cells to indexes that are small enough to check by brute force."""
     with mock.patch.multiple(cells, LEAST_ROWS=256, pay=lambda *_: True, prune=lambda *_: True):
         yield
+
+
+def fast_answers(index, queries, k, effort, c=None, radius=None):
+    """The fast path alone, with no audits."""
+    now = index._ready_for_nearest(with_fast_paths=True)
+    assert now.segments[0].takes_fast_path(k)
+    rows = now.space.read(queries, index._context)[0]
+    request = Request.of(now.space, now.segments, rows, np.inf)
+    ids, distances = _core.likely(request, k, effort, (c, radius), index._context)
+    return ids.reshape(-1, k), distances.reshape(-1, k)

@@ -197,14 +197,11 @@ class Index(BaseIndex, kind="Index"):
                 found = [_core.nearest(part, k, factor, context) for part in batch.parts]
             else:
                 promise = None if c is None else factor, self.radius
-                found = [
-                    ledger._answer(
-                        Searches(part, part.some, k, promise, self._paces, context),
-                        len(part.radii),
-                        k,
-                    )
+                parts = [
+                    (Searches(part, part.some, k, promise, self._paces, context), len(part.radii))
                     for part in batch.parts
                 ]
+                found = ledger._answer_all(parts, k)
         return batch.joined_tables(found, k)
 
     def _nearest_requests(

@@ -357,7 +357,7 @@ impl<T: Target> Batch<'_, T> {
                 self.list(slot, f32::NEG_INFINITY, self.scratch.queries[slot].bar);
                 self.scratch.visits.clear();
                 let Query { passes, bar, .. } = &mut self.scratch.queries[slot];
-                if passes.len() > 2 * self.effort.budget {
+                if passes.len() / 2 > self.effort.budget {
                     *bar = passes
                         .select_nth_unstable_by_key(self.effort.budget, |pass| key(pass.0))
                         .1

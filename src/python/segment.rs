@@ -342,6 +342,10 @@ impl PySegment {
         self.0.fast.is_some()
     }
 
+    fn without_tables(&self) -> Self {
+        self.changed(|segment| segment.tables.clear())
+    }
+
     fn takes_fast_path(&self, k: usize) -> bool {
         crate::search::fast_path(&self.0, k).is_some()
     }

@@ -6,15 +6,17 @@ Audits draw on the system's randomness, and each promise here fails with probabi
 import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 from oracle import Case
+from oracle import fast_answers as fast
 
 import robust_ann as ra
 from robust_ann import _core, audit
 from robust_ann._engine import searches
-from robust_ann._engine.request import Request
+from robust_ann.recall._searches import losses
 
 METRICS = ["euclidean", "cosine", "inner_product"]
 
@@ -34,16 +36,6 @@ ROWS, QUERIES = vectors(6000), vectors(4000, 1)
 def fast_path_always_pays(monkeypatch):
     """So that no test depends on the clock."""
     monkeypatch.setattr(searches.Pace, "note", lambda *_: None)
-
-
-def fast(index, queries, k, effort, c=None, radius=None):
-    """The fast path alone, with no audits."""
-    now = index._ready_for_nearest(with_fast_paths=True)
-    assert now.segments[0].takes_fast_path(k)
-    rows = now.space.read(queries, index._context)[0]
-    request = Request.of(now.space, now.segments, rows, np.inf)
-    ids, distances = _core.likely(request, k, effort, (c, radius), index._context)
-    return ids.reshape(-1, k), distances.reshape(-1, k)
 
 
 def recall_of(ids, exact):
@@ -135,7 +127,7 @@ def test_an_attack_cannot_break_it():
         exact = lambda queries: index.nearest(queries, 10)[0]  # noqa: E731
         return audit.attack_recall(search, exact, QUERIES[:2000], rounds=12, seed=0)
 
-    unaudited = attack(lambda queries: fast(index, queries, 10, 0.01)[0])
+    unaudited = attack(lambda queries: fast(index, queries, 10, 0.046)[0])
     assert unaudited.before > 0.9 > unaudited.overall > unaudited.under_attack
     audited = attack(lambda queries: index.nearest(queries, 10, recall=0.9)[0])
     assert audited.overall >= index.recall(0.9).proved >= 0.9
@@ -240,3 +232,40 @@ def test_awkward_rows(metric, name):
     index, queries = ra.Index(rows, metric), rows[1:200:2] * 1.001
     found, truth = fast(index, queries, 5, 30)[1], index.nearest(queries, 5)[1]
     assert (found <= truth[:, -1:]).mean() > 0.9
+
+
+def test_an_interrupted_call_earns_nothing_for_its_finished_parts(monkeypatch):
+    index, ledger = ra.Index(ROWS, "euclidean"), ra.Recall(0.9)
+    allow = [index.filter(range(5000))] * 3000 + [index.filter([1, 2])]
+    exact = searches.Searches.exact
+
+    def interrupted(self, which):
+        if not self.most_effort:
+            raise KeyboardInterrupt
+        return exact(self, which)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(searches.Searches, "exact", interrupted)
+        index.nearest(QUERIES[:3001], 2, recall=ledger, allow=allow)
+    assert ledger.queries == 0
+    index.nearest(QUERIES[:3001], 2, recall=ledger, allow=allow)
+    assert ledger.audited < ledger.queries == 3001
+
+
+def test_a_tied_row_does_not_stand_in_for_a_nearer_one():
+    exact = np.array([[1, 2, 3, 4]]), np.array([[0.5, 0.5, 1, 1]])
+    assert losses((np.array([[1, 2, 8, 9]]), exact[1]), exact).tolist() == [0]
+    assert losses((np.array([[6, 7, 8, 9]]), np.ones((1, 4))), exact).tolist() == [0.5]
+
+
+def test_neither_search_reads_the_tables(monkeypatch):
+    index, tables = ra.Index(ROWS, "cosine", 0.01, method="tables"), []
+    for name in ("likely", "nearest"):
+
+        def spy(search, request, *rest):
+            tables.append(request.segments[0].table_counts)
+            return search(request, *rest)
+
+        monkeypatch.setattr(_core, name, partial(spy, getattr(_core, name)))
+    index.nearest(QUERIES[:300], recall=0.5)
+    assert index.plan.method == "tables" and len(tables) > 1 and not any(tables)

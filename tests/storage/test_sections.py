@@ -6,13 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from oracle import Case, assert_balls
+from oracle import Case, assert_balls, fast_answers
 from scipy import sparse
 from test_files import ODD_WORDS, arrays_of, file_of
 
 import robust_ann as ra
-from robust_ann import _core
-from robust_ann._engine.request import Request
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format2"
 #: Each file's metric, radius, rows, and sections that it must have.
@@ -46,10 +44,8 @@ def test_they_open_whole(name, mmap):
 
 def test_a_saved_fast_path_finds_the_neighbours():
     index = ra.load(FIXTURES / "fast-scan.rann")
-    rows, now = index.get(index.ids()), index._now
-    request = Request.of(now.space, now.segments, now.space.read(rows, index._context)[0], np.inf)
-    assert now.segments[0].takes_fast_path(4)
-    found = _core.likely(request, 4, 8, (None, None), index._context)[0].reshape(-1, 4)
+    rows = index.get(index.ids())
+    found = fast_answers(index, rows, 4, 8)[0]
     assert (found == index.nearest(rows, 4)[0]).mean() > 0.97
 
 

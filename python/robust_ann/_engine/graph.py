@@ -31,13 +31,15 @@ class Graph(NamedTuple):
         self, k: int, ledger: Recall, promise: Promise, paces: Paces, context: _core.CallContext
     ) -> tuple[Ints, Floats]:
         (ids, distances), order = self._unfilled(k), self._ids()
-        for segment in self.segments if k else ():
-            rows = segment.live_rows_nearby()
-            if len(rows):
+        parts, places = [], []
+        for segment in self.segments:
+            if k and len(rows := segment.live_rows_nearby()):
                 some = partial(self._asking, segment, rows)
                 searches = Searches(some(slice(0, 64)), some, k, promise, paces, context)
-                places = order.searchsorted(segment.ids(rows))
-                ids[places], distances[places] = ledger._answer(searches, len(rows), k)
+                parts.append((searches, len(rows)))
+                places.append(order.searchsorted(segment.ids(rows)))
+        for at, answers in zip(places, ledger._answer_all(parts, k), strict=True):
+            ids[at], distances[at] = answers
         return ids, distances
 
     def after_themselves(

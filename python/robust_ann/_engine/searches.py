@@ -69,7 +69,8 @@ class Searches:
         paces: Paces,
         context: _core.CallContext,
     ) -> None:
-        self._some, self._k, self._promise, self._context = some, k, promise, context
+        self._some: Callable[[slice | Ints], Request] = some
+        self._k, self._promise, self._context = k, promise, context
         live = stored = 0
         is_fast = False
         for segment in whole.segments:
@@ -79,8 +80,12 @@ class Searches:
         is_fast = (
             is_fast and promise[0] != 1 and not (whole.excluded and whole.excluded.most >= live)
         )
+        # The searches' times steer the effort, and so the answers. They must not show the secret.
+        if is_fast and any(segment.table_counts for segment in whole.segments):
+            plain = [segment.without_tables() for segment in whole.segments]
+            self._some = lambda which: some(which).on(plain)
         self.key = paces, k, promise, (stored // max(live, 1)).bit_length()
-        self._pace = paces.of((self.key[1:], len(whole.radii) < _FEW))
+        self._pace = paces.of((self.key[1:], is_fast, len(whole.radii) < _FEW))
         # Fixed for the call, whose plans must agree with each other.
         self.most_effort = self._pace.most_effort if is_fast else 0.0
 

@@ -1,4 +1,4 @@
-"""Test a matcher, a sampler or a nearest-neighbour search of your own, given as a Python callable."""
+"""Test a matcher, a sampler or a nearest-neighbour search, given as a Python callable."""
 
 from ._plot import plot
 from ._probe import probe

@@ -1,4 +1,4 @@
-"""`demo`: a generated blocklist, checked by brute force, and then an adaptive attack."""
+"""`demo`: a generated blocklist, checked by brute force, an adaptive attack, and proved recall."""
 
 import textwrap
 import time
@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import _core
-from .._metrics import HAMMING
+from .._metrics import COSINE, HAMMING
 from .._types import Ints
 from ..index import Index
+from ..recall import Recall
 from ..results import Hits
 from . import _options
 from ._audit import example, matcher_of, walk
@@ -27,6 +28,7 @@ _BITS, _RADIUS = 256, 31
 _EDITS = [0, 3, 8, 15, 22, 28, 30, 40, *[_RADIUS] * 5, *[_RADIUS + 1] * 3]
 _ROWS_A_BLOCK = 1 << 15
 _WALKS, _WALK_BUDGET = 5, 6000
+_DIM = 128
 
 
 def _say(text: object, indent: str = "  ") -> None:
@@ -173,6 +175,27 @@ def _attack(seed: int | None) -> None:
     )
 
 
+def _proved_recall(rows: int, count: int, threads: int | None, seed: int | None) -> None:
+    click.echo(f"\n4. The 10 nearest of {rows:,} generated vectors, at a proved recall of 0.99")
+    rng = np.random.default_rng(seed)
+    topics, mixing = rng.standard_normal((1000, 48)), rng.standard_normal((48, _DIM))
+    latent = topics[rng.integers(len(topics), size=rows + count)]
+    latent += rng.standard_normal(latent.shape)
+    queries, vectors = np.split((latent @ mixing).astype(np.float32), [count])
+    index, ledger = Index(vectors, COSINE.name, threads=threads), Recall(0.99)
+    with elapsed("searching"):
+        index.nearest(queries[:1], 10, recall=Recall(0.99))  # This builds the fast path.
+        started = time.perf_counter()
+        found = index.nearest(queries, 10, recall=ledger)[1]
+        middle = time.perf_counter()
+        exact = index.nearest(queries, 10)[1]
+    fast, slow = (1e6 * spent / count for spent in (middle - started, time.perf_counter() - middle))
+    _say(f"Speed: {fast:,.1f} microseconds per query, audits included; exact takes {slow:,.1f}.")
+    _say(ledger)
+    recall = float((found <= exact[:, -1:]).mean())
+    _require(recall >= ledger.proved, f"the true recall, {recall:.4f}, is at least that")
+
+
 @click.command()
 @click.option(
     "-n", "--rows", type=Count(), default=1_000_000, show_default=True, help="Hashes to generate."
@@ -188,10 +211,11 @@ def _attack(seed: int | None) -> None:
 @_options.threads
 @_options.seed
 def demo(rows: int, queries: int, checked: int, threads: int | None, seed: int | None) -> None:
-    """Build and check a generated blocklist, then run an attack.
+    """Build and check a generated blocklist, run an attack, and prove a recall.
 
     The exit status is 1 if a check fails.
     """
     _blocklist(rows, queries, checked, threads, seed)
     _attack(seed)
+    _proved_recall(max(rows // 5, 10), 3 * queries, threads, seed)
     click.echo("\nAll checks passed.")

@@ -2,11 +2,11 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._inputs.arguments import real
-from ._book import Book
+from ._book import Book, Call
 from ._searches import Answers, Searches
 
 # A process is known by its id, which also shows a fork from C that ran no hooks, and by the forks
@@ -106,6 +106,15 @@ class Recall:
         """The ids and distances for the `count` queries of `searches`, within the promise."""
         book = self._books.get((os.getpid(), _forks)) or self._book()
         return book.answer(searches, count, k)
+
+    def _answer_all(self, parts: Sequence[tuple[Searches, int]], k: int) -> list[Answers]:
+        """The same for a call of several parts. If it is interrupted, none earns any allowance."""
+        if len(parts) == 1:
+            return [self._answer(*parts[0], k)]
+        book, call = self._book(), Call()
+        answers = [book.answer(searches, count, k, call) for searches, count in parts]
+        call.close()
+        return answers
 
     def _book(self) -> Book:
         process = os.getpid(), _forks

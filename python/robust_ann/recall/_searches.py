@@ -5,7 +5,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from .._types import Floats, Ints
+from .._types import Bools, Floats, Ints
 
 Which: TypeAlias = slice | Ints
 #: Ids and distances, of shape (queries, k), ascending and padded with -1 and inf.
@@ -38,15 +38,25 @@ class Searches(Protocol):
 def losses(fast: Answers, exact: Answers) -> Floats:
     """For each query, the share of its true neighbours that the fast answer lacks.
 
-    A row tied with the last true neighbour is one too. A row that is given twice counts once.
+    A row that is given twice counts once. One tied with the last true neighbour is a true neighbour
+    too, but cannot stand in for a nearer row: so the loss still bounds that of the answer once it
+    is merged with the exact nearest of other rows, as in a `Collection`.
     """
     if (fast[0] == exact[0]).all():
         return np.zeros(len(exact[0]))
     wanted = (exact[0] >= 0).sum(axis=1)
     farthest = exact[1][np.arange(len(wanted)), wanted - 1]
-    near = np.where(fast[1] <= farthest[:, None], fast[0], -1)
-    near.sort(axis=1)
-    is_new = near >= 0
-    is_new[:, 1:] &= near[:, 1:] != near[:, :-1]
-    missed: Floats = np.maximum(wanted - is_new.sum(axis=1), 0) / np.maximum(wanted, 1)
+    is_tied = (exact[1] == farthest[:, None]) & (exact[0] >= 0)
+    tied = np.minimum(_distinct(fast[0], fast[1] == farthest[:, None]), is_tied.sum(axis=1))
+    found = _distinct(fast[0], fast[1] < farthest[:, None]) + tied
+    missed: Floats = np.maximum(wanted - found, 0) / np.maximum(wanted, 1)
     return missed
+
+
+def _distinct(ids: Ints, chosen: Bools) -> Ints:
+    """How many different ids are chosen in each row."""
+    ids = np.sort(np.where(chosen, ids, -1), axis=1)
+    is_new = ids >= 0
+    is_new[:, 1:] &= ids[:, 1:] != ids[:, :-1]
+    counts: Ints = is_new.sum(axis=1)
+    return counts

@@ -53,6 +53,8 @@ class _Searches:
 
     def _asked(self, which: slice | Ints, effort: float | None) -> tuple[Ints, Floats]:
         queries, k, promise = self._queries.some(which), self._k, self._promise
+        if not self.most_effort:
+            return combining.nearest(self._shards.ask(tasks.nearest, queries=queries, k=k, c=1), k)
         replies = self._shards.ask(
             tasks.timed, queries=queries, k=k, effort=effort, promise=promise
         )
@@ -65,10 +67,13 @@ def audited(
     shards: ShardSet, queries: Queries, k: int, ledger: Recall, promise: Promise, paces: Paces
 ) -> tuple[Ints, Floats]:
     ids, distances = np.empty((queries.count, k), np.int64), np.empty((queries.count, k))
-    for at, part, fast in _by_filter(queries):
-        may_miss = fast and ledger.target < 1 and promise[0] != 1
-        searches = _Searches(shards, part, k, promise, paces, may_miss)
-        ids[at], distances[at] = ledger._answer(searches, part.count, k)
+    may_miss, parts = ledger.target < 1 and promise[0] != 1, _by_filter(queries)
+    searches = [
+        (_Searches(shards, part, k, promise, paces, fast and may_miss), part.count)
+        for _, part, fast in parts
+    ]
+    for (at, *_), answers in zip(parts, ledger._answer_all(searches, k), strict=True):
+        ids[at], distances[at] = answers
     return ids, distances
 
 

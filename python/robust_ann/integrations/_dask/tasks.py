@@ -199,6 +199,8 @@ def nearest(index: Index, queries: Queries, k: int, c: float) -> tuple[Ints, Flo
 def _searches(index: Index, queries: Queries, k: int, promise: Promise) -> Searches:
     rows, allow, excluded = queries.rows, queries.allow, queries.excluded
     (request,) = index._nearest_requests(rows, allow, excluded, True, k).parts
+    # Its time steers the other shards' effort too, so it must not show the secret.
+    request = request.on([segment.without_tables() for segment in request.segments])
     return Searches(request, request.some, k, promise, index._paces, index._context)
 
 
@@ -211,12 +213,12 @@ def timed(
     index: Index, queries: Queries, k: int, effort: float | None, promise: Promise
 ) -> tuple[float, tuple[Ints, Floats]]:
     """The seconds taken, and the answers: fast and unaudited, or without an `effort` exact."""
-    searches = None if effort is None else _searches(index, queries, k, promise)
+    searches, which = _searches(index, queries, k, promise), slice(0, queries.count)
     start = perf_counter()
-    if effort is not None and searches is not None and searches.most_effort:
-        answers = searches.fast(slice(0, queries.count), effort)
+    if effort is not None and searches.most_effort:
+        answers = searches.fast(which, effort)
     else:
-        answers = nearest(index, queries, k, 1)
+        answers = searches.exact(which)
     return perf_counter() - start, answers
 
 
