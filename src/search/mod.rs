@@ -46,7 +46,9 @@ const BATCH: usize = 1024;
 /// A factor c so large that a search of cells reads only the nearest few.
 const GLANCE: f64 = 1e6;
 /// So many rows are searched to the end about as quickly as cells are glanced at.
-const QUICK_ROWS: usize = 2048;
+const QUICK_ROWS: usize = 256;
+/// Fewer rows have another segment's axes. For a new topic, a glance along those finds little.
+const OWN_AXES_ROWS: usize = 4096;
 /// Nanoseconds of work that repay a thread.
 const WORTH_A_THREAD: f64 = 200_000.0;
 
@@ -134,8 +136,9 @@ impl Request<'_> {
         {
             // Only cells use c. Other later segments are searched to the end, once, and a large one
             // of those needs a radius from the first too.
-            let (celled, whole): (Vec<_>, Vec<_>) =
-                later.iter().partition(|segment| route::has_cells(segment));
+            let (celled, whole): (Vec<_>, Vec<_>) = later
+                .iter()
+                .partition(|segment| route::has_cells(segment) && segment.len() >= OWN_AXES_ROWS);
             let needs_first = route::has_cells(first)
                 && whole.iter().any(|segment: &&Segment| segment.len() > QUICK_ROWS);
             collector.goal = Goal::Nearest(Nearest { c: GLANCE, ..wanted });

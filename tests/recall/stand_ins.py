@@ -15,7 +15,7 @@ def seeded(target, delta=1e-6, seed=0):
 
 
 class StandIn:
-    """The true neighbours are 0 to k - 1. `misses(count, effort)` says how many each answer lacks."""
+    """The true neighbours are 0 to k - 1. `misses(count, effort)` is how many each lacks."""
 
     def __init__(self, misses, k=10, most_effort=64.0, key=None):
         self.misses, self.k, self.most_effort, self.key = misses, k, most_effort, key or k

@@ -176,7 +176,7 @@ def test_a_call_counts_the_unfinished_audits_of_another_thread():
             go_on.wait()
             return super().exact(which)
 
-    (ledger, searches), auditing, go_on = warmed(), threading.Event(), threading.Event()
+    ledger, auditing, go_on = warmed()[0], threading.Event(), threading.Event()
     round_ = ledger._book().rounds[0]
     with ThreadPoolExecutor(2) as pool:
         try:

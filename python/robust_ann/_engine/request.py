@@ -58,6 +58,8 @@ class Split(NamedTuple):
         self, answers: Sequence[tuple[Ints, Floats]], width: int
     ) -> tuple[Ints, Floats]:
         """For flat ids and distances, `width` to a query."""
+        if self.places is None:
+            return answers[0][0].reshape(-1, width), answers[0][1].reshape(-1, width)
         return (
             self.joined([ids.reshape(-1, width) for ids, _ in answers]),
             self.joined([distances.reshape(-1, width) for _, distances in answers]),

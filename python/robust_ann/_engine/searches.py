@@ -1,5 +1,6 @@
 """The fast and the exact search for a batch of queries, as a `Recall` ledger asks for them."""
 
+import math
 from collections.abc import Callable, Hashable
 from time import perf_counter
 
@@ -12,8 +13,8 @@ Promise = tuple[float | None, float | None]
 
 #: Calls of fewer queries are timed apart, since they share no reading of the rows.
 _FEW = 32
-#: A time counts for this share of what it did before, with each later call.
-_FADING = 0.9
+#: The weight of a call's time beside the earlier ones: for each of its queries, and at most.
+_WEIGHT, _MOST_WEIGHT = 0.02, 0.3
 #: `most_effort` moves only by more than this factor, so that a ledger can keep its plan.
 _STEP = 1.3
 _MOST_KINDS = 256
@@ -25,18 +26,20 @@ class Pace:
     def __init__(self) -> None:
         #: The effort at which the fast search would take as long as the exact one.
         self.most_effort = 64.0
-        self._seconds = [0.0, 0.0]
-        self._work = [0.0, 0.0]
+        # The logarithm of a query's seconds: for each unit of effort, and exact.
+        self._logs: list[float | None] = [None, None]
 
-    def note(self, is_exact: bool, seconds: float, work: float) -> None:
-        """`work` is the queries, times the effort if the search was fast."""
-        spent, done = self._seconds, self._work
-        spent[is_exact] = _FADING * spent[is_exact] + seconds
-        done[is_exact] = _FADING * done[is_exact] + work
-        if spent[False] and done[True]:
-            effort = max(spent[True] / done[True] * done[False] / spent[False], 1e-3)
-            if not 1 / _STEP < effort / self.most_effort < _STEP:
-                self.most_effort = effort
+    def note(self, is_exact: bool, seconds: float, queries: int, effort: float = 1) -> None:
+        logs, log = self._logs, math.log(max(seconds, 1e-9) / queries / effort)
+        usual = logs[is_exact]
+        if usual is not None:
+            # A call that was held up, as by another thread, moves the estimate only a little.
+            log = usual + min(_WEIGHT * queries, _MOST_WEIGHT) * min(log - usual, 1.0)
+        logs[is_exact] = log
+        if (fast := logs[False]) is not None and (exact := logs[True]) is not None:
+            most_effort = max(math.exp(exact - fast), 1e-3)
+            if not 1 / _STEP < most_effort / self.most_effort < _STEP:
+                self.most_effort = most_effort
 
 
 class Paces:
@@ -92,7 +95,7 @@ class Searches:
     def fast(self, which: slice | Ints, effort: float) -> tuple[Ints, Floats]:
         request, k, start = self._some(which), self._k, perf_counter()
         ids, distances = _core.likely(request, k, effort, self._promise, self._context)
-        self._pace.note(False, perf_counter() - start, effort * len(request.radii))
+        self._pace.note(False, perf_counter() - start, len(request.radii), effort)
         return ids.reshape(-1, k), distances.reshape(-1, k)
 
     def exact(self, which: slice | Ints) -> tuple[Ints, Floats]:

@@ -49,6 +49,8 @@ def whole(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
 
 def neighbours(k: Any, c: Any, metric: Metric) -> tuple[int, float]:
     """How many nearest rows are wanted, and by what factor they may be too far."""
+    if type(k) is int and 1 <= k <= _core.MAX_ROWS and type(c) is int and c == 1:
+        return k, 1.0  # The usual case, without the time that the full checks take.
     count, factor = whole("k", k, 1, _core.MAX_ROWS), real("c", c, 1)
     if factor > 1 and metric.least < 0:
         raise ValueError(

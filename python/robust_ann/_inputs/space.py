@@ -67,6 +67,16 @@ class Space:
 
         Hash tables need dense vectors, so their owners do not `allow_sparse` ones to be stored.
         """
+        if (
+            type(data) is np.ndarray
+            and data.shape == (1, self.dim)
+            and data.dtype == np.float32
+            and data.flags.c_contiguous
+            and data.flags.aligned
+            and self.is_dense
+        ):
+            # A lone query as it usually comes. The checks below would take as long as its search.
+            return vectors.rows_of(data, self.core, context), self
         if data is None:
             raise TypeError("rows must be given, not None")
         data = frames.rows(data, self.metric)

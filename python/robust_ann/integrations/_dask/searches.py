@@ -59,7 +59,7 @@ class _Searches:
             tasks.timed, queries=queries, k=k, effort=effort, promise=promise
         )
         seconds = max(seconds for seconds, _ in replies)
-        self._pace.note(effort is None, seconds, (effort or 1) * queries.count)
+        self._pace.note(effort is None, seconds, queries.count, effort or 1)
         return combining.nearest([answers for _, answers in replies], k)
 
 
