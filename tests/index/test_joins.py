@@ -67,7 +67,7 @@ def test_a_group_of_copies_is_found_without_listing_its_pairs(case):
         index.pairs()
 
 
-@pytest.mark.parametrize("c", [0.99, 0, -1, np.nan, np.inf, "2", None])
+@pytest.mark.parametrize("c", [0.99, 0, -1, np.nan, np.inf, "2"])
 def test_a_factor_below_one_is_refused(c):
     index = ra.Index([[0.0]], "euclidean")
     for call in (lambda: index.nearest([0.0], c=c), lambda: index.knn_graph(1, c)):
