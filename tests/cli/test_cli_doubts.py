@@ -64,8 +64,10 @@ def test_a_file_system_without_locks(run, monkeypatch, code):
     assert len(ra.load("a.rann")) == 2
 
 
-def test_nearest_reports_the_recall_that_it_proved(run, refused):
+def test_nearest_reports_the_recall_that_it_proved(run, refused, monkeypatch):
     """The promise fails with probability at most 1e-6."""
+    # Timed on so few rows, the exact search may win, and would then answer all.
+    monkeypatch.setattr("robust_ann._engine.searches.Pace.note", lambda *_: None)
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(8000, 32)).astype(np.float32)
     np.save("queries.npy", queries := rng.normal(size=(1500, 32)).astype(np.float32))

@@ -104,6 +104,12 @@ def large(client):
     return ShardedIndex(rows, client, 2, metric="euclidean"), ra.Index(rows, "euclidean"), queries
 
 
+@pytest.fixture(autouse=True)
+def untimed(monkeypatch):
+    """Timed on so few rows, the exact search may win, and would then answer all."""
+    monkeypatch.setattr("robust_ann._engine.searches.Pace.note", lambda *_: None)
+
+
 def recall_of(found, true):
     return (found[:, :, None] == true[:, None]).sum() / true.size
 

@@ -217,8 +217,10 @@ def test_arguments_that_scikit_learn_takes(options, queries):
     assert_same_balls(ours.radius_neighbors(new, radii), expected)
 
 
-def test_a_proved_recall():
+def test_a_proved_recall(monkeypatch):
     """The promise fails with probability at most 1e-6."""
+    # Timed on so few rows, the exact search may win, and would then answer all.
+    monkeypatch.setattr("robust_ann._engine.searches.Pace.note", lambda *_: None)
     rng = np.random.default_rng(0)
     rows, new = (rng.normal(size=(n, 24)).astype(np.float32) for n in (6000, 1500))
     exact = KNeighborsTransformer(n_neighbors=4).fit(rows)
