@@ -32,7 +32,9 @@ class Chroma:
         chromadb = pytest.importorskip("chromadb")
         client = chromadb.PersistentClient(folder, chromadb.Settings(anonymized_telemetry=False))
         self.collection = client.create_collection(
-            "rows", {"hnsw": {"space": "cosine", "num_threads": 1}}, embedding_function=None
+            "rows",
+            configuration={"hnsw": {"space": "cosine", "num_threads": 1}},
+            embedding_function=None,
         )
 
     def write(self, keys, rows, tenths):

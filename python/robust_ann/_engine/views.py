@@ -11,6 +11,8 @@ _FREE_SHARE = 32
 #: Copying costs about as much as this many queries save by it, for each hundredth of the rows.
 #: Waiting for them keeps an index that changes between queries from copying again and again.
 _COPY_AFTER = 256
+#: A lone query shares no reading of the rows, and saves more: so many calls pay for any copy.
+_COPY_AFTER_CALLS = 64
 
 
 class View:
@@ -39,7 +41,7 @@ class View:
         # A larger copy takes longer to make, and saves less on each query.
         due = _COPY_AFTER * max(1, 100 * self.masked.live // max(len(self.masked), 1))
         if self._asked < due:
-            self._asked += queries
+            self._asked += max(queries, due // _COPY_AFTER_CALLS)
             if self._asked >= due:
                 self.compact(context)
         return self._quickest
