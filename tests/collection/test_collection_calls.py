@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import apsw
 import numpy as np
 import pytest
 from collection_tools import assert_filled, fill, keys_of, numbered, points
@@ -246,3 +247,11 @@ def test_the_certificate_is_that_of_the_index(folder):
         live.upsert(numbered(0, 300), rows)
         expected = case.index(rows, method="tables", max_queries=10**6).certificate
         assert live.certificate == expected and expected.kind == "adaptive"
+
+
+def test_an_answer_may_be_longer_than_a_string_of_sqlite(live):
+    fill(live, 0, 40)
+    with live._database.session() as db:
+        db.limit(apsw.SQLITE_LIMIT_LENGTH, 400)
+    (found,) = live.nearest([0, 0.5], 40)
+    assert found == [(f"k{n}", 3 * n, {"n": n}) for n in range(40)]

@@ -6,7 +6,6 @@ import os
 import time
 from collections.abc import Sequence
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import apsw
@@ -376,14 +375,10 @@ def _shaped(state: State, codec: Codec) -> State:
 
 def _matches(db: apsw.Connection, found: list[Found]) -> list[list[Match]]:
     described = iter(_tables.described(db, [id for ids, _ in found for id in ids]))
+    # `zip` ends with the distances, before it takes the next query's first row.
     return [
-        [
-            Match(key, distance, metadata)
-            for distance, (key, metadata) in zip(
-                distances, islice(described, len(ids)), strict=True
-            )
-        ]
-        for ids, distances in found
+        [Match(x[0], distance, x[1]) for distance, x in zip(distances, described, strict=False)]
+        for _, distances in found
     ]
 
 

@@ -145,15 +145,20 @@ def rows_after(db: apsw.Connection, change: int) -> tuple[Ints, Blobs]:
         limit = max(1, min(4 * limit, limit * _BYTES_AT_A_STEP // max(len(some_data or b""), 1)))
 
 
-def described(db: apsw.Connection, ids: list[int]) -> list[tuple[str, dict[str, Any]]]:
+def described(db: apsw.Connection, ids: list[int]) -> list[list[Any]]:
     """The key and the metadata of each of these live versions."""
-    sql = """SELECT v.key, v.metadata
+    # CROSS JOIN fixes the order of the loops, so the versions come in the order of `ids`.
+    sql = """SELECT group_concat('[' || json_quote(v.key) || ',' || v.metadata || ']')
         FROM json_each(?) AS j CROSS JOIN versions AS v ON v.id = j.value"""
-    found: list[Any] = db.execute(sql, (str(ids),)).fetchall()
+    try:
+        found: list[Any] = json.loads(f"[{db.execute(sql, (str(ids),)).get or ''}]")
+    except apsw.TooBigError:
+        if len(ids) < 2:
+            raise
+        return described(db, ids[: len(ids) // 2]) + described(db, ids[len(ids) // 2 :])
     if len(found) != len(ids):
         raise IndexFileError(f"{db.filename} lacks rows that its index has")
-    metadata = json.loads(f"[{','.join([text for _, text in found])}]")
-    return [(key, each) for (key, _), each in zip(found, metadata, strict=True)]
+    return found
 
 
 def keys(db: apsw.Connection, ids: Ints | None) -> list[str]:
