@@ -36,7 +36,8 @@ def completed(space: Space, segments: Segments, settings: Settings, calling: Cal
     for at, segment in enumerate(segments):
         if not lacks_one(space, segment):
             continue
-        memory, dim = settings.memory_left(sum(each.built_bytes for each in done)), space.dim or 0
+        memory = settings.memory_left(sum(each.built_bytes for each in done), done)
+        dim = space.dim or 0
         if _core.fast_path_bytes(len(segment), dim, 1) > memory:
             continue
         axes = _axes(space, segment.rows)
@@ -52,11 +53,7 @@ def _axes(space: Space, rows: _core.Rows) -> pca.Axes:
         fit = pca.fit(sample, unit=space.metric.is_angular)
         sample = fit.others[:2048]
         held = np.square(sample @ fit.axes.directions.T.astype(np.float32)).sum(axis=0).cumsum()
-    import os
 
-    needed = (
-        int(held.searchsorted(float(os.environ.get("VAR", _VARIANCE)) * np.square(sample).sum()))
-        + 1
-    )
+    needed = int(held.searchsorted(_VARIANCE * np.square(sample).sum())) + 1
     lines = -(-(min(needed, pca.MAX_AXES - _FACTOR_BYTES) + _FACTOR_BYTES) // _CACHE_LINE)
     return fit.axes.leading(lines * _CACHE_LINE - _FACTOR_BYTES)
