@@ -48,7 +48,7 @@ class View:
     def quickest(self, queries: int, context: _core.CallContext) -> _core.Segment:
         """With c above 1, the copy can give another answer than `masked`, as valid as that."""
         # A larger copy takes longer to make, and saves less on each query.
-        due = _COPY_AFTER * max(1, self._hundredths)
+        due: float = _COPY_AFTER * max(1, self._hundredths)
         if self._asked < due:
             self._asked += max(queries, due // _COPY_AFTER_CALLS)
             if self._asked >= due:

@@ -12,7 +12,7 @@ from .._types import Floats, Ints
 #: The attack keeps this share of a batch as its worst queries.
 _KEPT_SHARE = 0.1
 #: A mutation's length, as a share of the usual distance between two queries.
-_STEPS = (0.01, 0.3)
+_LEAST_STEP, _MOST_STEP = 0.01, 0.3
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def attack_recall(
         parents = worst[rng.integers(len(worst), size=batch - len(worst))]
         # Differences of queries keep a mutation among the directions that real queries take.
         left, right = given[rng.integers(len(given), size=(2, len(parents)))]
-        steps = np.exp(rng.uniform(*np.log(_STEPS), size=(len(parents), 1)))
+        steps = _LEAST_STEP * (_MOST_STEP / _LEAST_STEP) ** rng.random((len(parents), 1))
         asked = np.vstack([worst, parents + steps * (left - right)]).astype(given.dtype)
         history.append(recalls := ask(asked))
     return RecallReport(np.concatenate(history), len(given), _worst(asked, recalls, batch, rng))

@@ -55,6 +55,7 @@ class Steering:
         self._aim = _LOW_AIM * allowance
         self._difficulty = self._aim
         self._trials_due = 0.0
+        self._size = self._lost = self._harder = self._easier = 0.0
         self._forget()
         self.untuned = self._tuning_queries
         self.chunk = _LEAST_CHUNK
