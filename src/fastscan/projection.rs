@@ -2,7 +2,7 @@
 
 use super::bytes::FACTOR_BYTES;
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, intact, require};
-use crate::kernel::fastscan::word_products;
+use crate::kernel::fastscan::{round_to_unit, word_products};
 use crate::kernel::level;
 use crate::screen::Axes;
 use crate::space::{Frame, Metric, Row};
@@ -46,7 +46,7 @@ impl Projection {
         let stride = dim.next_multiple_of(PADDING);
         let mut words = Buffer::zeroed((width - FACTOR_BYTES) * stride)?;
         for (words, direction) in words.chunks_exact_mut(stride).zip(axes.directions()) {
-            round(direction, UNIT, words);
+            round_to_unit(level(), direction, UNIT, words);
         }
         let mut frame = Frame { unit: metric.is_angular(), ..axes.frame().clone() };
         let mut placed = vec![0.0; dim];
@@ -121,7 +121,7 @@ impl Projection {
                 words.chunks_exact_mut(stride).zip(&mut lengths).zip(rows.by_ref())
             {
                 *length = place(row, &mut placed).max(1e-15);
-                round(&placed, UNIT / *length, words);
+                round_to_unit(level(), &placed, UNIT / *length, words);
             }
             word_products(level(), &self.words, &words, stride, along, width);
             for (along, length) in along.chunks_exact_mut(width).zip(lengths) {
@@ -160,16 +160,6 @@ impl Projection {
             is_product: is_product != 0,
         })
     }
-}
-
-/// No value times `factor` may exceed `UNIT`.
-fn round(values: &[f64], factor: f64, words: &mut [i16]) {
-    // Adding this leaves a small whole number, in two's complement, in the low bits of a float.
-    const ROUNDER: f64 = (3u64 << 51) as f64;
-    words
-        .iter_mut()
-        .zip(values)
-        .for_each(|(word, x)| *word = (x * factor + ROUNDER).to_bits() as i16);
 }
 
 /// Of a multiple of 8 numbers, summed in one fixed order.

@@ -241,6 +241,15 @@ kernel! {
 }
 
 kernel! {
+    /// Sets each word to the nearest whole number to `values[i] * factor`, if that fits it.
+    pub fn round_to_unit(values: &[f64], factor: f64, words: &mut [i16]) {
+        // As in `round_to_words`.
+        const ROUNDER: f64 = (3u64 << 51) as f64;
+        words.iter_mut().zip(values).for_each(|(word, x)| *word = (x * factor + ROUNDER).to_bits() as i16);
+    }
+}
+
+kernel! {
     /// Sets `out[vector][axis]` to their product. There is a multiple of 4 axes. Each has `dim`
     /// numbers, a multiple of 32, and a length below 2^15.5, so that no product overflows. `out` has
     /// `width` places for each vector.

@@ -46,6 +46,10 @@ pub trait Target {
     fn wants(&self, _query: usize, _row: usize) -> bool {
         true
     }
+    /// The rows themselves, if a screen that rules out too few may multiply them all.
+    fn rows(&self) -> Option<Rows> {
+        None
+    }
     /// These tell what will soon be offered.
     fn prefetch_query(&self, query: usize);
     fn prefetch_row(&self, row: usize);

@@ -63,10 +63,9 @@ impl<'a> Collector<'a> {
         Self { goal, allowance, radii: radii.to_vec(), excluded, met: Vec::new(), answers }
     }
 
-    /// Goes on with another goal. If rows will be `offered_again`, those kept so far are turned down.
-    pub fn begin_again(&mut self, goal: Goal<'a>, offered_again: bool) {
-        self.goal = goal;
-        for answer in self.answers.iter().filter(|_| offered_again) {
+    /// Before rows are offered a second time: the hits so far will not be kept again.
+    pub fn turn_down_kept(&mut self) {
+        for answer in &self.answers {
             let mut ids: Vec<_> = answer.hits.iter().map(|hit| hit.id).collect();
             ids.sort_unstable();
             self.met.push(ids);

@@ -64,6 +64,10 @@ impl Target for Measurer<'_, '_> {
         self.collector.wants(self.numbers[query], || self.segment.ids[row])
     }
 
+    fn rows(&self) -> Option<Rows> {
+        Some(self.segment.rows.clone())
+    }
+
     #[inline]
     fn prefetch_query(&self, query: usize) {
         prefetch(self.queries.row(query).bytes(), 14);

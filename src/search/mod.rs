@@ -134,18 +134,22 @@ impl Request<'_> {
             && !later.is_empty()
             && first.rows.dense().is_some()
         {
-            // Only cells use c. Other later segments are searched to the end, once, and a large one
-            // of those needs a radius from the first too.
+            // Large cells are glanced at. The other later segments are searched to the end, once,
+            // and all but the smallest need a radius from the first for that.
             let (celled, whole): (Vec<_>, Vec<_>) = later
                 .iter()
                 .partition(|segment| route::has_cells(segment) && segment.len() >= OWN_AXES_ROWS);
             let needs_first = route::has_cells(first)
                 && whole.iter().any(|segment: &&Segment| segment.len() > QUICK_ROWS);
             collector.goal = Goal::Nearest(Nearest { c: GLANCE, ..wanted });
-            let mut glanced = needs_first.then_some(first).into_iter().chain(&celled).chain(&whole);
+            let mut glanced = needs_first.then_some(first).into_iter().chain(&celled);
             glanced.try_for_each(|segment| search(segment, &mut collector))?;
+            collector.goal = goal;
+            whole.iter().try_for_each(|segment| search(segment, &mut collector))?;
             left = [vec![*first], celled].concat();
-            collector.begin_again(goal, needs_first || left.len() > 1);
+            if needs_first || left.len() > 1 {
+                collector.turn_down_kept();
+            }
         }
         left.iter().try_for_each(|segment| search(segment, &mut collector))?;
         collector.finish(context)

@@ -51,12 +51,12 @@ def test_directions_and_pairs_in_few_dimensions():
 
 
 @pytest.mark.parametrize("c", [1, 1.5, 5])
-@pytest.mark.parametrize("later_cells", [False, True])
-def test_neighbours_in_later_segments(c, later_cells):
+@pytest.mark.parametrize(("added", "later_cells"), [(4200, False), (4200, True), (3500, True)])
+def test_neighbours_in_later_segments(c, added, later_cells):
     rng = np.random.default_rng(0)
     topics = [
         rng.standard_normal((count, 6)) @ rng.standard_normal((6, 24)) + shift
-        for count, shift in [(20_000, 0), (4200, 1), (300, 5)]
+        for count, shift in [(20_000, 0), (added, 1), (300, 5)]
     ]
     with with_cells():
         index = ra.Index(topics[0], "euclidean")
@@ -82,3 +82,29 @@ def test_the_axes_of_wide_rows_hold_their_variance(count):
     axes = fit.axes.directions
     np.testing.assert_allclose(axes @ axes.T, np.eye(len(axes)), atol=1e-12)
     assert np.square(fit.others @ axes[:20].T).sum() > 0.99 * np.square(fit.others).sum()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("scale", [1, 2.0**-500, 2.0**500])
+def test_queries_unlike_the_rows(metric, scale):
+    """The cells rule out nothing, so a batch goes by 16-bit products, and a lone query does not.
+    Each query has a hundred rows that are nearer to one another than that rounding."""
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((1500, 300)) * np.geomspace(1, 0.02, 300)
+    rows[:4] *= [[30], [1e9], [1e-9], [1e-200 if scale == 1 else 1]]
+    queries = rng.standard_normal((90, 300)) * np.geomspace(0.02, 0.5, 300)
+    queries[:5] *= 50
+    queries[5:45] = queries[5] + 0.01 * rng.standard_normal((40, 300))
+    best = ra.Index(rows[4:], metric).nearest(queries[5])[0].item() + 4
+    rows[1400:] = rows[best] + 1e-6 * rng.standard_normal((100, 300))
+    with with_cells():
+        index = ra.Index(rows * scale, metric)
+    index.remove(range(7, 1500, 9))
+    found = index.nearest(queries * scale, 8)
+    alone = [index.nearest(query * scale, 8) for query in queries]
+    for part in (0, 1):
+        np.testing.assert_array_equal(found[part], np.vstack([each[part] for each in alone]))
+    exact = Case(metric, 1).distances(queries, rows[4:])
+    exact[:, 3::9] = np.inf
+    unit = scale if metric == "euclidean" else 1
+    assert (found[1] / unit <= np.sort(exact)[:, :8] * (1 + 1e-9)).all()

@@ -48,9 +48,9 @@ class View:
     def quickest(self, queries: int, context: _core.CallContext) -> _core.Segment:
         """With c above 1, the copy can give another answer than `masked`, as valid as that."""
         # A larger copy takes longer to make, and saves less on each query.
-        due: float = _COPY_AFTER * max(1, self._hundredths)
+        due = _COPY_AFTER * max(1, self._hundredths)
         if self._asked < due:
-            self._asked += max(queries, due // _COPY_AFTER_CALLS)
+            self._asked += max(queries, int(due) // _COPY_AFTER_CALLS)
             if self._asked >= due:
                 self.compact(context)
         return self._quickest

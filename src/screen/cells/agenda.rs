@@ -62,6 +62,11 @@ impl Agenda {
         }
     }
 
+    /// Keeps only the visits of the queries that `keep` accepts.
+    pub fn retain(&mut self, keep: impl Fn(usize) -> bool) {
+        self.entries.retain(|entry| keep(entry.query.into()));
+    }
+
     /// Calls `visit` on one round after another, until every visit has been in one.
     pub fn run(&self, mut visit: impl FnMut(&Round) -> Result<()>) -> Result<()> {
         // A counting sort by strip, which leaves each strip's end in `ends`.

@@ -160,6 +160,10 @@ impl Grid {
         Ok(grid)
     }
 
+    pub fn frame(&self) -> &Frame {
+        &self.frame
+    }
+
     pub fn dim(&self) -> usize {
         self.frame.dim()
     }

@@ -11,7 +11,7 @@
 //! | Tail | single rows, along the remaining axes | `grid` |
 //!
 //! Each bounds a distance between bytes from below, and `grid` ties that to the true distance.
-//! `limits` says what a factor c allows.
+//! `limits` says what a factor c allows. Where no step would skip much, `scan/products.rs` takes over.
 
 mod agenda;
 mod build;

@@ -6,6 +6,7 @@
 //!     if it wants its nearest rows: visit its nearest few cells now, to get a radius
 //!     list the other cells that its walls leave open
 //! for each cell: visit it with the queries that listed it, reading it once for every 256
+//! multiply every row with the queries that the cells cannot help
 //! ```
 //!
 //! **With c above 1, a query gets the same answer in any batch and on any CPU.** Its first visits
@@ -14,6 +15,7 @@
 //! because only exact skips follow. This rests on `Grid::encode` giving a query the same bytes in any
 //! batch, and on its radius not depending on the order of an earlier segment's hits.
 
+mod products;
 mod settle;
 
 use bytemuck::cast_slice;
@@ -29,6 +31,7 @@ use crate::kernel::level;
 use crate::kernel::strips::{Cut, Line, STRIP_ROWS, close_walls, distances};
 use crate::screen::{Nearest, Target};
 use crate::space::{Metric, Rows};
+use products::Unhelped;
 
 /// The cells that a search for the nearest visits first, at least, to get its radius.
 const FIRST_CELLS: usize = 4;
@@ -90,13 +93,23 @@ pub fn scan(
         first_strip,
         sweeping: false,
     };
-    let agenda = scan.list_visits()?;
+    // Products give the exact answer, which with c would then depend on the batch.
+    let rows =
+        (scan.c == 1.0 && len >= products::LEAST_QUERIES).then(|| scan.target.rows()).flatten();
+    let (mut agenda, unhelped) = scan.list_visits(rows.is_some())?;
+    if let Some(rows) = rows
+        && unhelped.len() >= products::LEAST_QUERIES
+    {
+        agenda.retain(|query| unhelped.binary_search_by_key(&query, |each| each.query).is_err());
+        scan.multiply(&rows, queries, &unhelped)?;
+    }
     scan.sweep(&agenda)?;
     Ok(scan.pipeline.work)
 }
 
 impl<T: Target> Scan<'_, T> {
-    fn list_visits(&mut self) -> Result<Agenda> {
+    fn list_visits(&mut self, may_multiply: bool) -> Result<(Agenda, Vec<Unhelped>)> {
+        let mut unhelped = Vec::new();
         let (screen, len) = (self.screen, self.limits.len());
         let strips = screen.centres.strips.len - self.first_centres;
         let (mut all_scores, mut best, mut open) = (Vec::new(), Vec::new(), vec![0; strips]);
@@ -120,6 +133,9 @@ impl<T: Target> Scan<'_, T> {
             }
             if let Some(Nearest { k, .. }) = self.target.nearest() {
                 let visited = self.visit_nearest(query, k, scores, &mut best)?;
+                if may_multiply && self.is_unhelped(query, scores) {
+                    unhelped.push(Unhelped { query, visited: best[..visited].to_vec() });
+                }
                 best[..visited].iter().for_each(|&at| {
                     open[at as usize / STRIP_ROWS] &= !(1 << (at as usize % STRIP_ROWS))
                 });
@@ -130,7 +146,7 @@ impl<T: Target> Scan<'_, T> {
                 agenda.add(query, base, self.first_centres + strip, scores, open);
             }
         }
-        Ok(agenda)
+        Ok((agenda, unhelped))
     }
 
     fn centre_base(&self, query: usize) -> i32 {

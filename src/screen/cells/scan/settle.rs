@@ -47,12 +47,17 @@ impl<T: Target> Scan<'_, T> {
     }
 
     /// A far query has been offered the rows outside the ball already.
+    #[inline]
+    pub(super) fn was_offered(&self, query: usize, row: u32) -> bool {
+        self.screen.grid.is_far(self.limits[query].length)
+            && self.screen.outside.binary_search(&row).is_ok()
+    }
+
     fn keep_wanted(&self, passes: &mut Vec<Pass>) {
-        let offered = |pass: &Pass| {
-            self.screen.grid.is_far(self.limits[pass.query as usize].length)
-                && self.screen.outside.binary_search(&pass.row).is_ok()
-        };
-        passes.retain(|pass| self.target.is_live(pass.row as usize) && !offered(pass));
+        passes.retain(|pass| {
+            self.target.is_live(pass.row as usize)
+                && !self.was_offered(pass.query as usize, pass.row)
+        });
     }
 
     fn allows(&self, pass: &Pass) -> bool {
