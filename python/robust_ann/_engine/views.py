@@ -24,7 +24,7 @@ class View:
 
     def __init__(self, masked: _core.Segment) -> None:
         self.masked = self._quickest = masked
-        self._asked = 0
+        self._asked = 0.0
 
     def compact(self, context: _core.CallContext) -> None:
         masked = self.masked

@@ -105,7 +105,7 @@ def _plain(value: Any, depth: int, room: list[int]) -> Any:
         raise ValueError(f"is nested more than {MOST_DEPTH} deep")
     if isinstance(value, np.ndarray) and not value.ndim:
         return scalar(value[()])
-    if kind is not dict and not isinstance(value, Mapping):
+    if not isinstance(value, (dict, Mapping)):
         return [_plain(each, depth + 1, room) for each in value]
     for name in value:
         if not isinstance(name, str):
