@@ -89,7 +89,7 @@ def test_the_slowest_write(workload, tmp_path):
 
 
 def test_opening(workload, tmp_path):
-    rows, queries = workload("tokens")
+    rows, queries = workload("sift")
     ours = Ours(tmp_path / "ours", None)
     load(ours, rows)
     ours.live.close()
