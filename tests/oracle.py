@@ -8,6 +8,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 import robust_ann as ra
@@ -42,6 +43,10 @@ class Case:
         if self.metric == "tanimoto":
             centres = shared.random((40, 100)) < shared.uniform(0.1, 0.5, (40, 1))
             return centres[cluster] ^ (rng.random((count, 100)) < 0.08 * noise)
+        if self.metric == "overlap":
+            sets = Case("jaccard", 0).rows(count, seed)
+            ends = np.where(noise[:, 0] < 0.2, rng.integers(20, size=count), 99)
+            return [frozenset(sorted(x, key=repr)[:end]) for x, end in zip(sets, ends, strict=True)]
         if self.metric == "jaccard":
             pool = [*range(-20, 300), *(f"word {i}" for i in range(300)), 2**64 - 1, b"raw"]
             cores = [shared.choice(len(pool), shared.integers(8, 40)) for _ in range(40)]
@@ -57,7 +62,9 @@ class Case:
         if not len(queries) or not len(rows):
             return np.empty((len(queries), len(rows)))
         if self.metric == "jaccard":
-            return np.array([[len(a ^ b) / max(len(a | b), 1) for b in rows] for a in queries])
+            return np.array([[jaccard(a, b) for b in rows] for a in queries])
+        if self.metric == "overlap":
+            return np.array([[overlap(a, b) for b in rows] for a in queries])
         if self.metric == "hamming":
             return cdist(queries, rows, "cityblock")
         if self.metric == "tanimoto":
@@ -67,6 +74,16 @@ class Case:
             return 1 - np.asarray(queries, float) @ np.asarray(rows, float).T
         name = {"manhattan": "cityblock"}.get(self.metric, self.metric)
         return cdist(queries, rows, name, **({"p": self.p} if self.p else {}))
+
+
+def jaccard(a, b):
+    shared = len(a & b)
+    return (len(a) + len(b) - 2 * shared) / max(len(a) + len(b) - shared, 1)
+
+
+def overlap(a, b):
+    smaller = min(len(a), len(b))
+    return (smaller - len(a & b)) / smaller if smaller else float(a != b)
 
 
 CASES = [
@@ -80,6 +97,9 @@ CASES = [
 ]
 #: Not among `CASES`, whose tests build hash tables, and take a row to be nearest to itself.
 INNER_PRODUCT = Case("inner_product", -20.0)
+#: Nor is this, which has no hash family either.
+OVERLAP = Case("overlap", 0.2)
+ALL_CASES = [*CASES, INNER_PRODUCT, OVERLAP]
 ROUTES = {
     "plain": {"method": "scan", "memory": 0},
     "screen": {"method": "scan"},
@@ -107,7 +127,8 @@ def sparse_vectors(count, dim, seed, signed=False):
 def with_lists(index, scan_cost=1e12):
     """A copy with lists for its radius, which the planner gives only to far more rows."""
     index, core = copy.copy(index), ra._core
-    segments = (core.with_lists(x, index.radius, index._context) for x in index._now.segments)
+    radius = core.WHOLE_LISTS if index.metric == "overlap" else index.radius
+    segments = (core.with_lists(x, radius, index._context) for x in index._now.segments)
     index._now = index._now._replace(
         segments=tuple(segment.with_costs(scan_cost, 0, 0, 0) for segment in segments)
     )
@@ -141,3 +162,56 @@ def with_cells():
     """Has the planner give cells to indexes that are small enough to check by brute force."""
     with mock.patch.multiple(cells, LEAST_ROWS=256, pay=lambda *_: True, prune=lambda *_: True):
         yield
+
+
+def crowded_rows(case, count):
+    """A third of the rows are the case's own. The others are two crowds, a tight and a loose one."""
+    rows, rng = case.rows(count), np.random.default_rng(1)
+    for at in rng.permutation(count)[: 2 * count // 3].tolist():
+        centre, spread = rows[at % 2], rng.random() * (1 + 2 * (at % 2))
+        if at < 2:
+            continue
+        if isinstance(rows, list):
+            centre = centre | set(range(1000 + 50 * (at % 2), 1030 + 50 * (at % 2)))
+            rows[at] = frozenset(x for x in sorted(centre, key=repr) if rng.random() > 0.1 * spread)
+        elif rows.dtype == bool:
+            rows[at] = centre ^ (rng.random(len(centre)) < 0.025 * spread)
+        else:
+            rows[at] = centre + 0.06 * spread * rng.normal(size=len(centre))
+    return rows
+
+
+def greedy(near, order):
+    """Each dropped row's witness, by the definition."""
+    kept, witnesses = [], {}
+    for row in order:
+        found = np.flatnonzero(near[row, kept])
+        if len(found):
+            witnesses[row] = kept[found[0]]
+        else:
+            kept.append(row)
+    return witnesses
+
+
+def assert_joins(index, case, rows):
+    """The pairs, groups and duplicates are those of brute force. `rows` are in order of id."""
+    ids, exact = index.ids(), case.distances(rows, rows)
+    near = exact <= case.radius
+    left, right, distances = index.pairs()
+    assert np.lexsort((right, distances, left)).tolist() == list(range(len(left)))
+    pairs = np.column_stack([left, right])[np.lexsort((right, left))]
+    np.testing.assert_array_equal(pairs, ids[np.argwhere(np.triu(near, 1))])
+
+    group = connected_components(near)[1]
+    groups = sorted(ids[group == g].tolist() for g in np.flatnonzero(np.bincount(group) > 1))
+    assert [found.tolist() for found in index.duplicate_groups()] == groups
+
+    usual = list(range(len(ids)))
+    if case.metric == "overlap":
+        usual.sort(key=lambda row: -len(rows[row]))
+    shuffled = np.random.default_rng(0).permutation(len(ids)).tolist()
+    for order, given in ((usual, None), (shuffled, ids[shuffled])):
+        expected = sorted(greedy(near, order).items())
+        dropped, kept, distances = index.duplicates(order=given)
+        assert list(zip(dropped, kept, strict=True)) == [(ids[a], ids[b]) for a, b in expected]
+        np.testing.assert_allclose(distances, [exact[pair] for pair in expected], atol=1e-9)

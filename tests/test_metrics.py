@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from oracle import CASES, INNER_PRODUCT, assert_balls, pick
+from oracle import ALL_CASES, assert_balls, pick
 
 import robust_ann as ra
 from robust_ann import audit, readers
@@ -31,7 +31,7 @@ def metric(request):
 
 @pytest.fixture
 def case(metric):
-    cases = {case.metric: case for case in (*CASES, INNER_PRODUCT)}
+    cases = {case.metric: case for case in ALL_CASES}
     assert metric.name in cases, "give it a case and a brute-force distance in oracle.py"
     return cases[metric.name]
 
@@ -91,8 +91,8 @@ def test_the_paper_s_classes_take_it_or_say_why_not(metric, case):
 
 def test_the_audit_measures_it_or_says_why_not(metric, case):
     (row,) = rows = case.rows(1)
-    if metric.is_product:
-        with pytest.raises(ValueError, match="need not be near itself"):
+    if not metric.family:
+        with pytest.raises(ValueError, match="has no walk"):
             audit.probe(bool, row, metric=metric.name, radius=1)
         return
 

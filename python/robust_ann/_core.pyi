@@ -256,6 +256,49 @@ def pairs(
 def groups(metric: Metric, segments: Sequence[Segment], radius: float, call: CallContext) -> _Ints:
     """For each row in a group, in order: the lowest id of the group, then its own."""
 
+def duplicates(
+    metric: Metric,
+    segments: Sequence[Segment],
+    radius: float,
+    order: _Ints,
+    known: tuple[_Ints, _Ints, _Floats],
+    call: CallContext,
+) -> tuple[_Ints, _Floats]:
+    """For each id of `order`, its witness or -1, and their distance. `order` may have ids that the
+    segments lack, if `known` has all the pairs that those are in."""
+
+def crowded(metric: Metric, segments: Sequence[Segment], radius: float, call: CallContext) -> _Ints:
+    """The ids of rows that a sample shows to have very many neighbours."""
+
+def paired_distances(
+    metric: Metric,
+    segments: Sequence[Segment],
+    lefts: _Ints,
+    rights: _Ints,
+    radius: float,
+    call: CallContext,
+) -> _Floats:
+    """For each pair of ids, its distance if that is within the radius, and else a larger number."""
+
+def row_sizes(rows: Rows) -> _Ints: ...
+def item_frequencies(sample: Rows, call: CallContext) -> NDArray[np.uint8]: ...
+def postings(
+    metric: Metric,
+    rows: Rows,
+    numbers: _Ints,
+    radius: float,
+    frequencies: NDArray[np.uint8],
+    parts: int,
+    call: CallContext,
+) -> tuple[NDArray[np.uint64], _Ints]:
+    """Four words for each posting of the rows whose number is not -1, by partition; and the
+    posting at which each partition starts, followed by their count."""
+
+def pair_up(
+    metric: Metric, postings: NDArray[np.uint64], radius: float, call: CallContext
+) -> tuple[NDArray[np.uint64], NDArray[np.uint32]]:
+    """A partition's candidates, each one row's number above another's, and its crowded rows."""
+
 def distinct(segment: Segment, call: CallContext) -> Segment:
     """Adds tombstones for all but the first of each set of equal rows."""
 

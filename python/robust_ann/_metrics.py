@@ -26,6 +26,8 @@ class Formula(Enum):
     #: 1 - the inner product.
     PRODUCT = auto()
     #: 1 - shared items / all items, where the items of a code are its ones.
+    JACCARD = auto()
+    #: 1 - shared items / the smaller size.
     OVERLAP = auto()
 
 
@@ -87,6 +89,11 @@ class Metric:
         return self.formula is Formula.PRODUCT
 
     @property
+    def finds_excerpts(self) -> bool:
+        """Whether a set is at distance 0 from any part of it, so that sizes need not be alike."""
+        return self.formula is Formula.OVERLAP
+
+    @property
     def has_covering(self) -> bool:
         """Whether `ForAllIndex` can bound the number of queries that differ to its tables."""
         return self.formula in (Formula.DIFFERING_BITS, Formula.L_P, Formula.ANGLE)
@@ -135,21 +142,29 @@ MINKOWSKI = _l_p("minkowski", None)
 JACCARD = Metric(
     name="jaccard",
     rows=RowKind.SETS,
-    formula=Formula.OVERLAP,
+    formula=Formula.JACCARD,
     family="minhash",
+    screen=Screen.BIT_PLANES,
+    largest=1.0,
+)
+OVERLAP = Metric(
+    name="overlap",
+    rows=RowKind.SETS,
+    formula=Formula.OVERLAP,
+    family=None,
     screen=Screen.BIT_PLANES,
     largest=1.0,
 )
 TANIMOTO = Metric(
     name="tanimoto",
     rows=RowKind.CODES,
-    formula=Formula.OVERLAP,
+    formula=Formula.JACCARD,
     family="minhash",
     screen=Screen.BIT_PLANES,
     largest=1.0,
 )
 
-_ALL = (HAMMING, EUCLIDEAN, COSINE, INNER_PRODUCT, MANHATTAN, MINKOWSKI, JACCARD, TANIMOTO)
+_ALL = (HAMMING, EUCLIDEAN, COSINE, INNER_PRODUCT, MANHATTAN, MINKOWSKI, JACCARD, OVERLAP, TANIMOTO)
 METRICS = {metric.name: metric for metric in _ALL}
 NAMES = tuple(METRICS)
 

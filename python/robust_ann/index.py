@@ -11,7 +11,7 @@ import numpy as np
 
 from . import _core, filters
 from ._base import BaseIndex
-from ._engine import fast_path, listing
+from ._engine import fast_path, joins, listing
 from ._engine.building import METHODS
 from ._engine.directory import masked_ids
 from ._engine.graph import Graph
@@ -39,8 +39,8 @@ class Index(BaseIndex, kind="Index"):
     Args:
         data: The first rows, or `None` to start empty.
         metric: "hamming", "euclidean", "cosine", "inner_product", "manhattan", "minkowski",
-            "jaccard" or "tanimoto".
-        radius: Inclusive, in plain units; cosine, Jaccard and Tanimoto are 1 - similarity.
+            "jaccard", "overlap" or "tanimoto".
+        radius: Inclusive, in plain units; cosine and the last three are 1 - similarity.
             Under inner product it is 1 - the product, and may be negative.
             It may be left out if only `nearest` is asked for, or if each call gives its own.
         p: Minkowski's exponent, at least 1.
@@ -283,32 +283,37 @@ class Index(BaseIndex, kind="Index"):
 
         Left is below right, and the pairs are sorted by left, then distance, then right.
         """
-        now = self._now
         with self._calling("pairing") as context:
-            return _core.pairs(
-                now.space.core, now.segments, self._pair_radius(now, radius), context
-            )
+            return self._join(self._now, radius, context).pairs()
 
     def duplicate_groups(self, radius: float | None = None) -> list[Ints]:
         """The groups of two or more rows that `pairs` links, directly or through other rows.
 
-        Each group's ids ascend, and the groups are in the order of their first ids.
+        Each group's ids ascend, and the groups are in the order of their first ids. The ends of a
+        chain may be far apart, so use `duplicates` to choose rows to drop.
+        """
+        with self._calling("pairing") as context:
+            return joins.groups(self._join(self._now, radius, context).links())
+
+    def duplicates(
+        self, radius: float | None = None, *, order: Any = None
+    ) -> tuple[Ints, Ints, Floats]:
+        """The ids to drop, ascending; for each, the id of a kept row near it; and their distances.
+
+        Going through the ids in `order`, a row is dropped if an earlier kept row is within the
+        radius, and the first such row is given. So no two kept rows are within the radius. `order`
+        lists each id once. By default they ascend, but under overlap larger sets come first.
         """
         now = self._now
+        turns = joins.order_of(order, *joins.ids_and_ranks(now.space, now.segments))
         with self._calling("pairing") as context:
-            members = _core.groups(
-                now.space.core, now.segments, self._pair_radius(now, radius), context
-            )
-        lowest, ids = np.ascontiguousarray(members.reshape(-1, 2).T)
-        return np.split(ids, np.flatnonzero(np.diff(lowest)) + 1) if len(ids) else []
+            return self._join(now, radius, context).duplicates(turns)
 
-    def _pair_radius(self, now: Snapshot, radius: float | None) -> float:
+    def _join(self, now: Snapshot, radius: Any, context: _core.CallContext) -> joins.Join:
         """An empty index has no pairs at any radius, so it needs none."""
-        return (
-            arguments.real("radius", self._radius(radius), now.space.metric.least)
-            if now.segments
-            else 0.0
-        )
+        least = now.space.metric.least
+        radius = arguments.real("radius", self._radius(radius), least) if now.segments else 0.0
+        return joins.Join.of(now.space, now.segments, radius, self._settings, context)
 
     def _radius(self, radius: Any) -> Any:
         if radius is None and self.radius is None:

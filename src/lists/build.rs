@@ -184,7 +184,8 @@ impl Lists {
                 std::array::from_fn(|i| [key as u32, position as u32, weight.to_bits()][i])
             };
             if let Row::Set(_) = row {
-                self.rarest(row, listed(rows, row.size(), self.radius), &mut ranked);
+                let count = listed(rows, row.size(), self.radius);
+                prefix::rarest(&self.frequencies, row, count, &mut ranked);
                 postings.extend(ranked.iter().map(|&key| posting(key, 0.0)));
             } else {
                 keys(row, &mut ranked, u64::from);

@@ -1,8 +1,8 @@
 //! An inverted index for sets and sparse vectors: for each item or column, a posting list of the
 //! rows that hold it.
 //!
-//! It has no secret and decides no answer. `prefix.rs` finds the candidates of a Jaccard radius
-//! query, and `search/max_score.rs` serves the other queries from whole lists.
+//! It has no secret and decides no answer. `prefix.rs` finds the candidates of a radius query on
+//! sets, and `search/max_score.rs` serves the other queries from whole lists.
 //!
 //! There is no dictionary. An item is hashed to a *key*, whose first bits choose a slot and whose
 //! next bits are a tag, stored above each entry's position. So a slot's entries, which ascend, are
@@ -11,10 +11,11 @@
 
 mod build;
 mod find;
+pub mod partitions;
 mod prefix;
 
 pub use find::Found;
-pub use prefix::{PREFIX_GAIN, PrefixFilter, Work};
+pub use prefix::{PREFIX_GAIN, PrefixFilter, Work, frequencies};
 
 use std::ops::Range;
 
@@ -121,11 +122,11 @@ impl Lists {
         self.radius
     }
 
-    /// The row at each position.
     pub fn entries(&self) -> usize {
         self.entries.len()
     }
 
+    /// The row at each position.
     pub fn order(&self) -> &[u32] {
         &self.order
     }

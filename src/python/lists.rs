@@ -7,7 +7,7 @@ use super::rows::PyRows;
 use super::segment::PySegment;
 use crate::base::require;
 use crate::lists::{Lists, PREFIX_GAIN, PrefixFilter, WHOLE};
-use crate::space::RowKind;
+use crate::space::{Metric, RowKind};
 use crate::store::Segment;
 
 #[pyfunction]
@@ -37,7 +37,7 @@ fn prefix_work(
     call.run(py, |context| {
         require(queries.0.kind() == RowKind::Sets, "the queries must be sets")?;
         let lists = Lists::build(&rows.0, radius, context)?;
-        let (mut filter, mut found) = (PrefixFilter::new(&lists)?, Vec::new());
+        let (mut filter, mut found) = (PrefixFilter::new(Metric::Jaccard, &lists)?, Vec::new());
         let work = |query| {
             context.check()?;
             filter.candidates(queries.0.row(query), radius, 0, f64::INFINITY, &mut found)?;

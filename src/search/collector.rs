@@ -33,10 +33,12 @@ pub enum Goal<'a> {
     Nearest(Nearest),
 }
 
-/// The queries are the stored rows with the ids `first`, `first + 1` and so on.
+/// The queries are stored rows, whose ids are their numbers.
 #[derive(Clone, Copy)]
 pub struct Later<'a> {
-    pub(super) first: usize,
+    pub(super) numbers: &'a [usize],
+    /// Marks the rows that are never queries, and so count as later. Empty if there are none.
+    pub(super) unasked: &'a [bool],
     /// Where hits are joined, in place of being kept.
     pub(super) components: Option<&'a UnionFind>,
 }
@@ -73,11 +75,12 @@ impl<'a> Collector<'a> {
     /// Whether a row is worth measuring. Its id is read only if that matters.
     #[inline]
     pub fn wants(&self, query: usize, id: impl FnOnce() -> i64) -> bool {
-        let Goal::Later(Later { first, components }) = self.goal else {
+        let Goal::Later(Later { numbers, unasked, components }) = self.goal else {
             return self.excluded.get(query).is_none_or(|ids| ids.binary_search(&id()).is_err());
         };
-        let (own, other) = (first + query, id() as usize);
-        other > own && components.is_none_or(|joined| joined.root(own) != joined.root(other))
+        let (own, other) = (numbers[query], id() as usize);
+        (other > own || unasked.get(other) == Some(&true))
+            && components.is_none_or(|joined| joined.root(own) != joined.root(other))
     }
 
     /// Takes a hit within the query's radius.
@@ -86,8 +89,8 @@ impl<'a> Collector<'a> {
         let Answer { hits, count } = &mut self.answers[query];
         match self.goal {
             Goal::Count => *count += 1,
-            Goal::Later(Later { first, components: Some(components) }) => {
-                components.join(first + query, hit.id as usize)
+            Goal::Later(Later { numbers, components: Some(components), .. }) => {
+                components.join(numbers[query], hit.id as usize)
             }
             Goal::All | Goal::Later(_) => self.allowance.push(hits, hit)?,
             Goal::Nearest(Nearest { k, .. }) => {

@@ -27,15 +27,18 @@ pub(super) fn search(
 ) -> Result<Vec<usize>> {
     let (mut filter, mut scorer, mut left, mut rows) = (None, None, Vec::new(), Vec::new());
     let (mean_size, scan) = (segment.rows.row_bytes() as f64 / 8.0, scan_cost(metric, segment));
+    let unscreened = scan.max(segment.len() as f64 * row_cost(metric, segment) / 10.0);
     // What the prefix filter has saved this batch so far. Once that is clearly negative, the rest
     // scan, so queries that all defeat it cost little more than their scans.
-    let mut saved = PATIENCE * scan;
+    let mut saved = PATIENCE * if metric.finds_excerpts() { unscreened } else { scan };
     for &number in which {
         context.check()?;
         let (query, radius) = (queries.row(number), target.radius(number));
         let own_scan = match query.size() as f64 / mean_size {
             // So many items fill a signature, and the screen then rules out few rows.
-            SATURATED.. => scan.max(segment.len() as f64 * row_cost(metric, segment) / 10.0),
+            SATURATED.. => unscreened,
+            // So do those of the larger rows, which may hold an excerpt.
+            _ if metric.finds_excerpts() => unscreened,
             ratio => scan * ratio.max(0.5),
         } + segment.costs.stream / which.len() as f64;
         let scored = lists.is_whole() && (target.nearest().is_some() || !lists.covers(0.0));
@@ -48,12 +51,13 @@ pub(super) fn search(
                 (target.nearest().map(|wanted| wanted.k + excluded), target.first_position());
             scorer.candidates(query, radius, wanted, first, &mut rows, context)?
         } else if lists.covers(radius)
+            && (lists.is_whole() || !metric.finds_excerpts())
             && Work::of_probing(query.size(), radius).fixed < own_scan
             && saved > 0.0
         {
             let filter = match &mut filter {
                 Some(filter) => filter,
-                None => filter.insert(PrefixFilter::new(lists)?),
+                None => filter.insert(PrefixFilter::new(metric, lists)?),
             };
             let answered =
                 filter.candidates(query, radius, target.first_position(), own_scan, &mut rows)?;

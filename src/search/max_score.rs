@@ -20,7 +20,7 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use super::scores::Scores;
-use super::scoring::{Angle, Overlap, Product, Scoring};
+use super::scoring::{Angle, Product, Scoring, Shared};
 use crate::base::{CallContext, Result, try_vec};
 use crate::kernel::prefetch;
 use crate::lists::{Found, Lists, keys};
@@ -112,7 +112,7 @@ impl<'a> MaxScore<'a> {
         let mut best = Best { k, radius, kept: BinaryHeap::from(try_vec(k.map_or(0, |k| k + 1))?) };
         rows.clear();
         if let Row::Set(_) = query {
-            self.run(&Overlap(query.size()), query, &mut best, rows, context)?;
+            self.run(&Shared(query.size(), self.metric), query, &mut best, rows, context)?;
         } else {
             let values: Vec<_> = Sparse::of(query).unit_values().map(|x| x as f32).collect();
             let slack = (values.len() + 16) as f64 * f64::from(f32::EPSILON);

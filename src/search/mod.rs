@@ -25,7 +25,7 @@ mod union_find;
 
 pub use collector::{Goal, Hit};
 pub use graph::knn_graph;
-pub use join::{Pairs, distinct, groups, pairs};
+pub use join::{Link, Pairs, crowded, distances, distinct, duplicates, groups, pairs};
 pub use likely::{Promise, likely};
 pub use pool::Pool;
 pub use route::fast_path;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use crate::lists::Lists;
-use crate::space::{ROUNDING, sets};
+use crate::space::{Metric, ROUNDING};
 
 /// How one query's lists bound its distances. Scores only grow, so a list that two items share
 /// cannot make a bound too high.
@@ -18,10 +18,10 @@ pub(super) trait Scoring {
     fn least_score(&self, distance: f64, size: usize) -> f64;
 }
 
-/// For Jaccard, with the query's size. A score counts shared items, exactly up to the largest set.
-pub(super) struct Overlap(pub usize);
+/// For sets, with the query's size. A score counts shared items, exactly up to the largest set.
+pub(super) struct Shared(pub usize, pub Metric);
 
-impl Scoring for Overlap {
+impl Scoring for Shared {
     #[inline]
     fn read(&self, lists: &Lists, _: usize, list: &Range<usize>, mut add: impl FnMut(usize, f32)) {
         lists.positions(list).for_each(|position| add(position, 1.0));
@@ -35,13 +35,16 @@ impl Scoring for Overlap {
     #[inline]
     fn least_distance(&self, score: f64, size: usize) -> f64 {
         let shared = (score as usize).min(size).min(self.0);
-        sets::jaccard_from_counts(shared, self.0 + size - shared)
+        self.1.of_counts(shared, self.0, size)
     }
 
-    /// From shared / (both sizes - shared) >= similarity, where the union is at least the query.
+    /// For Jaccard, from shared / (both sizes - shared) >= similarity, where the union is at least the query.
     #[inline]
     fn least_score(&self, distance: f64, size: usize) -> f64 {
         let similarity = (1.0 - distance - ROUNDING).max(0.0);
+        if self.1.finds_excerpts() {
+            return self.0.min(size) as f64 * similarity;
+        }
         (self.0 as f64 * similarity).max((self.0 + size) as f64 * (similarity / (1.0 + similarity)))
     }
 }

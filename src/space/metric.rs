@@ -24,6 +24,8 @@ pub enum Metric {
     Manhattan,
     Minkowski(f64),
     Jaccard,
+    /// 1 - shared items / the smaller size. It breaks the triangle inequality.
+    Overlap,
     /// Jaccard on the ones of codes.
     Tanimoto,
     /// 1 - the inner product. It can be negative, and a row need not be nearest to itself.
@@ -37,6 +39,7 @@ impl Metric {
             ("cosine", _) => Self::Cosine,
             ("inner_product", _) => Self::InnerProduct,
             ("jaccard", _) => Self::Jaccard,
+            ("overlap", _) => Self::Overlap,
             ("tanimoto", _) => Self::Tanimoto,
             ("euclidean", _) | ("minkowski", Some(2.0)) => Self::Euclidean,
             ("manhattan", _) | ("minkowski", Some(1.0)) => Self::Manhattan,
@@ -48,7 +51,7 @@ impl Metric {
     fn row_kinds(self) -> &'static [RowKind] {
         match self {
             Self::Hamming | Self::Tanimoto => &[RowKind::Codes],
-            Self::Jaccard => &[RowKind::Sets],
+            Self::Jaccard | Self::Overlap => &[RowKind::Sets],
             Self::Cosine | Self::InnerProduct => &[RowKind::Vectors, RowKind::Sparse],
             Self::Euclidean | Self::Manhattan | Self::Minkowski(_) => &[RowKind::Vectors],
         }
@@ -61,6 +64,7 @@ impl Metric {
             Self::InnerProduct
             | Self::Hamming
             | Self::Jaccard
+            | Self::Overlap
             | Self::Tanimoto
             | Self::Euclidean
             | Self::Manhattan
@@ -75,6 +79,7 @@ impl Metric {
             Self::InnerProduct => true,
             Self::Hamming
             | Self::Jaccard
+            | Self::Overlap
             | Self::Tanimoto
             | Self::Euclidean
             | Self::Cosine
@@ -88,6 +93,23 @@ impl Metric {
         match self {
             Self::Hamming => true,
             Self::InnerProduct
+            | Self::Jaccard
+            | Self::Overlap
+            | Self::Tanimoto
+            | Self::Euclidean
+            | Self::Cosine
+            | Self::Manhattan
+            | Self::Minkowski(_) => false,
+        }
+    }
+
+    /// Whether a set is at distance 0 from any part of it, so that sizes need not be alike.
+    #[inline]
+    pub fn finds_excerpts(self) -> bool {
+        match self {
+            Self::Overlap => true,
+            Self::InnerProduct
+            | Self::Hamming
             | Self::Jaccard
             | Self::Tanimoto
             | Self::Euclidean
@@ -106,7 +128,7 @@ impl Metric {
     pub fn distance(self, a: Row, b: Row) -> f64 {
         match self {
             Self::Hamming => hamming(level(), a.words(), b.words()).into(),
-            Self::Jaccard => sets::jaccard(a.words(), b.words(), 0),
+            Self::Jaccard | Self::Overlap => self.of_sets(a.words(), b.words(), 0),
             Self::Tanimoto => {
                 let (shared, union) = shared_bits(level(), a.words(), b.words());
                 sets::jaccard_from_counts(shared as usize, union as usize)
@@ -126,7 +148,45 @@ impl Metric {
     pub fn distance_up_to(self, a: Row, b: Row, radius: f64) -> f64 {
         let Row::Set(set) = a else { return self.distance(a, b) };
         let need = self.least_overlap(b.size(), [sets::size(set) as u32; 2], radius);
-        need.map_or(f64::INFINITY, |need| sets::jaccard(set, b.words(), need))
+        need.map_or(f64::INFINITY, |need| self.of_sets(set, b.words(), need))
+    }
+
+    /// The distance, or infinity if the sets share fewer than `need` items.
+    #[inline]
+    fn of_sets(self, a: &[u64], b: &[u64], need: usize) -> f64 {
+        let shared = sets::shared_items(a, b, need);
+        if shared < need {
+            f64::INFINITY
+        } else {
+            self.of_counts(shared, sets::size(a), sets::size(b))
+        }
+    }
+
+    /// The distance between sets of the sizes `a` and `b`. It never grows with `shared`.
+    #[inline]
+    pub fn of_counts(self, shared: usize, a: usize, b: usize) -> f64 {
+        if !self.finds_excerpts() {
+            sets::jaccard_from_counts(shared, (a + b).saturating_sub(shared))
+        } else if (a == 0) != (b == 0) {
+            1.0
+        } else {
+            sets::jaccard_from_counts(shared, a.min(b))
+        }
+    }
+
+    /// A true metric's value for a computed distance, but for a relative and an absolute error of
+    /// 2e-5 at most. `None` if there is no triangle inequality.
+    pub fn as_length(self, distance: f64) -> Option<f64> {
+        match self {
+            Self::Cosine => Some((2.0 * distance.max(0.0)).sqrt()),
+            Self::Hamming
+            | Self::Jaccard
+            | Self::Tanimoto
+            | Self::Euclidean
+            | Self::Manhattan
+            | Self::Minkowski(_) => Some(distance),
+            Self::Overlap | Self::InnerProduct => None,
+        }
     }
 
     /// Nanoseconds for one distance to a cached row of this size, roughly.
@@ -138,7 +198,7 @@ impl Metric {
             | Self::Cosine
             | Self::InnerProduct
             | Self::Manhattan => 0.1,
-            Self::Jaccard => 0.6,
+            Self::Jaccard | Self::Overlap => 0.6,
             Self::Minkowski(p) if vectors::halves(p).is_some() => 1.0,
             Self::Minkowski(_) => 10.0,
         };
@@ -154,7 +214,9 @@ impl Metric {
             // Hoelder's inequality; for p <= 2 the Euclidean norm is the smaller one.
             Self::Minkowski(p) if p > 2.0 => radius * (dim as f64).powf(0.5 - 1.0 / p),
             Self::Euclidean | Self::Manhattan | Self::Minkowski(_) => radius,
-            Self::Hamming | Self::Jaccard | Self::Tanimoto | Self::InnerProduct => f64::INFINITY,
+            Self::Hamming | Self::Jaccard | Self::Overlap | Self::Tanimoto | Self::InnerProduct => {
+                f64::INFINITY
+            }
         };
         reach * (1.0 + 2.0 * ROUNDING) + f64::MIN_POSITIVE
     }
@@ -170,6 +232,9 @@ impl Metric {
                 // shared / (sum - shared) >= similarity
                 let similarity = (1.0 - radius - ROUNDING).max(0.0);
                 sum * similarity / (1.0 + similarity)
+            }
+            Self::Overlap => {
+                f64::from(sizes[0].min(size as u32)) * (1.0 - radius - ROUNDING).max(0.0)
             }
             Self::Euclidean
             | Self::Cosine

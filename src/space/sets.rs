@@ -104,7 +104,7 @@ pub fn single_words(set: &[u64]) -> Option<&[u64]> {
 
 /// Exact, unless it is below `need`.
 #[inline]
-fn shared_items(a: &[u64], b: &[u64], need: usize) -> usize {
+pub(super) fn shared_items(a: &[u64], b: &[u64], need: usize) -> usize {
     if let (Some(a), Some(b)) = (single_words(a), single_words(b)) {
         return shared_words(level(), a, b, need);
     }
@@ -123,14 +123,6 @@ fn shared_items(a: &[u64], b: &[u64], need: usize) -> usize {
 #[inline]
 pub fn jaccard_from_counts(shared: usize, union: usize) -> f64 {
     if union == 0 { 0.0 } else { union.saturating_sub(shared) as f64 / union as f64 }
-}
-
-/// The distance, or infinity if the sets share fewer than `need` items.
-#[inline]
-pub(super) fn jaccard(a: &[u64], b: &[u64], need: usize) -> f64 {
-    let shared = shared_items(a, b, need);
-    let union = (size(a) + size(b)).saturating_sub(shared);
-    if shared < need { f64::INFINITY } else { jaccard_from_counts(shared, union) }
 }
 
 fn too_big(row: usize) -> Error {

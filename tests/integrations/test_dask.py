@@ -9,8 +9,12 @@ import pytest
 from dask_cluster import local_client
 from oracle import (
     CASES,
+    INNER_PRODUCT,
+    OVERLAP,
     assert_balls,
+    assert_joins,
     assert_same_hits,
+    crowded_rows,
     every_case,
     pick,
     sparse_vectors,
@@ -386,3 +390,22 @@ def test_a_reader_sees_all_of_an_upsert_or_none(client):
         hits = sharded.search([0])
         assert hits.ids.tolist() == list(range(30)) and len(set(hits.distances)) == 1
     assert sharded.nearest([0])[1] == 5
+
+
+@pytest.mark.parametrize("case", [BITS, COSINE, INNER_PRODUCT, CASES[5], OVERLAP], ids=str)
+@pytest.mark.parametrize("is_crowded", [False, True])
+def test_joins_and_duplicates_are_those_of_brute_force(client, case, is_crowded):
+    rows = crowded_rows(case, 1000) if is_crowded else case.rows(300)
+    if isinstance(rows, list):
+        rows = [*rows[:600], frozenset(), frozenset()]
+    ids = np.random.default_rng(0).permutation(len(rows))
+    with ShardedIndex(rows, client, 2 if is_crowded else 5, ids=ids, **case.options) as sharded:
+        sharded.remove(ids[::11])
+        assert_joins(sharded, case, pick(rows, np.argsort(ids)[sharded.ids()]))
+
+
+@pytest.mark.parametrize("rows", [[], [{1}], [{1}, {2}, {3}]])
+def test_few_sets_have_no_duplicates(client, rows):
+    with ShardedIndex(rows, client, 2, metric="jaccard", radius=0.2) as sharded:
+        assert [len(x) for x in (*sharded.duplicates(), *sharded.pairs())] == [0] * 6
+        assert sharded.duplicate_groups() == []

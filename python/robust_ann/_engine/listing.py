@@ -1,6 +1,6 @@
 """Giving a segment of sets or sparse vectors its inverted index.
 
-Sets get lists of their prefixes if the index has a radius, and if a sample shows that they beat the
+Under Jaccard, sets get lists of their prefixes if the index has a radius, and if a sample shows that they beat the
 scan. Otherwise rows get whole lists, which serve every query. Lists hold no secret.
 """
 
@@ -54,7 +54,7 @@ def planned(
     """`segment` with lists if they pay and fit, and what a query costs then; `scan` without."""
     if not space.has_lists or len(segment) < _LEAST_ROWS:
         return segment, scan
-    if radius is None or not space.metric.takes_sets:
+    if radius is None or not space.metric.takes_sets or space.metric.finds_excerpts:
         return _with_lists(segment, _core.WHOLE_LISTS, memory, context), scan
     cost = prefix_cost(segment.rows, min(radius, _core.WHOLE_LISTS), scan, context)
     if cost * _core.PREFIX_GAIN < scan:

@@ -23,7 +23,7 @@ _SIMPLE = {2: 20, 4: 1000, 8: 10**6}
 
 def meant(radius: Any, metric: Metric) -> Any:
     """One radius or an array of them. What is no radius is left for its check to refuse."""
-    if metric.formula is not Formula.OVERLAP:
+    if metric.formula not in (Formula.JACCARD, Formula.OVERLAP):
         return radius
     if isinstance(radius, float | np.floating):
         return _one(radius)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._metrics import METRICS, MINKOWSKI, NAMES, Formula, RowKind, names_for
+from .._metrics import JACCARD, METRICS, MINKOWSKI, NAMES, Formula, RowKind
 from ._bits import BitSpace, FingerprintSpace
 from ._report import ProbeReport
 from ._session import Finished, Session
@@ -101,16 +101,20 @@ def _space_around(
     if p is not None and not measure.takes_p:
         raise ValueError(f'p is only for metric="{MINKOWSKI}", not for {metric!r}')
     if universe is not None and not measure.takes_sets:
-        sets = names_for(RowKind.SETS)
-        raise ValueError(f'universe is only for metric="{sets}", not for {metric!r}')
+        raise ValueError(f'universe is only for metric="{JACCARD}", not for {metric!r}')
     radius, roundoff = float(radius), _ROUNDOFF[precision]
     match measure.rows, measure.formula:
         case RowKind.CODES, Formula.DIFFERING_BITS:
             return BitSpace(row, radius)
-        case RowKind.CODES, Formula.OVERLAP:
+        case RowKind.CODES, Formula.JACCARD:
             return FingerprintSpace(row, radius, roundoff)
-        case RowKind.SETS, Formula.OVERLAP:
+        case RowKind.SETS, Formula.JACCARD:
             return SetSpace(row, radius, roundoff, universe)
+        case RowKind.SETS, Formula.OVERLAP:
+            raise ValueError(
+                f"the audit has no walk for the metric {metric!r}: its walks are bounded by the "
+                "radius, and under this metric a set may gain any number of items"
+            )
         case RowKind.VECTORS, Formula.ANGLE:
             return CosineSpace(row, radius, roundoff)
         case RowKind.VECTORS, Formula.L_P:

@@ -86,8 +86,8 @@ radius = click.option(
     "-r",
     "--radius",
     type=float,
-    help="The largest distance that matches. Cosine, inner product, Jaccard and Tanimoto are "
-    "1 - similarity.",
+    help="The largest distance that matches. Cosine, inner product, Jaccard, overlap and "
+    "Tanimoto are 1 - similarity.",
 )
 exponent = click.option("--p", type=float, help="Minkowski's exponent, at least 1.")
 memory = click.option(

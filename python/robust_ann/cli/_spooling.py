@@ -8,18 +8,10 @@ from contextlib import contextmanager
 from typing import IO
 
 from .. import _core
+from .._engine.partitions import blaming_the_temporary_folder
 
 #: Less than this stays in memory, so that small jobs need no temporary folder.
 _HELD_BYTES = 1 << 26
-
-
-@contextmanager
-def _blaming_the_folder() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        cause = f"cannot write a temporary file ({error.strerror or error})"
-        raise OSError(f"{tempfile.gettempdir()}: {cause}; TMPDIR names another folder") from error
 
 
 class Sets:
@@ -33,7 +25,7 @@ class Sets:
         self._held.append(rows)
         if self._spool is None and sum(part.bytes for part in self._held) < _HELD_BYTES:
             return
-        with _blaming_the_folder():
+        with blaming_the_temporary_folder():
             if self._spool is None:
                 descriptor, path = tempfile.mkstemp(prefix="robust-ann-")
                 os.close(descriptor)
@@ -44,7 +36,7 @@ class Sets:
     def joined(self) -> _core.Rows:
         if self._spool is None:
             return _core.join_sets(self._held)
-        with _blaming_the_folder():
+        with blaming_the_temporary_folder():
             return self._spool.rows()
 
 
@@ -62,7 +54,7 @@ class Labels:
             yield cls(file)
 
     def extend(self, labels: Iterable[str]) -> None:
-        with _blaming_the_folder():
+        with blaming_the_temporary_folder():
             for label in labels:
                 self._bounds.append(self._bounds[-1] + self._file.write(label.encode()))
 

@@ -221,6 +221,13 @@ class ShardedIndex:
         now = self._now
         return joins.groups(now, self._pair_radius(now, radius))
 
+    def duplicates(
+        self, radius: float | None = None, *, order: Any = None
+    ) -> tuple[Ints, Ints, Floats]:
+        """As `Index.duplicates`. The client holds the ids, and the pairs outside crowds."""
+        now = self._now
+        return joins.duplicates(now, self._pair_radius(now, radius), order)
+
     def filter(self, ids: Any) -> Filter:
         """As `Index.filter`. Its ids go to the workers with each call."""
         now = self._now

@@ -161,6 +161,11 @@ def open_file(path: str, mmap: bool, threads: int) -> Shard:
     return _first_version(index, threads)
 
 
+def run(task: Callable[[Shard], Any], shard: Shard) -> Any:
+    """For a task that differs from shard to shard."""
+    return task(shard)
+
+
 def summary(shard: Shard) -> Summary:
     return shard.summary
 

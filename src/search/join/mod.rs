@@ -2,18 +2,25 @@
 //!
 //! Equal rows are collapsed first. The distinct rows are then numbered in the order in which a scan
 //! meets them, and each is asked only about those with higher numbers. So each pair is looked at
-//! once, and a scan can start where its queries lie.
+//! once, and a scan can start where its queries lie. Where not all pairs are wanted, the rows of
+//! crowds (`crowds.rs`) are not asked at all.
+
+mod crowds;
+mod greedy;
+
+pub use crowds::crowded;
+pub use greedy::{Link, duplicates};
 
 use super::collector::{Collector, Goal, Later};
 use super::distinct::{Distinct, Ranks, in_batches};
 use super::measure::{self, Start};
 use super::route::{self, Route, Task};
 use super::union_find::UnionFind;
-use super::{Answer, BATCH, Hit, check_segments};
-use crate::base::{Allowance, Buffer, CallContext, Result, try_vec};
+use super::{Answer, BATCH, Hit, Request, check_segments};
+use crate::base::{Allowance, Buffer, CallContext, Error, Result, require, try_vec};
 use crate::lists::Lists;
 use crate::screen::Screen;
-use crate::space::Metric;
+use crate::space::{Metric, Row};
 use crate::store::Segment;
 
 struct Join<'a> {
@@ -75,6 +82,11 @@ impl<'a> Join<'a> {
         (&self.parts[part], number - self.offsets[part])
     }
 
+    fn row(&self, number: usize) -> Row<'a> {
+        let (part, class) = self.class(number);
+        part.segment.rows.row(part.rows[class] as usize)
+    }
+
     /// The ids of the rows in the class with this number.
     fn ids(&self, number: usize) -> impl Iterator<Item = i64> + Clone {
         let (part, class) = self.class(number);
@@ -85,35 +97,67 @@ impl<'a> Join<'a> {
     /// under the inner product is it not 0.
     fn between_copies(&self, number: usize) -> Option<f64> {
         self.ids(number).nth(1)?;
-        let (part, class) = self.class(number);
-        let row = part.segment.rows.row(part.rows[class] as usize);
+        let row = self.row(number);
         Some(self.metric.distance(row, row)).filter(|&distance| distance <= self.radius)
     }
 
-    /// For each class in turn, in batches, the later classes within the radius. With `components`
-    /// they are joined there and not returned.
+    /// All the classes within the radius of each of these, which may include itself.
+    fn balls(&self, numbers: &[usize], context: &CallContext) -> Result<Vec<Answer>> {
+        let rows = numbers.iter().map(|&number| self.row(number));
+        let request = Request {
+            metric: self.metric,
+            segments: &self.numbered.iter().collect::<Vec<_>>(),
+            queries: &self.numbered[0].rows.gather(rows)?,
+            radii: &vec![self.radius; numbers.len()],
+            excluded: &[],
+        };
+        let allowance = Allowance::default();
+        let batches = context.map(context.split(numbers.len(), 16, BATCH), |batch| {
+            let (queries, radii) = (&request.queries.slice(batch.clone()), &request.radii[batch]);
+            Request { queries, radii, ..request }.collect(Goal::All, &allowance, context)
+        })?;
+        Ok(batches.into_iter().flatten().collect())
+    }
+
+    /// In batches, each class's number and the later classes within the radius, once `trim` has seen
+    /// them. With `components` they are joined there and not returned. The classes that are marked
+    /// `unasked` come after all others, and no pair of two of them is found.
     fn run(
         &self,
+        unasked: &[bool],
         components: Option<&UnionFind>,
+        trim: impl Fn(usize, &mut Vec<Hit>) + Sync,
         context: &CallContext,
-    ) -> Result<Vec<Vec<Answer>>> {
+    ) -> Result<Vec<Vec<(usize, Answer)>>> {
         let allowance = Allowance::default();
+        let first_unasked = |ends: &[usize]| unasked.get(ends[0]..ends[1])?.iter().position(|&x| x);
+        let firsts_unasked: Vec<_> = self.offsets.windows(2).map(first_unasked).collect();
         in_batches(&self.parts, BATCH, context, |own, batch| {
-            let (queries, radii) =
-                (self.parts[own].queries(batch.clone())?, vec![self.radius; batch.len()]);
-            let later = Later { first: self.offsets[own] + batch.start, components };
+            let numbers = batch.clone().map(|class| self.offsets[own] + class);
+            let numbers: Vec<_> = numbers.filter(|&at| unasked.get(at) != Some(&true)).collect();
+            let rows = numbers.iter().map(|&number| self.row(number));
+            let queries = self.numbered[own].rows.gather(rows)?;
+            let later = Later { numbers: &numbers, unasked, components };
+            let radii = vec![self.radius; numbers.len()];
             let mut collector = Collector::new(Goal::Later(later), &radii, &[], &allowance);
-            let position = self.parts[own].positions[batch.start] as usize;
-            let mut start = if self.by_screen[own] {
-                Start { position, row: 0 }
-            } else {
-                Start { position: 0, row: position }
-            };
-            for segment in &self.numbered[own..] {
+            for (part, segment) in self.numbered.iter().enumerate() {
+                let first_later =
+                    (part >= own).then_some(if part == own { batch.start } else { 0 });
+                let first = first_later.into_iter().chain(firsts_unasked[part]).min();
+                let Some(&position) = first.and_then(|at| self.parts[part].positions.get(at))
+                else {
+                    continue;
+                };
+                let start = if self.by_screen[part] {
+                    Start { position: position as usize, row: 0 }
+                } else {
+                    Start { position: 0, row: position as usize }
+                };
                 measure::search(self.metric, segment, &queries, start, &mut collector, context)?;
-                start = Start::default();
             }
             let answers = collector.finish(context)?;
+            let mut answers: Vec<_> = numbers.iter().copied().zip(answers).collect();
+            answers.iter_mut().for_each(|(number, answer)| trim(*number, &mut answer.hits));
             Ok(if components.is_some() { Vec::new() } else { answers })
         })
     }
@@ -122,6 +166,30 @@ impl<'a> Join<'a> {
 /// `segment` with only the first of each set of equal rows, which all have the same neighbours.
 pub fn distinct(segment: &Segment, context: &CallContext) -> Result<Segment> {
     segment.only(Distinct::new(segment, None, context)?.rows.into_iter().map(|row| row as usize))
+}
+
+/// The distance of each pair of live ids if it is at most `radius`, and else some number above that.
+pub fn distances(
+    metric: Metric,
+    segments: &[&Segment],
+    [lefts, rights]: [&[i64]; 2],
+    radius: f64,
+    context: &CallContext,
+) -> Result<Vec<f64>> {
+    check_segments(metric, segments)?;
+    require(lefts.len() == rights.len(), "there must be a right id for each left one")?;
+    let row = |id: i64| {
+        let found = segments.iter().find_map(|segment| Some(segment.rows.row(segment.find(id)?)));
+        found.ok_or_else(|| Error::Invalid(format!("id {id} is not in the index")))
+    };
+    let mut distances = Allowance::default().filled(lefts.len(), 0.0)?;
+    context.map(distances.chunks_mut(BATCH).enumerate().collect(), |(batch, out)| {
+        (batch * BATCH..).zip(out).try_for_each(|(at, distance)| {
+            *distance = metric.distance_up_to(row(lefts[at])?, row(rights[at])?, radius);
+            Ok(())
+        })
+    })?;
+    Ok(distances)
 }
 
 /// Pairs of ids, sorted by left, then distance, then right. Left is below right.
@@ -139,10 +207,10 @@ pub fn pairs(
     context: &CallContext,
 ) -> Result<Pairs> {
     let join = Join::new(metric, segments, radius, context)?;
-    let (answers, ranks) = (join.run(None, context)?, Ranks::new(segments)?);
+    let (answers, ranks) = (join.run(&[], None, |_, _| (), context)?, Ranks::new(segments)?);
     let mut sizes = try_vec(join.classes())?;
     sizes.extend((0..join.classes()).map(|number| join.ids(number).count()));
-    let classes = || answers.iter().flatten().enumerate();
+    let classes = || answers.iter().flatten().map(|(own, answer)| (*own, answer));
     let count = |(own, answer): (usize, &Answer)| {
         let others: usize = answer.hits.iter().map(|hit| sizes[hit.id as usize]).sum();
         let copies = join.between_copies(own).map_or(0, |_| sizes[own] * (sizes[own] - 1) / 2);
@@ -200,7 +268,8 @@ pub fn groups(
 ) -> Result<Vec<[i64; 2]>> {
     let join = Join::new(metric, segments, radius, context)?;
     let components = UnionFind::new(join.classes())?;
-    join.run(Some(&components), context)?;
+    let unasked = crowds::join_crowds(&join, &components, context)?;
+    join.run(&unasked, Some(&components), |_, _| (), context)?;
     // For each root: the lowest id in its component, and whether any two rows there are linked.
     let mut totals = try_vec(join.classes())?;
     totals.resize(join.classes(), (i64::MAX, false));
