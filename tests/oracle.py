@@ -165,7 +165,7 @@ def with_cells():
 
 
 def crowded_rows(case, count):
-    """A third of the rows are the case's own. The others are two crowds, a tight and a loose one."""
+    """A third of the rows are the case's own. The others are a tight crowd and a loose one."""
     rows, rng = case.rows(count), np.random.default_rng(1)
     for at in rng.permutation(count)[: 2 * count // 3].tolist():
         centre, spread = rows[at % 2], rng.random() * (1 + 2 * (at % 2))

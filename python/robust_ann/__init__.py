@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from . import _base, _core, _old_paths  # noqa: F401
+from ._deduping.texts import Deduplicated, dedupe
 from ._streaming import build
 from .algorithms import (
     AnnuliIndex,
@@ -28,6 +29,7 @@ __all__ = [
     "Certificate",
     "ClassicLSH",
     "Collection",
+    "Deduplicated",
     "Filter",
     "ForAllIndex",
     "Hits",
@@ -40,6 +42,7 @@ __all__ = [
     "RobustDecider",
     "build",
     "compare",
+    "dedupe",
     "load",
     "simd_level",
 ]

@@ -5,11 +5,13 @@ from types import ModuleType
 
 # Top-level module -> (the extra that brings it, what to give pip).
 _EXTRAS = {
+    "PIL": ("images", "pillow pdqhash"),
     "dask": ("dask", '"dask[array,distributed]"'),
     "distributed": ("dask", '"dask[array,distributed]"'),
     "h5py": ("hdf5", "h5py"),
     "matplotlib": ("plot", "matplotlib"),
     "ml_dtypes": ("safetensors", "ml_dtypes"),
+    "pdqhash": ("images", "pillow pdqhash"),
     "pyarrow": ("parquet", "pyarrow"),
     "safetensors": ("safetensors", "safetensors"),
     "sklearn": ("sklearn", "scikit-learn"),

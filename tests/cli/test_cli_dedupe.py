@@ -13,7 +13,8 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import robust_ann as ra
-from robust_ann.cli import _dedupe, _spooling
+from robust_ann._engine import spooling
+from robust_ann.cli._dedupe import corpus
 from robust_ann.readers import _records, read
 
 JOB = "-m jaccard -r 0.3 --shingle-words 3"
@@ -49,7 +50,7 @@ def docs(in_empty_folder):
 def either_way(request, monkeypatch):
     monkeypatch.setattr(_records, "_BATCH_CHARACTERS", 5000)
     if request.param == "spooled":
-        monkeypatch.setattr(_spooling, "_HELD_BYTES", 20_000)
+        monkeypatch.setattr(spooling, "_HELD_BYTES", 20_000)
 
 
 def test_the_groups_come_with_their_texts(run, either_way):
@@ -160,15 +161,15 @@ def test_mistakes_write_nothing(refused, arguments, status, cause):
 def test_a_source_that_changes_meanwhile_is_not_copied(refused, monkeypatch):
     def add_batch(index, batch):
         Path("docs.jsonl").write_text("".join(LINES[1:]))
-        index.add(batch.rows)
+        return index.add(batch.rows)
 
-    monkeypatch.setattr(_dedupe, "add_batch", add_batch)
+    monkeypatch.setattr(corpus, "add_batch", add_batch)
     assert "changed while" in refused(f"dedupe docs.jsonl {JOB} -o b.jsonl")
     assert [path.name for path in Path().iterdir()] == ["docs.jsonl"]
 
 
 def test_the_temporary_folder_is_left_empty_and_is_named_if_it_fails(run, refused, monkeypatch):
-    monkeypatch.setattr(_spooling, "_HELD_BYTES", 1)
+    monkeypatch.setattr(spooling, "_HELD_BYTES", 1)
     monkeypatch.setattr(tempfile, "tempdir", str(Path("scratch").absolute()))
     assert "scratch: cannot write a temporary file" in refused(f"dedupe docs.jsonl {JOB}")
     Path("scratch").mkdir()
@@ -178,7 +179,7 @@ def test_the_temporary_folder_is_left_empty_and_is_named_if_it_fails(run, refuse
 
 @pytest.mark.parametrize("output", ["", "-o b.jsonl"])
 def test_the_text_is_never_held_whole(run, monkeypatch, output):
-    monkeypatch.setattr(_spooling, "_HELD_BYTES", 100_000)
+    monkeypatch.setattr(spooling, "_HELD_BYTES", 100_000)
     monkeypatch.setattr(_records, "_BATCH_CHARACTERS", 100_000)
     Path("a.jsonl").write_text("".join(f'{{"text": "{n}{"x" * 5000}"}}\n' for n in range(4000)))
     tracemalloc.start()

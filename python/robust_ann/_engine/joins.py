@@ -64,7 +64,7 @@ class Join(NamedTuple):
         return stars([links, np.stack(known[:2])]) if len(known[0]) else links
 
     def duplicates(self, order: Ints) -> tuple[Ints, Ints, Floats]:
-        known, rest = self.parts
+        (known, rest), order = self.parts, partitions.aligned(order)
         kept, distances = _core.duplicates(
             self.space.core, rest, self.radius, order, known, self.context
         )

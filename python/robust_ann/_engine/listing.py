@@ -1,7 +1,8 @@
 """Giving a segment of sets or sparse vectors its inverted index.
 
-Under Jaccard, sets get lists of their prefixes if the index has a radius, and if a sample shows that they beat the
-scan. Otherwise rows get whole lists, which serve every query. Lists hold no secret.
+Under Jaccard, sets get lists of their prefixes if the index has a radius, and if a sample shows
+that they beat the scan. Otherwise rows get whole lists, which serve every query. Lists hold no
+secret.
 """
 
 import numpy as np

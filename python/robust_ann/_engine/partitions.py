@@ -97,9 +97,8 @@ def sample(segments: Segments, share: float) -> list[_core.Rows]:
 
 
 def ends_of(candidates: Words) -> tuple[Ints, Ints]:
-    return (candidates >> np.uint64(32)).astype(np.int64), candidates.astype(np.uint32).astype(
-        np.int64
-    )
+    left, right = np.divmod(candidates, np.uint64(1 << 32))
+    return left.astype(np.int64), right.astype(np.int64)
 
 
 def uncrowded(candidates: Words, crowded: Bools) -> tuple[Ints, Ints]:
@@ -111,9 +110,15 @@ def uncrowded(candidates: Words, crowded: Bools) -> tuple[Ints, Ints]:
     return left[wanted], right[wanted]
 
 
+def aligned(array: NDArray[Any]) -> NDArray[Any]:
+    """As the core needs it. An array that Dask has sent may start at any byte."""
+    return np.require(array, requirements=["C", "A"])
+
+
 def verified(
     space: Space, segments: Segments, left: Ints, right: Ints, radius: float, call: Any
 ) -> Pairs:
+    left, right = aligned(left), aligned(right)
     distances = _core.paired_distances(space.core, segments, left, right, radius, call)
     near = distances <= radius
     return np.minimum(left, right)[near], np.maximum(left, right)[near], distances[near]

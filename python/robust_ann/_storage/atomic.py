@@ -9,6 +9,7 @@ import contextlib
 import errno
 import hashlib
 import os
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -18,6 +19,8 @@ _IN_USE = (5, 32, 1224)
 _LOCK, _TEMPORARY = ".lock", ".tmp"
 #: How a file system says that it cannot do something, as opposed to having failed at it.
 _UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOTTY)
+#: Names the temporary files inside a folder that is being filled.
+_CONTENTS = "contents"
 _ACL = "system.posix_acl_access"
 
 
@@ -60,7 +63,7 @@ def _lock(descriptor: int, *, wait: bool) -> None:
 def _delete(*paths: str) -> None:
     for path in paths:
         with contextlib.suppress(FileNotFoundError):
-            os.unlink(path)
+            shutil.rmtree(path) if os.path.isdir(path) else os.unlink(path)
 
 
 def _clear_litter(target: str) -> None:
@@ -193,3 +196,28 @@ def replacing(path: str, like: str | None = None) -> Iterator[str]:
                 sync(file.fileno())
         _replace(temporary, target, path)
     sync_folder(os.path.dirname(target))
+
+
+def is_vacant(folder: str) -> bool:
+    """Whether a folder is empty, once what a killed `filling` left there is cleared."""
+    _clear_litter(os.path.join(folder, _CONTENTS))
+    return not os.listdir(folder)
+
+
+@contextlib.contextmanager
+def filling(path: str) -> Iterator[str]:
+    """Yields a hidden folder, whose contents appear in the new or empty folder `path` if all goes
+    well. A folder that exists is kept, since it may be a mount point or somebody's current one."""
+    target = os.path.realpath(path)
+    exists = os.path.isdir(target)
+    beside = os.path.join(target, _CONTENTS) if exists else target
+    _clear_litter(beside)
+    with naming(path), _claimed_name(beside) as temporary:
+        os.mkdir(temporary)
+        yield temporary
+        if exists:
+            for name in os.listdir(temporary):
+                os.rename(os.path.join(temporary, name), os.path.join(target, name))
+        else:
+            os.rename(temporary, target)
+    sync_folder(os.path.dirname(beside))

@@ -112,11 +112,11 @@ def metric(required: bool) -> Decorator:
     )
 
 
-def index_flags(metric_required: bool) -> Decorator:
+def index_flags() -> Decorator:
     """Passes `settings`, the keywords of `Index`."""
     return _bundle(
         "settings",
-        metric=metric(metric_required),
+        metric=metric(required=False),
         radius=radius,
         p=exponent,
         method=click.option(
@@ -172,6 +172,8 @@ reading_flags = _bundle(
         type=choice("scripts", "spaces"),
         help="With scripts, the default, each character of Chinese, Thai and the like is a word.",
     ),
+    normalize=_switch("--normalize", "Let case, width, spacing and punctuation not count."),
+    images=_switch("--images", "Read image files, or folders of them, as PDQ hashes."),
 )
 
 #: Passes `stream`, for the commands that answer queries.

@@ -169,7 +169,7 @@ def _answer(
 
 
 def _query_names(batch: Batch, kind: str, done: int) -> Sequence[Cell]:
-    if kind == "label":
+    if kind == "label" or (kind == "id" and batch.unit == "image"):
         if batch.labels is None:
             raise batch.error(0, "no labels for --query-name; name their column with --label")
         return batch.labels
@@ -256,6 +256,6 @@ def info(path: str, output_format: str) -> None:
 
 
 def _spelled(option: str, value: Any) -> str:
-    if value is False:
-        return flag_of(f"no_{option}")
+    if isinstance(value, bool):
+        return flag_of(option if value else f"no_{option}")
     return f"{flag_of(option)} {','.join(value) if isinstance(value, list) else value}"

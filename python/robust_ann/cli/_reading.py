@@ -2,7 +2,7 @@
 
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, cast
@@ -11,6 +11,7 @@ import click
 import numpy as np
 
 from .._base import BaseIndex
+from .._engine.spooling import Sets
 from .._metrics import METRICS, RowKind, names_for
 from ..readers import Batch, ReadError, Reading
 from ..readers._batch import join
@@ -18,11 +19,11 @@ from ..readers._errors import listing
 from ..readers._read import raw_chunks, request_for, warn_of_nulls
 from ..readers._source import name_of
 from ..readers._text import DEFAULT_SIZE
+from . import _images
 from ._options import Given, flag_of
 from ._output import printable
 from ._program import warn
 from ._progress import progress
-from ._spooling import Sets
 
 _NOTE = "reading"
 _FINGERPRINTS = "fingerprint_type"
@@ -84,21 +85,30 @@ class Reader:
     """Reads files for `index`, by the flags given and by what the index remembers.
 
     Its batches hold sets as the core encodes them, in a tenth of the memory that Python's take.
+    `sees_raw` is shown each chunk's texts or photos first, and must then deal with null texts.
     """
 
-    def __init__(self, index: BaseIndex, flags: Given) -> None:
-        self._index = index
+    def __init__(
+        self,
+        index: BaseIndex,
+        flags: Given,
+        sees_raw: Callable[[Sequence[Any]], None] | None = None,
+    ) -> None:
+        self._index, self._sees_raw = index, sees_raw
         #: A sentence on each file that was read whole.
         self.accounts: list[str] = []
         self._metric = METRICS[index.metric]
         self._options = options = dict(flags)
+        self._reads_images = options.pop("images", False)
+        if self._reads_images:
+            _images.check(index.metric, options)
         options["format"] = options.pop("input_format", None)
         for name in ("id", "label"):
             if options.pop(f"no_{name}", False):
                 if name in options:
                     raise click.UsageError(f"--{name} and --no-{name} contradict each other.")
                 options[name] = False
-        for name in (*_SHINGLES, "word_breaks", "hash_format"):
+        for name in (*_SHINGLES, "word_breaks", "normalize", "hash_format"):
             rows = RowKind.CODES if name == "hash_format" else RowKind.SETS
             if name in options and self._metric.rows is not rows:
                 flag, metric = name.replace("_", "-"), names_for(rows)
@@ -110,6 +120,10 @@ class Reader:
         if self._metric.takes_sets:
             self._settle_shingles({name: notes[name] for name in _SHINGLES if name in notes})
             self._settle_word_breaks(notes)
+            if notes.get("normalize"):
+                options["normalize"] = True
+            elif options.get("normalize") and notes.keys() & _SHINGLES:
+                raise ValueError("the index was built without --normalize; leave the flag out")
 
     def _settle_word_breaks(self, notes: Given) -> None:
         given = self._options.get("word_breaks")
@@ -138,6 +152,12 @@ class Reader:
         self._options.update(given or noted or {"shingle_size": DEFAULT_SIZE})
 
     def chunks(self, source: str, role: str, rows: int = 10_000) -> Iterator[Batch]:
+        if self._reads_images:
+            for batch, photos in _images.chunks(source, rows, self._index._threads):
+                if self._sees_raw:
+                    self._sees_raw(photos)
+                yield batch
+            return
         if source == "-" and sys.stdin.isatty():
             warn("reading from the keyboard; end with Ctrl-D, or name a file")
         order = None
@@ -145,7 +165,10 @@ class Reader:
         try:
             for number, batch in enumerate(raw_chunks(source, request)):
                 if self._metric.takes_sets:
-                    warn_of_nulls(batch, request)
+                    if self._sees_raw:
+                        self._sees_raw(list(batch.rows))
+                    else:
+                        warn_of_nulls(batch, request)
                     with blaming(batch):
                         sets: Any = request.shingling.encoded(
                             list(batch.rows), self._index._context
@@ -177,14 +200,14 @@ class Reader:
         if first:
             self.accounts.append(account(source, replace(first, rows=rows)))
 
-    def whole(self, source: str, each: Callable[[Batch], Batch] | None = None) -> Batch | None:
-        """All the rows of a file of data, or None if it has none. `each` may change each chunk."""
+    def whole(self, source: str) -> Batch | None:
+        """All the rows of a file of data, or None if it has none."""
         chunks, sets = [], Sets()
         for chunk in self.streamed(source):
             if self._metric.takes_sets:
                 sets.append(cast(Any, chunk.rows))
                 chunk = replace(chunk, rows=[])
-            chunks.append(each(chunk) if each else chunk)
+            chunks.append(chunk)
         if not chunks:
             return None
         batch = join(chunks)
@@ -194,7 +217,7 @@ class Reader:
 
     def remember(self, batch: Batch) -> None:
         """Notes in the index how `batch`, its first rows, was read."""
-        kept = ("hash_format", *_SHINGLES, "word_breaks", "id", "label")
+        kept = ("hash_format", *_SHINGLES, "word_breaks", "normalize", "id", "label")
         notes = {name: self._options[name] for name in kept if name in self._options}
         if batch.columns and len(set(batch.columns)) == len(batch.columns):
             notes["columns"] = list(batch.columns)

@@ -5,7 +5,7 @@ import gzip
 import lzma
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import PurePath
@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._extras import require
-from .._storage.atomic import replacing
+from .._storage.atomic import filling, is_vacant, replacing
 from ..readers import Batch
 from ..readers._copying import can_copy, copy_without
 from ..readers._request import TEXT_FORMATS, Request
@@ -61,34 +61,41 @@ def _stamp(path: str) -> tuple[int, int]:
 class UniqueCopy:
     """Every mistake that can be seen early is raised early, since the job may take hours."""
 
-    def __init__(self, source: str, output: str, force: bool) -> None:
-        self._source, self._output = source, output
+    def __init__(self, sources: Sequence[str], output: str, force: bool) -> None:
+        self._sources, self._output = sources, output
         #: For each file read: its state then, its format, and its number of rows.
         self._files: dict[str, tuple[tuple[int, int], str, int]] = {}
-        if source != "-":
-            os.stat(source)
-        if source == "-" or not (os.path.isfile(source) or os.path.isdir(source)):
-            raise click.UsageError("--output reads SOURCE twice, so that must be a file or folder.")
-        if is_index_file(source):
-            raise click.UsageError(f"--output is for data, but {source} is an index file.")
-        if not output or (output == "-" and os.path.isdir(source)):
+        for source in sources:
+            if source != "-":
+                os.stat(source)
+            if source == "-" or not (os.path.isfile(source) or os.path.isdir(source)):
+                raise click.UsageError(
+                    "--output reads SOURCE twice, so that must be a file or folder."
+                )
+            if is_index_file(source):
+                raise click.UsageError(f"--output is for data, but {source} is an index file.")
+        #: If the copy is a folder: the folder whose layout it has.
+        self._root = None
+        if len(sources) > 1 or os.path.isdir(sources[0]):
+            self._root = os.path.commonpath(list(map(os.path.abspath, sources)))
+        if not output or (output == "-" and self._root):
             raise click.UsageError("--output needs a name.")
         if output != "-":
             self._check_output(force)
 
     def _check_output(self, force: bool) -> None:
-        source, output = self._source, self._output
+        output = self._output
         check_folder_of(output)
         _compressor(output)
+        if len(self._sources) > 1 and format_by_suffix(output):
+            raise ValueError(f"each SOURCE gets its own copy, so name a folder, not {output}")
         if not os.path.exists(output):
             return
-        if os.path.samefile(source, output):
+        if any(os.path.samefile(source, output) for source in self._sources):
             raise ValueError(f"{output} is SOURCE, which is never changed; name another")
-        if os.path.isdir(source):
-            if not os.path.isdir(output) or os.listdir(output):
-                raise ValueError(
-                    f"{output} must be a new or empty folder, since SOURCE is a folder"
-                )
+        if self._root:
+            if not os.path.isdir(output) or not is_vacant(output):
+                raise ValueError(f"{output} must be a new or empty folder, to hold several files")
         elif not os.path.isfile(output):
             raise ValueError(f"{output} is not a regular file; give --output the name of one")
         elif os.path.getsize(output) and not force:
@@ -119,11 +126,14 @@ class UniqueCopy:
     def write(self, batch: Batch, dropped: NDArray[np.bool_], metric: str, reading: Given) -> None:
         """`batch` has the rows of all the chunks, and `dropped` marks those to leave out."""
         first, spans = 0, batch._spans
-        with progress(f"writing {self._output}", "rows", len(batch)) as advance:
+        with (
+            progress(f"writing {self._output}", "rows", len(batch)) as advance,
+            filling(self._output) if self._root else nullcontext(self._output) as place,
+        ):
             for file, (stamp, format, rows) in self._files.items():
-                own, first, target = slice(first, first + rows), first + rows, self._output
-                if file != self._source:
-                    target = os.path.join(target, os.path.relpath(file, self._source))
+                own, first, target = slice(first, first + rows), first + rows, place
+                if self._root:
+                    target = os.path.join(target, os.path.relpath(file, self._root))
                     os.makedirs(os.path.dirname(target), exist_ok=True)
                 request = Request(file, metric, 1, encoding=reading.get("encoding"))
                 with _writing(target, like=file) as out:

@@ -12,7 +12,7 @@ from .._inputs.arguments import LARGEST_ID
 from .._streaming import Builder
 from .._types import Ints
 from ..readers import Batch
-from . import _options
+from . import _images, _options
 from ._files import (
     add_batch,
     changing,
@@ -33,7 +33,7 @@ from ._reading import Reader, blaming, notes_of
 @click.argument("files", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="INDEX", help="The index file to write.")
 @click.option("--force", is_flag=True, help="Overwrite INDEX even if it is another kind of file.")
-@_options.index_flags(metric_required=True)
+@_options.index_flags()
 @_options.reading_flags
 @_options.threads
 @_options.seed
@@ -46,11 +46,14 @@ def build(
     threads: int | None,
     seed: int | None,
 ) -> None:
-    """Make an index file from hashes, vectors or texts.
+    """Make an index file from hashes, vectors, texts or images. All but images need --metric.
 
     Each of FILES is a file, a folder of shards, or - for standard input. An index that is already
     at INDEX is replaced. The files are streamed, and may be larger than memory.
     """
+    settings = _images.with_defaults(settings, reading)
+    if "metric" not in settings:
+        raise click.UsageError("Missing option '-m' / '--metric'.")
     _check_destination(output, force)
     for file in filter(is_index_file, files):
         raise ValueError(f"{file} is an index file, not data")

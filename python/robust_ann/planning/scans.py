@@ -64,7 +64,9 @@ def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | No
     # Sets of a size far from the query's are skipped.
     visited = 1.0 if profile.dim or radius is None else min(0.2 + 1.2 * radius, 1.0)
     counting = blocks * visited * (25 + 1.1 * profile.slowdown * (profile.items + 8))
-    passed = profile.rows * profile.share_within(radius or 0) * profile.fetch_cost
+    # Sets a little beyond the radius pass too, by the bits that they share by chance.
+    slack = 0 if profile.dim or not radius else 0.15 * max(1 - radius, 0)
+    passed = profile.rows * profile.share_within((radius or 0) + slack) * profile.fetch_cost
     lines = min(2.5 * profile.items, 64 * words)
     scan = Scan(
         cost=counting + passed + 3 * profile.items,

@@ -51,6 +51,7 @@ class ReadOptions(TypedDict, total=False):
     shingle_size: characters in a shingle; 4 by default.
     shingle_words: words in a shingle, which is then not one of characters.
     word_breaks: "scripts" or "spaces"; see `shingles`.
+    normalize: whether case, width and punctuation do not count; see `shingles`.
     """
 
     format: str | None
@@ -69,6 +70,7 @@ class ReadOptions(TypedDict, total=False):
     shingle_size: int | None
     shingle_words: int | None
     word_breaks: str | None
+    normalize: bool | None
 
 
 @dataclass
@@ -94,6 +96,7 @@ class Request:
     shingle_size: int | None = None
     shingle_words: int | None = None
     word_breaks: str | None = None
+    normalize: bool = False
     unit: str = "line"
     #: The columns that a shard's folders stand for, as "lang=en" does.
     partitions: dict[str, str | None] = field(default_factory=dict)
@@ -113,6 +116,7 @@ class Request:
             ("header", (None, True, False)),
             ("quotes", (None, True, False)),
             ("hash_format", (None, "hex", "decimal", "bits", "bytes")),
+            ("normalize", (True, False)),
             ("role", ("data", "queries")),
             ("word_breaks", (None, *WORD_BREAKS)),
         ):
@@ -153,7 +157,7 @@ class Request:
 
     @property
     def shingling(self) -> Shingling:
-        return Shingling.of(self.shingle_size, self.shingle_words, self.word_breaks)
+        return Shingling.of(self.shingle_size, self.shingle_words, self.word_breaks, self.normalize)
 
     @property
     def column_list(self) -> list[str | int]:

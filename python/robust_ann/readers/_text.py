@@ -24,6 +24,25 @@ _LONGEST = 2**31
 _ONE_THREAD = _core.CallContext(1)
 
 
+class _Folding(dict[int, int | None]):
+    """A table for `str.translate`, filled as characters are met."""
+
+    def __missing__(self, point: int) -> int | None:
+        category = unicodedata.category(chr(point))
+        is_gap = category.startswith("P") or point == 0x200B  # The zero-width space parts words.
+        self[point] = folded = ord(" ") if is_gap else None if category == "Cf" else point
+        return folded
+
+
+_FOLDING = _Folding()
+
+
+def normalized(text: str) -> str:
+    """Saved indexes hold the shingles of such texts, so these rules never change."""
+    folded = unicodedata.normalize("NFKC", text).casefold().translate(_FOLDING)
+    return unicodedata.normalize("NFKC", folded)
+
+
 class Shingling(NamedTuple):
     """Runs of `size` words or characters.
 
@@ -33,13 +52,17 @@ class Shingling(NamedTuple):
     size: int
     words: bool
     breaks: str | None
+    normalize: bool = False
 
     @classmethod
-    def of(cls, size: int | None, words: int | None, breaks: str | None) -> "Shingling":
-        return cls(words or size or DEFAULT_SIZE, bool(words), breaks)
+    def of(
+        cls, size: int | None, words: int | None, breaks: str | None, normalize: bool
+    ) -> "Shingling":
+        return cls(words or size or DEFAULT_SIZE, bool(words), breaks, normalize)
 
     def __str__(self) -> str:
-        return f"{self.size}-{'word' if self.words else 'character'} shingles"
+        unit = "word" if self.words else "character"
+        return f"{'normalized ' * self.normalize}{self.size}-{unit} shingles"
 
     def guesses_breaks(self, rows: Sequence[Any]) -> bool:
         """Whether the kind of word breaks matters for these rows, and was not given."""
@@ -52,6 +75,8 @@ class Shingling(NamedTuple):
             return _core.Rows.from_sets(self.as_sets(rows))
         breaks = (self.breaks or WORD_BREAKS[0]) if self.words else None
         texts = [row or () for row in rows]
+        if self.normalize:
+            texts = [list(map(normalized, row)) for row in texts]
         return _core.sets_from_texts(texts, min(self.size, _LONGEST), breaks, context)
 
     def as_sets(self, rows: Sequence[Any]) -> list[set[Any]]:
@@ -62,7 +87,12 @@ class Shingling(NamedTuple):
 
 
 def shingles(
-    text: str, size: int | None = None, *, words: int | None = None, word_breaks: str | None = None
+    text: str,
+    size: int | None = None,
+    *,
+    words: int | None = None,
+    word_breaks: str | None = None,
+    normalize: bool = False,
 ) -> set[Any]:
     """Return the shingles of `text`, as the readers make them for Jaccard.
 
@@ -73,6 +103,9 @@ def shingles(
 
     With `word_breaks="scripts"`, the default, each character of Chinese, Japanese, Thai and other
     scripts without spaces is a word. With "spaces", only white space parts words.
+
+    With `normalize`, case and width do not count, punctuation is white space, and invisible
+    characters such as the soft hyphen are left out. Accents, digits and symbols still count.
     """
     if size is not None and words is not None:
         raise ValueError("give size for shingles of characters, or words, but not both")
@@ -81,7 +114,9 @@ def shingles(
     if length < 1:
         raise ValueError(f"the shingle size must be at least 1, not {length}")
     breaks = None if word_breaks is None else one_of("word_breaks", word_breaks, WORD_BREAKS)
-    shingling = Shingling(whole("the shingle size", length, 1), words is not None, breaks)
+    shingling = Shingling(
+        whole("the shingle size", length, 1), words is not None, breaks, bool(normalize)
+    )
     rows = [(SURROGATE.sub("\ufffd", unicodedata.normalize("NFC", text)),)]
     if shingling.guesses_breaks(rows):
         warnings.warn(BREAKS_DOUBT, ReadWarning, stacklevel=2)

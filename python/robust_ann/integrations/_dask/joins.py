@@ -107,7 +107,9 @@ def _without(ids: Ints, shard: Shard) -> Shard:
     masked, now = copy(shard), shard.index._now
     masked.index = Index.__new__(Index)
     vars(masked.index).update(vars(shard.index))
-    masked.index._now = now._replace(segments=SegmentDirectory(now.segments).without(ids))
+    masked.index._now = now._replace(
+        segments=SegmentDirectory(now.segments).without(partitions.aligned(ids))
+    )
     return masked
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from ... import _core
+from ..._engine.partitions import aligned
 from ..._engine.snapshot import Segments
 from ..._inputs.space import Space
 from ..._types import Ints
@@ -32,7 +33,7 @@ def of(shards: ShardSet, ids: Sequence[Ints]) -> list[Any]:
 
 def _packed(check: Callable[[Shard], None], ids: Ints, shard: Shard) -> bytes:
     check(shard)
-    parts = []
+    parts, ids = [], aligned(ids)
     for segment in shard.index._now.segments:
         rows = segment.find(ids)
         parts.append(_core.Segment(segment.rows.take(rows[rows >= 0]), ids[rows >= 0], None))

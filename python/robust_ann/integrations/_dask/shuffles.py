@@ -123,7 +123,7 @@ def _postings(
 
 
 def _pair_up(space: Space, radius: float, frame: Any) -> tuple[Words, Any]:
-    postings = np.ascontiguousarray(frame[_COLUMNS].to_numpy(np.uint64)).ravel()
+    postings = partitions.aligned(frame[_COLUMNS].to_numpy(np.uint64)).ravel()
     return _core.pair_up(parcels.fresh(space).core, postings, radius, _core.CallContext(1))
 
 

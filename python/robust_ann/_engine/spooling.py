@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import IO
 
 from .. import _core
-from .._engine.partitions import blaming_the_temporary_folder
+from .partitions import blaming_the_temporary_folder
 
 #: Less than this stays in memory, so that small jobs need no temporary folder.
 _HELD_BYTES = 1 << 26
@@ -53,14 +53,16 @@ class Labels:
         with tempfile.SpooledTemporaryFile(_HELD_BYTES) as file:
             yield cls(file)
 
-    def extend(self, labels: Iterable[str]) -> None:
+    def extend(self, labels: Iterable[str | None]) -> None:
         with blaming_the_temporary_folder():
             for label in labels:
-                self._bounds.append(self._bounds[-1] + self._file.write(label.encode()))
+                # The mark tells an empty label from none.
+                marked = b"" if label is None else b"+" + label.encode()
+                self._bounds.append(self._bounds[-1] + self._file.write(marked))
 
     def at(self, position: int) -> str | None:
         if len(self._bounds) == 1:
             return None
         start, end = self._bounds[position : position + 2]
         self._file.seek(start)
-        return self._file.read(end - start).decode()
+        return self._file.read(end - start)[1:].decode() if end > start else None

@@ -1,0 +1,1 @@
+"""De-duplicating texts in one call, and what that shares with the command."""
