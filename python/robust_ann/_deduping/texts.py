@@ -91,7 +91,9 @@ def dedupe(
         unit="row",
         has_stray_bytes=False,
     )
-    sets, lengths, nulls = Sets(), [], []
+    sets = Sets()
+    lengths: list[int] = []
+    nulls: list[int] = []
     records = enumerate(zip(*(tables.cells(data, name) for name in names), strict=True))
     for run in tables.in_runs(records):
         rows = [_parsed(cells, number, request) for number, cells in run]

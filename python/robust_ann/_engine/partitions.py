@@ -161,7 +161,8 @@ def on_disk(
             crowded[crowd] = True
         ends = (uncrowded(candidates, crowded) for candidates in by_row.partitions())
         pairs = joined([verified(space, segments, ids[a], ids[b], radius, call) for a, b in ends])
-        rest, first = [], 0
+        rest: list[_core.Segment] = []
+        first = 0
         for segment in segments:
             own, first = np.flatnonzero(crowded[first : first + len(segment)]), first + len(segment)
             rest += _indexed(space, segment, own, radius, max(memory, _COPIES * run), call)

@@ -124,7 +124,7 @@ def _written(query: Any, index: Any) -> str:
 @click.option("--plot", metavar="FILE", help="Draw the walks in a .png, .svg or .pdf file.")
 @click.option("--fail-if-evaded", is_flag=True, help=f"Exit with {_EVADED} if a miss is found.")
 @_options.seed
-@_options.index_flags(metric_required=False)
+@_options.index_flags()
 @_options.reading_flags
 def audit(
     source: str | None,

@@ -14,7 +14,7 @@ from ..._deduping.texts import job_memory
 from ..._metrics import METRICS
 from ..._storage.atomic import replacing
 from ...index import Index
-from ...readers import ReadError
+from ...readers import Batch, ReadError
 from ...readers._source import format_by_suffix, name_of
 from ...readers._text import normalized
 from .. import _images, _options
@@ -28,6 +28,7 @@ from .._files import (
 )
 from .._options import Given
 from .._output import counted, printable
+from .._program import warn
 from .._queries import able_to
 from .._reading import notes_of
 from .._unique import UniqueCopy
@@ -113,7 +114,6 @@ class _Job:
         verdict = self._own() if self.against is None else self._against(self.against)
         if verdict is None:
             return
-        # The page comes first: the summary then says that all is written.
         if self.page is not None:
             self._write_page(self.page, verdict)
         if self._copy and isinstance(corpus := verdict.corpus, Data):
@@ -197,6 +197,10 @@ class _Job:
         has_page = self.page is not None
         return Data(index, self.stack, labels=has_page or not self._copy, texts=has_page)
 
+    def _note(self, chunk: Batch) -> None:
+        if self._copy:
+            self._copy.note(chunk)
+
     def _own(self) -> Verdict | None:
         """Lists the pairs or the groups, if they are what is wanted."""
         source = self.sources[0]
@@ -208,7 +212,7 @@ class _Job:
         if not self.pairs and ("images" in self.reading or METRICS[index.metric].finds_excerpts):
             self.keep = self.keep or Keep("longest")
         if isinstance(corpus, Data):
-            corpus.read(self.sources, self.reading, self.keep, self._copy and self._copy.note)
+            corpus.read(self.sources, self.reading, self.keep, self._note)
             corpus.build(by_id=not self.keep)
         radius = radius_for(index, source, self.settings.get("radius") if is_saved else None)
         if self.keep:
@@ -241,7 +245,7 @@ class _Job:
             data.build()
         radius = radius_for(reference.index, path, self.settings.get("radius"))
         corpus = self._data(reference.index)
-        corpus.read(self.sources, self.reading, None, self._copy and self._copy.note)
+        corpus.read(self.sources, self.reading, None, self._note)
         corpus.accounts += reference.accounts
         return verdicts.against(corpus, reference, name_of(path), radius)
 
@@ -259,6 +263,11 @@ class _Job:
             what = f"{counted(dropped, 'near-duplicate')} from {groups}"
         else:
             what = f"{counted(dropped, 'row')} with a match in {name_of(self.against)}"
+        if far := int(np.count_nonzero(verdict.distances > verdict.radius)):
+            warn(
+                f"no kept row is within the radius of {far:,} of the {counted(dropped, 'row')} to "
+                "drop, since groups are chains; with --keep first, each dropped row has one"
+            )
         lines = list(corpus.accounts)
         if len(corpus.nulls) or corpus.empty:
             lines.append(

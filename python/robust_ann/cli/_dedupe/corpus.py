@@ -102,6 +102,8 @@ class Data(Saved):
             raise click.UsageError(f"--keep {keep} is for tables: images have no columns.")
         # Read as the label, the column is never taken for data. Other labels need a second pass.
         scoring = {x: y for x, y in reading.items() if x != "no_label"} | {"label": column}
+        if column and column.casefold() == "id" and "no_id" not in reading:
+            scoring.setdefault("id", column)
         twice = bool(column and self._labels and reading.get("label", column) != column)
         if twice and "-" in sources:
             raise click.UsageError(f"--keep {keep} with --label reads SOURCE twice; name a file.")

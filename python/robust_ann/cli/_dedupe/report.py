@@ -1,4 +1,4 @@
-"""`--report`: one page, with no script and nothing to fetch, whose size does not grow with the data.
+"""`--report`: one page of bounded size, with no script and nothing to fetch.
 
 Whatever comes from the user's files goes through `_text`.
 """
@@ -26,7 +26,8 @@ _THUMBNAIL = 200
 _STYLE = """
 :root { color-scheme: light dark; --line: #8884; --soft: #8881; --bar: #4a7fc1 }
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 68rem; margin: 2rem auto; padding: 0 1rem }
-h1 { margin-bottom: .3rem } h2 { margin: 2rem 0 .3rem } h3 { margin: 1.4rem 0 .3rem; font-size: 1em }
+h1 { margin-bottom: .3rem } h2 { margin: 2rem 0 .3rem }
+h3 { margin: 1.4rem 0 .3rem; font-size: 1em }
 p { margin: .3rem 0; overflow-wrap: anywhere }
 dl { display: flex; flex-wrap: wrap; gap: .6rem; margin: 1rem 0 }
 dl div { background: var(--soft); padding: .5rem 1rem; border-radius: 6px; min-width: 6rem }
@@ -104,8 +105,8 @@ def _histogram(verdict: Verdict) -> Iterator[str]:
     edges = _edges(verdict)
     counts = np.bincount(np.searchsorted(edges, verdict.distances), minlength=len(edges))
     names = [_number(edges[0]), *(f"up to {_number(edge)}" for edge in edges[1:]), "beyond"]
-    yield "<h2>Distances</h2><p>From each dropped row to the row beside it below. The last column is"
-    yield "about what a smaller radius would drop.</p>"
+    yield "<h2>Distances</h2><p>From each dropped row to the row beside it below. The last column"
+    yield "is about what a smaller radius would drop.</p>"
     yield '<table id="distances"><tr><th class="number">Distance<th>'
     yield '<th class="number">Dropped<th class="number">In all'
     for name, count, total in zip(names, counts, counts.cumsum(), strict=False):

@@ -9,8 +9,6 @@ import numpy as np
 from ... import _core
 from ..._deduping.keeping import Keep
 from ..._types import Floats, Ints
-from .._output import counted
-from .._program import warn
 from .._progress import progress
 from .._reading import blaming
 from .corpus import Data, Saved
@@ -58,11 +56,6 @@ def by_groups(corpus: Saved, groups: list[Ints], radius: float) -> Verdict:
     distances = _core.paired_distances(
         now.space.core, now.segments, dropped, kept, math.inf, index._context
     )
-    if far := int(np.count_nonzero(distances > radius)):
-        warn(
-            f"{far:,} of the {counted(len(dropped), 'row')} to drop {'has' if far == 1 else 'have'} "
-            "no kept row within the radius, since groups are chains; --keep first keeps them"
-        )
     rule = "The lowest id of each group is kept. Groups are chains, so --keep is safer."
     keys = keys_of(corpus, dropped), keys_of(corpus, kept)
     return Verdict(corpus, corpus, *keys, distances, radius, rule)
