@@ -11,7 +11,7 @@ import pytest
 import robust_ann as ra
 from robust_ann.cli import _demo, main
 
-PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("command-line.md", "examples.md")]
+PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("command-line.md", "deduplicate.md")]
 SMALL_DEMO = "demo --rows 2000 --queries 400 --checked 100 --seed 0"
 
 
@@ -33,7 +33,8 @@ def test_the_manual_runs(run):
         for command in line.split(" | "):
             program, _, rest = command.partition(" ")
             if program == "robust-ann":
-                output = run(rest, output, status=int(shown.startswith("robust-ann:"))).output
+                result = run(rest, output, status=int(shown.startswith("robust-ann:")))
+                output = result.output if line.endswith(command) else result.stdout
                 used.add(rest.split()[0])
             else:
                 output = rest if program == "echo" else Path(rest).read_text()

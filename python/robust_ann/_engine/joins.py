@@ -48,7 +48,7 @@ class Join(NamedTuple):
                 needed = sum(_core.list_bytes(part.rows, listed) or np.inf for part in bare)
                 built = sum(part.built_bytes for part in segments if not part.is_mapped)
                 # A build leaves room for later segments, so lists take less than all of it.
-                if 2 * needed > (room := settings.memory_left(built)):
+                if 2 * needed > (room := settings.memory_left(built, segments)):
                     parts = partitions.on_disk(space, segments, radius, room, context)
         return cls(space, radius, parts, context)
 

@@ -37,7 +37,7 @@ th, td { text-align: left; vertical-align: top; padding: .15rem .5rem; overflow-
 .number { text-align: right; font-variant-numeric: tabular-nums; width: 15% }
 .bar { background: var(--bar); height: 1.2em }
 .pairs td { border-top: 1px solid var(--line); padding: .5rem }
-.pairs .number { width: 4.5rem }
+.pairs .number { width: 5.5rem }
 .text { white-space: pre-wrap; max-height: 22em; overflow: auto }
 small, .cut { opacity: .7 } small { display: block } .cut { font-style: italic }
 mark { background: #ffd75e; color: #000 }
@@ -119,7 +119,8 @@ def _histogram(verdict: Verdict) -> Iterator[str]:
 def _examples(verdict: Verdict, fold: Callable[[str], str]) -> Iterator[str]:
     farthest_first = np.argsort(-verdict.distances, kind="stable")
     yield "<h2>Nearest the radius</h2><p>The least alike of the dropped rows. If these are not"
-    yield 'duplicates to you, lower the radius.</p><div id="borderline">'
+    yield 'duplicates to you, lower the radius. Words that differ are marked, but not passages that'
+    yield 'have only moved.</p><div id="borderline">'
     yield from _pairs(verdict, farthest_first[:_BORDERLINE].tolist(), fold)
     yield '</div><h2>Largest groups</h2><div id="groups">'
     keys, sizes = np.unique(verdict.kept, return_counts=True)
