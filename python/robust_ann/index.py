@@ -191,7 +191,7 @@ class Index(BaseIndex, kind="Index"):
         k, factor = arguments.neighbours(k, 1 if c is None else c, self._now.space.metric)
         ledger = recall if recall is None or isinstance(recall, Recall) else self.recall(recall)
         fast = _may_miss(ledger, c)
-        batch = self._nearest_requests(queries, allow, exclude, fast, 1 if ledger else factor)
+        batch = self._nearest_requests(queries, allow, exclude, fast, k if ledger else 0)
         with self._calling("searching") as context:
             if ledger is None:
                 found = [_core.nearest(part, k, factor, context) for part in batch.parts]
@@ -208,13 +208,13 @@ class Index(BaseIndex, kind="Index"):
         return batch.joined_tables(found, k)
 
     def _nearest_requests(
-        self, queries: Any, allow: Any, exclude: Any, with_fast_paths: bool, c: float = 1
+        self, queries: Any, allow: Any, exclude: Any, with_fast_paths: bool, fast_k: int
     ) -> Split:
         now = self._ready_for_nearest(with_fast_paths)
         rows = now.space.read(queries, self._context)[0]
         radii, left_out = np.full(len(rows), np.inf), excluded.read(exclude, len(rows))
         request = Request(now.space.core, now.segments, rows, radii, left_out)
-        return self._split(now, request, allow, c)
+        return self._split(now, request, allow, fast_k)
 
     def recall(self, target: float) -> Recall:
         """The index's own ledger for a target: the one that `nearest(recall=target)` uses.
@@ -345,7 +345,7 @@ class Index(BaseIndex, kind="Index"):
         left_out = excluded.read(exclude, len(rows))
         return self._split(now, Request(now.space.core, now.segments, rows, radii, left_out), allow)
 
-    def _split(self, now: Snapshot, request: Request, allow: Any, c: float = 1) -> Split:
+    def _split(self, now: Snapshot, request: Request, allow: Any, fast_k: int = 0) -> Split:
         """A request for each filter of `allow`, all on the rows of one moment."""
         if allow is None:
             return Split([request])
@@ -353,9 +353,7 @@ class Index(BaseIndex, kind="Index"):
         def kept_to(chosen: Filter | None, part: Request) -> Request:
             if chosen is None:
                 return part
-            if c > 1:
-                return part.on(chosen._masked(now.segments))
-            return part.on(chosen._applied(now.segments, len(part.radii), self._context))
+            return part.on(chosen._applied(now.segments, len(part.radii), self._context, fast_k))
 
         if not isinstance(allow, Filter):
             count = len(request.radii)

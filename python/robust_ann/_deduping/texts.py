@@ -129,6 +129,6 @@ def _blame(row: int, cause: str) -> Exception:
 
 def _parsed(cells: Sequence[Any], number: int, request: Request) -> Any:
     try:
-        return parse_set(cells, number, request)
+        return parse_set(request, cells, number)
     except Fault as fault:
         raise _blame(number, str(fault)) from None

@@ -202,7 +202,8 @@ def nearest(index: Index, queries: Queries, k: int, c: float) -> tuple[Ints, Flo
 
 
 def _searches(index: Index, queries: Queries, k: int, promise: Promise) -> Searches:
-    (request,) = index._nearest_requests(queries.rows, queries.allow, queries.excluded, True).parts
+    batch = index._nearest_requests(queries.rows, queries.allow, queries.excluded, True, k)
+    (request,) = batch.parts
     return Searches(request, request.some, k, promise, index._paces, index._context)
 
 
