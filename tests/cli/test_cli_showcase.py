@@ -11,7 +11,9 @@ import pytest
 import robust_ann as ra
 from robust_ann.cli import _demo, main
 
-PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("command-line.md", "deduplicate.md")]
+PAGES = [
+    Path(__file__).parents[2] / "docs" / name for name in ("command-line.md", "deduplicate.md")
+]
 SMALL_DEMO = "demo --rows 2000 --queries 400 --checked 100 --seed 0"
 
 

@@ -27,8 +27,11 @@ _DEFAULTS: Given = {"metric": HAMMING.name, "radius": 31.0}
 #: They also advise against using a hash whose quality is lower.
 _LEAST_QUALITY = 50
 _MOST_PIXELS = 150_000_000
-#: PDQ blurs an image to 64 by 64 pixels, so more than this many to a side change few bits.
-_SIDE = 256
+#: Every image is resized to a square, so that PDQ's blur is the same for copies of any size. At this
+#: side the blur's window is odd, and so shifts nothing: a hash is a few bits from the whole image's.
+_SIDE = 320
+#: A JPEG is decoded straight to a half, a quarter or an eighth of its size, down to this side.
+_DECODED_SIDE = 256
 _FORMATS = ("JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF", "JPEG2000", "PPM")
 #: HEIC is among them so that such photos are named as skipped, and not passed over in silence.
 _SUFFIXES = frozenset(
@@ -86,8 +89,8 @@ def label_of(path: str) -> str:
     return os.fsencode(path).decode(errors="backslashreplace")
 
 
-def opened(path: str, side: int) -> tuple[Any, int]:
-    """The image upright and in RGB, reduced to not much over `side` pixels, and its own pixels."""
+def opened(path: str, mode: str) -> tuple[Any, int]:
+    """The image upright, in the mode "L" or "RGB" and maybe reduced; and its own pixels."""
     library, operations = require("PIL.Image", _PURPOSE), require("PIL.ImageOps", _PURPOSE)
     library.init()
     if not os.path.isfile(path):
@@ -97,17 +100,11 @@ def opened(path: str, side: int) -> tuple[Any, int]:
         with library.open(path, formats=[x for x in _FORMATS if x in library.OPEN]) as image:
             if (pixels := image.width * image.height) > _MOST_PIXELS:
                 raise library.DecompressionBombError
-            # A JPEG is decoded straight to a half, a quarter or an eighth of its size.
-            image.draft("RGB", (side, side))
-            small = _in_rgb(operations.exif_transpose(image), library)
-    if max(small.size) > side:
-        scale = side / max(small.size)
-        size = [min(max(round(x * scale), side // 2), x) for x in small.size]
-        small = small.resize(size, library.Resampling.BOX)
-    return small, pixels
+            image.draft(mode, (_DECODED_SIDE, _DECODED_SIDE))
+            return _converted(operations.exif_transpose(image), mode, library), pixels
 
 
-def _in_rgb(image: Any, library: Any) -> Any:
+def _converted(image: Any, mode: str, library: Any) -> Any:
     if image.mode.startswith("I") or image.mode == "F":
         # Pillow would clip such values at 255.
         values = np.nan_to_num(np.asarray(image, np.float32))
@@ -116,14 +113,14 @@ def _in_rgb(image: Any, library: Any) -> Any:
     if "A" in image.mode.replace("LAB", "") or "transparency" in image.info:
         white = library.new("RGBA", image.size, "white")
         image = library.alpha_composite(white, image.convert("RGBA"))
-    return image if image.mode == "RGB" else image.convert("RGB")
+    return image if image.mode == mode else image.convert(mode)
 
 
 def _hashed(path: str) -> Photo | str:
     """The photo, or why it is skipped."""
     pdq, library = require("pdqhash", _PURPOSE), require("PIL.Image", _PURPOSE)
     try:
-        image, pixels = opened(path, _SIDE)
+        image, pixels = opened(path, "L")
         size = pixels << 32 | min(os.path.getsize(path), 2**32 - 1)
     except library.DecompressionBombError:
         return f"it has more than {_MOST_PIXELS // 10**6} million pixels"
@@ -132,7 +129,8 @@ def _hashed(path: str) -> Photo | str:
     # Decoders report a damaged file with exceptions of any class.
     except Exception as error:
         return f"it cannot be decoded ({getattr(error, 'strerror', None) or error})"
-    bits, quality = pdq.compute(np.ascontiguousarray(image))
+    luma = np.asarray(image.resize((_SIDE, _SIDE), library.Resampling.BILINEAR, reducing_gap=3))
+    bits, quality = pdq.compute(np.broadcast_to(luma[..., None], (_SIDE, _SIDE, 3)))
     if quality < _LEAST_QUALITY:
         return f"it has too few features to compare (PDQ quality {quality} of 100)"
     return Photo(path, np.packbits(bits.astype(bool)).tobytes(), size)

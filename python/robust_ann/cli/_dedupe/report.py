@@ -119,7 +119,7 @@ def _histogram(verdict: Verdict) -> Iterator[str]:
 def _examples(verdict: Verdict, fold: Callable[[str], str]) -> Iterator[str]:
     farthest_first = np.argsort(-verdict.distances, kind="stable")
     yield "<h2>Nearest the radius</h2><p>The least alike of the dropped rows. If these are not"
-    yield 'duplicates to you, lower the radius. Words that differ are marked, but not passages that'
+    yield "duplicates to you, lower the radius. Words that differ are marked, but not passages that"
     yield 'have only moved.</p><div id="borderline">'
     yield from _pairs(verdict, farthest_first[:_BORDERLINE].tolist(), fold)
     yield '</div><h2>Largest groups</h2><div id="groups">'
@@ -178,10 +178,11 @@ def _marked(text: str, other: str, fold: Callable[[str], str]) -> str:
 
 def _thumbnail(path: str) -> str:
     try:
-        image: Any = _images.opened(path, _THUMBNAIL)[0]
+        image: Any = _images.opened(path, "RGB")[0]
     # The file was decoded before, so it has changed since.
     except Exception:
         return '<span class="cut">no longer readable</span>'
+    image.thumbnail((_THUMBNAIL, _THUMBNAIL))
     image.info.clear()
     image.save(data := io.BytesIO(), "JPEG", quality=75)
     source = "data:image/jpeg;base64," + base64.b64encode(data.getvalue()).decode()
