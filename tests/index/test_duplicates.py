@@ -164,6 +164,7 @@ def test_templates_change_no_answer(case):
     assert_joins(index, case, rows)
 
 
+@pytest.mark.filterwarnings("ignore:nearest scans every row")
 @pytest.mark.parametrize("route", ["plain", "auto"])
 def test_overlap_answers_every_query_after_updates_and_a_copy(route):
     index = pickle.loads(pickle.dumps(updated(OVERLAP, OVERLAP.rows(900), **ROUTES[route])))

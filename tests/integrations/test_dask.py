@@ -22,7 +22,7 @@ from oracle import (
 from scipy.stats import chisquare
 
 import robust_ann as ra
-from robust_ann.integrations._dask import cluster, combining, tasks, updates
+from robust_ann.integrations._dask import cluster, combining, joins, tasks, updates
 from robust_ann.integrations.dask import ShardedIndex
 
 dask = pytest.importorskip("dask")
@@ -409,3 +409,13 @@ def test_few_sets_have_no_duplicates(client, rows):
     with ShardedIndex(rows, client, 2, metric="jaccard", radius=0.2) as sharded:
         assert [len(x) for x in (*sharded.duplicates(), *sharded.pairs())] == [0] * 6
         assert sharded.duplicate_groups() == []
+
+
+def test_sets_without_rare_items_stay_spread_over_the_workers(client, monkeypatch):
+    case, rng = replace(CASES[5], radius=0.5), np.random.default_rng(0)
+    rows = [frozenset(rng.choice(300, 150, replace=False).tolist()) for _ in range(300)]
+    rows += rows[:5]
+    monkeypatch.setattr(joins, "_FEW_CROWDED", 0)
+    with ShardedIndex(rows, client, 2, **case.options) as sharded:
+        assert joins._shuffled(sharded._now, 0.5) is None
+        assert [x.tolist() for x in sharded.duplicates()[:2]] == [[*range(300, 305)], [*range(5)]]

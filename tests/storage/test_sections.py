@@ -20,6 +20,7 @@ FILES = {
     "cells": ("euclidean", 20, 600, b"cells"),
     "prefix-lists": ("jaccard", 0.3, 60, b"lists"),
     "whole-lists": ("jaccard", 0.3, 60, b"lists"),
+    "overlap-lists": ("overlap", 0.2, 60, b"lists"),
     "sparse-lists": ("cosine", 0.1, 60, b"lists"),
     "bit-minhash-tables": ("tanimoto", 0.1, 40, b"bit-minhash-tables"),
 }
@@ -65,6 +66,7 @@ def test_crafted_arrays_cause_no_crash(name):
             (
                 index.nearest(queries, 3, c=2),
                 index.pairs(),
+                index.duplicates(),
                 index.knn_graph(2),
                 index.get(index.ids()),
             )

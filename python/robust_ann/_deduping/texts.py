@@ -91,7 +91,7 @@ def dedupe(
         unit="row",
         has_stray_bytes=False,
     )
-    sets = Sets()
+    sets = Sets(index._settings.memory)
     lengths: list[int] = []
     nulls: list[int] = []
     records = enumerate(zip(*(tables.cells(data, name) for name in names), strict=True))

@@ -11,7 +11,8 @@ from .._inputs import arguments
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
 from .._types import Floats, Ints
-from . import partitions
+from ..planning import scans
+from . import building, listing, partitions
 from .directory import stored_ids
 from .partitions import NO_PAIRS, Pairs, Parts
 from .snapshot import Segments
@@ -48,7 +49,8 @@ class Join(NamedTuple):
                 needed = sum(_core.list_bytes(part.rows, listed) or np.inf for part in bare)
                 built = sum(part.built_bytes for part in segments if not part.is_mapped)
                 # A build leaves room for later segments, so lists take less than all of it.
-                if 2 * needed > (room := settings.memory_left(built, segments)):
+                room = settings.memory_left(built, segments)
+                if 2 * needed > room and _lists_pay(space, max(bare, key=len), radius, context):
                     parts = partitions.on_disk(space, segments, radius, room, context)
         return cls(space, radius, parts, context)
 
@@ -71,6 +73,15 @@ class Join(NamedTuple):
         dropped = np.flatnonzero(kept >= 0)
         dropped = dropped[np.argsort(order[dropped], kind="stable")]
         return order[dropped], kept[dropped], distances[dropped]
+
+
+def _lists_pay(space: Space, segment: _core.Segment, radius: float, call: Any) -> bool:
+    """Short sets at a large radius are scanned sooner, if they have a screen."""
+    if space.metric.finds_excerpts or not segment.built_bytes:
+        return True
+    profile = building.profile_of(space, segment.rows, 0, call)
+    scan = (scans.plane_scan(profile, radius, 1 << 62) or scans.plain_scan(profile)).cost
+    return listing.prefix_cost(segment.rows, radius, scan, call) * _core.PREFIX_GAIN < scan
 
 
 def in_order(parts: Sequence[Pairs]) -> Pairs:

@@ -166,7 +166,8 @@ def on_disk(
         for segment in segments:
             own, first = np.flatnonzero(crowded[first : first + len(segment)]), first + len(segment)
             rest += _indexed(space, segment, own, radius, max(memory, _COPIES * run), call)
-    return Parts(pairs, tuple(rest))
+    # A join has its last segments ask, and small sets are the cheaper queries.
+    return Parts(pairs, tuple(reversed(rest)))
 
 
 def _indexed(

@@ -17,13 +17,14 @@ _HELD_BYTES = 1 << 26
 class Sets:
     """Collects chunks of sets. Many are mapped from a file, whose pages the system can evict."""
 
-    def __init__(self) -> None:
+    def __init__(self, memory: int | None = None) -> None:
+        self._most = _HELD_BYTES if memory is None else min(_HELD_BYTES, memory // 2)
         self._held: list[_core.Rows] = []
         self._spool: _core.SetSpool | None = None
 
     def append(self, rows: _core.Rows) -> None:
         self._held.append(rows)
-        if self._spool is None and sum(part.bytes for part in self._held) < _HELD_BYTES:
+        if self._spool is None and sum(part.bytes for part in self._held) < self._most:
             return
         with blaming_the_temporary_folder():
             if self._spool is None:

@@ -45,7 +45,7 @@ def probe(
             bool bits, a hex string, bytes, or a 64-bit integer. For jaccard: a set, list, tuple
             or array of ints, strings or bytes. Otherwise a vector.
         metric: "hamming", "euclidean", "manhattan", "minkowski", "cosine", "jaccard" or
-            "tanimoto", whose row is a code as for hamming. Inner product has no walk.
+            "tanimoto", whose row is a code as for hamming. Inner product and overlap have no walk.
         radius: The distance, inclusive, within which the matcher should always match.
         p: The exponent for "minkowski", at least 1.
         budget: The most calls of the matcher, for the walk and the control together.

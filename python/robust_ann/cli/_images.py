@@ -27,8 +27,8 @@ _DEFAULTS: Given = {"metric": HAMMING.name, "radius": 31.0}
 #: They also advise against using a hash whose quality is lower.
 _LEAST_QUALITY = 50
 _MOST_PIXELS = 150_000_000
-#: Every image is resized to a square, so that PDQ's blur is the same for copies of any size. At this
-#: side the blur's window is odd, and so shifts nothing: a hash is a few bits from the whole image's.
+#: Every image is resized to one square, so that PDQ's blur is the same for copies of any size. At
+#: this side the blur's window is odd and shifts nothing, so a hash is near the whole image's.
 _SIDE = 320
 #: A JPEG is decoded straight to a half, a quarter or an eighth of its size, down to this side.
 _DECODED_SIDE = 256

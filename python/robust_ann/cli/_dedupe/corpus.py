@@ -109,7 +109,7 @@ class Data(Saved):
             raise click.UsageError(f"--keep {keep} with --label reads SOURCE twice; name a file.")
         reader = Reader(self.index, scoring if column else reading, self._note_raw)
         chunks: list[Batch] = []
-        sets = Sets()
+        sets = Sets(self.index._settings.memory)
         for chunk in _chunks(reader, sources):
             if take:
                 take(chunk)

@@ -31,6 +31,8 @@ from .tasks import Shard, Summary
 
 T = TypeVar("T")
 
+#: So many rows burden no worker.
+_FEW_CROWDED = 10_000
 #: A visit asks so many rows at a time, and fewer where that would give more hits than this.
 _STEPS = (16, 16_384)
 _HITS_AT_ONCE = 1 << 21
@@ -44,9 +46,9 @@ class Visitors(NamedTuple):
 
 
 def pairs(shards: ShardSet, radius: float) -> Pairs:
-    if not shuffles.suits(shards, radius):
+    if not (split := _shuffled(shards, radius)):
         return joins.in_order(_in_ring(shards, radius))
-    known, crowd = shuffles.pairs_and_crowd(shards, radius)
+    known, crowd = split
     return joins.in_order([known, _in_crowd(shards, crowd, radius, NO_PAIRS, Join.pairs)])
 
 
@@ -76,11 +78,24 @@ def _ids_and_ranks(index: Index) -> tuple[Ints, Ints]:
     return joins.ids_and_ranks(index._now.space, index._now.segments)
 
 
+def _shuffled(shards: ShardSet, radius: float) -> tuple[Pairs, list[Ints]] | None:
+    """As `_split`, or `None` if the ring must do. Where even the rarest items are common, most rows
+    are crowded without being near each other, and are better left spread over the workers."""
+    if not shuffles.suits(shards, radius):
+        return None
+    known, crowd = shuffles.pairs_and_crowd(shards, radius)
+    crowded = sum(map(len, crowd))
+    is_heavy = crowded > max(len(shards) // 4, _FEW_CROWDED)
+    if is_heavy and 2 * sum(map(len, shards.ask(_crowded, radius=radius))) < crowded:
+        return None
+    return known, crowd
+
+
 def _split(shards: ShardSet, radius: float) -> tuple[Pairs, list[Ints]] | None:
     """All pairs but those of two crowded rows, and the ids of each shard's crowded rows. `None` if
     the ring has no crowd to avoid."""
-    if shuffles.suits(shards, radius):
-        return shuffles.pairs_and_crowd(shards, radius)
+    if split := _shuffled(shards, radius):
+        return split
     if len({summary.space.is_sparse for summary in shards.summaries if summary.rows}) != 1:
         return None
     crowd = shards.ask(_crowded, radius=radius)
