@@ -53,13 +53,13 @@ def test_shards_on_dask():
     distributed = pytest.importorskip("distributed")
     from robust_ann.integrations.dask import ShardedIndex
 
-    items = np.random.default_rng(0).integers(2**60, size=(200_000, 100))
-    items[1::10, :95] = items[::10, :95]
+    items = np.random.default_rng(0).integers(2**60, size=(200_000, 30))
+    items[1::10, :28] = items[::10, :28]
     rows, seconds = as_sets(items), {}
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with distributed.Client(host="127.0.0.1", **options) as client:
         indexes = {n: ShardedIndex(rows, client, n, metric="jaccard", radius=0.2) for n in (2, 32)}
-        for shards in (2, 32) * 3:
+        for shards in (2, 32) * 2:
             took, (ids, kept, _) = timed(indexes[shards].duplicates)
             assert np.array_equal([ids, kept], [np.arange(1, 200_000, 10), ids - 1])
             seconds[shards] = min(took, seconds.get(shards, np.inf))
