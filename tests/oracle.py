@@ -12,6 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 import robust_ann as ra
+from robust_ann import _core
+from robust_ann._engine.request import Request
 from robust_ann.planning import cells
 
 
@@ -215,3 +217,13 @@ def assert_joins(index, case, rows):
         dropped, kept, distances = index.duplicates(order=given)
         assert list(zip(dropped, kept, strict=True)) == [(ids[a], ids[b]) for a, b in expected]
         np.testing.assert_allclose(distances, [exact[pair] for pair in expected], atol=1e-9)
+
+
+def fast_answers(index, queries, k, effort, c=None, radius=None):
+    """The fast path alone, with no audits."""
+    now = index._ready_for_nearest(with_fast_paths=True)
+    assert now.segments[0].takes_fast_path(k)
+    rows = now.space.read(queries, index._context)[0]
+    request = Request.of(now.space, now.segments, rows, np.inf)
+    ids, distances = _core.likely(request, k, effort, (c, radius), index._context)
+    return ids.reshape(-1, k), distances.reshape(-1, k)

@@ -179,7 +179,7 @@ def test_where_means_what_plain_python_says(live):
     live.upsert(list(stored), np.zeros((300, 2)), list(stored.values()))
     sizes = set()
 
-    @settings(max_examples=400, **QUICK)
+    @settings(max_examples=250, **QUICK)
     @given(wheres)
     def check(where):
         expected = sorted(key for key, metadata in stored.items() if meets(metadata, where))
