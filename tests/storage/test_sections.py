@@ -22,6 +22,7 @@ FILES = {
     "fast-scan": ("cosine", 0.05, 300, b"fast-scan"),
     "prefix-lists": ("jaccard", 0.3, 60, b"lists"),
     "whole-lists": ("jaccard", 0.3, 60, b"lists"),
+    "overlap-lists": ("overlap", 0.2, 60, b"lists"),
     "sparse-lists": ("cosine", 0.1, 60, b"lists"),
     "bit-minhash-tables": ("tanimoto", 0.1, 40, b"bit-minhash-tables"),
 }
@@ -75,6 +76,7 @@ def test_crafted_arrays_cause_no_crash(name):
                 index.nearest(queries, 3, c=2),
                 index.nearest([*queries] * 5, 3, recall=0.5) if name == "fast-scan" else None,
                 index.pairs(),
+                index.duplicates(),
                 index.knn_graph(2),
                 index.get(index.ids()),
             )
