@@ -158,13 +158,13 @@ def test_mistakes_write_nothing(refused, arguments, status, cause):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_a_source_that_changes_meanwhile_is_not_copied(refused, monkeypatch):
+def test_a_source_that_changes_meanwhile_is_not_copied(run, monkeypatch):
     def add_batch(index, batch):
         Path("docs.jsonl").write_text("".join(LINES[1:]))
         return index.add(batch.rows)
 
     monkeypatch.setattr(corpus, "add_batch", add_batch)
-    assert "changed while" in refused(f"dedupe docs.jsonl {JOB} -o b.jsonl")
+    assert "changed while" in run(f"dedupe docs.jsonl {JOB} -o b.jsonl", status=1).stderr
     assert [path.name for path in Path().iterdir()] == ["docs.jsonl"]
 
 
@@ -188,3 +188,9 @@ def test_the_text_is_never_held_whole(run, monkeypatch, output):
         assert tracemalloc.get_traced_memory()[1] < Path("a.jsonl").stat().st_size / 3
     finally:
         tracemalloc.stop()
+
+
+def test_what_is_compared_is_said_before_any_row_is_dropped(run):
+    for flags in ("--keep first", "-o -"):
+        first = run(f"dedupe docs.jsonl {JOB} {flags}").output.splitlines()[0]
+        assert first.startswith("Read docs.jsonl") and "shingles from 'text'" in first

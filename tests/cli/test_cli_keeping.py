@@ -225,9 +225,7 @@ def two_files():
 
 
 @pytest.mark.parametrize("exists", [False, True])
-def test_a_disk_that_fills_at_the_second_file_leaves_no_output(
-    refused, monkeypatch, two_files, exists
-):
+def test_a_disk_that_fills_at_the_second_file_leaves_no_output(run, monkeypatch, two_files, exists):
     def copy_without(request, *arguments, real=_unique.copy_without):
         if request.file.endswith("1.jsonl"):
             raise OSError(errno.ENOSPC, "No space left on device")
@@ -237,7 +235,7 @@ def test_a_disk_that_fills_at_the_second_file_leaves_no_output(
     if exists:
         os.mkdir("out")
     before = sorted(Path().rglob("*"))
-    assert "out: No space left" in refused(two_files)
+    assert "out: No space left" in run(two_files, status=1).stderr
     assert sorted(Path().rglob("*")) == before
 
 

@@ -213,6 +213,8 @@ class _Job:
             self.keep = self.keep or Keep("longest")
         if isinstance(corpus, Data):
             corpus.read(self.sources, self.reading, self.keep, self._note)
+            if self.keep or self._copy:
+                self._tell(corpus.accounts)
             corpus.build(by_id=not self.keep)
         radius = radius_for(index, source, self.settings.get("radius") if is_saved else None)
         if self.keep:
@@ -247,6 +249,7 @@ class _Job:
         corpus = self._data(reference.index)
         corpus.read(self.sources, self.reading, None, self._note)
         corpus.accounts += reference.accounts
+        self._tell(corpus.accounts)
         return verdicts.against(corpus, reference, name_of(path), radius)
 
     def _write_page(self, path: str, verdict: Verdict) -> None:
@@ -268,7 +271,7 @@ class _Job:
                 f"no kept row is within the radius of {far:,} of the {counted(dropped, 'row')} to "
                 "drop, since groups are chains; with --keep first, each dropped row has one"
             )
-        lines = list(corpus.accounts)
+        lines = []
         if len(corpus.nulls) or corpus.empty:
             lines.append(
                 f"Found {counted(len(corpus.nulls), 'null text')}, which match nothing, and "
@@ -284,5 +287,8 @@ class _Job:
             lines = []
         if self.page is not None:
             lines.append(f"Wrote the report to {self.page}.")
+        self._tell(lines)
+
+    def _tell(self, lines: list[str]) -> None:
         for line in lines:
             click.echo(printable(line), err=self.output in (None, "-"))
