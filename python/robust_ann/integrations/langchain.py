@@ -12,7 +12,7 @@ import numpy as np
 
 from .._extras import require
 from .._inputs import arguments
-from .._metrics import METRICS
+from .._metrics import COSINE, EUCLIDEAN, INNER_PRODUCT, METRICS
 from ..collection import Collection, Item, Match
 from ..collection._folder import is_collection
 from ..recall import Recall
@@ -29,9 +29,9 @@ __all__ = ["RobustVectorStore"]
 
 #: LangChain's own scales, so that a threshold means what it does in other stores.
 _RELEVANCE = {
-    "cosine": VectorStore._cosine_relevance_score_fn,
-    "euclidean": VectorStore._euclidean_relevance_score_fn,
-    "inner_product": VectorStore._cosine_relevance_score_fn,
+    COSINE.name: VectorStore._cosine_relevance_score_fn,
+    EUCLIDEAN.name: VectorStore._euclidean_relevance_score_fn,
+    INNER_PRODUCT.name: VectorStore._cosine_relevance_score_fn,
 }
 _Scored = list[tuple[Document, float]]
 
@@ -76,7 +76,7 @@ class RobustVectorStore(VectorStore):
         self._remove: Callable[[], Any] | None = None
         folder = tempfile.mkdtemp(prefix="robust-ann-") if path is None else os.fsdecode(path)
         try:
-            metric = metric or (None if is_collection(folder) else "cosine")
+            metric = metric or (None if is_collection(folder) else COSINE.name)
             self.collection = Collection(folder, metric, **options)
         except BaseException:
             if path is None:

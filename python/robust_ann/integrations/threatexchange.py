@@ -10,6 +10,7 @@ import numpy as np
 
 from .._extras import require
 from .._inputs.quoting import show
+from .._metrics import HAMMING
 from ..errors import IndexFileError
 from ..index import Index
 from ..results import Certificate
@@ -57,7 +58,7 @@ class RobustPDQIndex(SignalTypeIndex[_Entry]):
         **options: Any,
     ) -> None:
         radius = self.get_match_threshold() if threshold is None else threshold
-        self._index = Index(np.empty((0, _BYTES), np.uint8), "hamming", radius, **options)
+        self._index = Index(np.empty((0, _BYTES), np.uint8), HAMMING.name, radius, **options)
         #: By the id of their rows.
         self._entries: list[_Entry] = []
         self._adding = threading.Lock()
