@@ -3,7 +3,7 @@
 import faiss
 import numpy as np
 import pytest
-from harness import METRICS, micros, race, recall, report, timed
+from harness import METRICS, race, recall, report, timed
 
 import robust_ann as ra
 
@@ -84,6 +84,3 @@ def test_against_graphs(benchmark, workload, name, graph):
         ratio=theirs / ours,
         builds_s=f"{built:.1f} against {their_build:.0f}" if peer == "faiss" else "",
     )
-    for effort in EFFORTS:
-        time, found = micros(lambda q, effort=effort: search(q, effort), queries[:1000], 1)
-        report("curves", work=name, index=peer, recall=recall(found, truth[:1000]), query=time)

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 import robust_ann as ra
 from robust_ann import _core
 from robust_ann._engine.request import Request
-from robust_ann.planning import cells
+from robust_ann.planning import cells, scans
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,10 @@ def assert_same_hits(a, b):
 @contextmanager
 def with_cells():
     """Has the planner give cells to indexes that are small enough to check by brute force."""
-    with mock.patch.multiple(cells, LEAST_ROWS=256, pay=lambda *_: True, prune=lambda *_: True):
+    with (
+        mock.patch.multiple(cells, LEAST_ROWS=256, pay=lambda *_: True, prune=lambda *_: True),
+        mock.patch.object(scans, "tree_scan", lambda *_: None),
+    ):
         yield
 
 

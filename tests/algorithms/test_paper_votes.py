@@ -53,7 +53,7 @@ def test_the_decider_follows_the_law_of_its_copies():
     # Between r and c * r the copies disagree. Find a query that splits them nearly evenly.
     candidates = np.vstack([flipped(row, flips, 5, rng) for flips in range(31, 121)])
     rows = index._now.space.read(candidates, index._context)[0]
-    request = index._now.space.core, segments, rows, np.full(len(rows), 120.0)
+    request = index._now.space.core, segments, rows, np.full(len(rows), 120.0), None
     copies, everyone = (0, scheme.levels[0].tables, 10**9), np.tile(np.arange(20), len(rows))
     said = ra._core.classic(request, copies, everyone, index._context)[0].reshape(-1, 20) >= 0
     query = np.flatnonzero(said.sum(axis=1) == 11)[0]
@@ -138,7 +138,7 @@ def test_a_copy_gives_up_at_its_limit_but_not_for_removed_rows():
     queries, copies = now.space.read(query, index._context)[0], (0, 1, 3)
 
     def look_up(radius):
-        request = now.space.core, now.segments, queries, np.array([radius])
+        request = now.space.core, now.segments, queries, np.array([radius]), None
         return [x[0] for x in ra._core.classic(request, copies, only, index._context)]
 
     assert look_up(0.0) == [15, 0, 1 + 16, True]
