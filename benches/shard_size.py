@@ -24,8 +24,7 @@ def measure(rows: int) -> tuple[float, float, float]:
     queries = rng.integers(256, size=(QUERIES, 32), dtype=np.uint8)
     queries[::2] = hashes[: QUERIES // 2]
     queries[::2, :3] ^= 255
-    options = {"delta": 1e-6 * rows / BILLION, "threads": 1}
-    options = {"memory": "2GB", **options}
+    options = {"delta": 1e-6 * rows / BILLION, "threads": 1, "memory": "2GB"}
     ra.Index(hashes[:5000], "hamming", RADIUS, **options)  # Pays for the imports.
 
     start = time.process_time()

@@ -117,10 +117,10 @@ impl<T: Target> Scan<'_, T> {
                     {
                         let cosine = f64::from(product) * (1.0 / (UNIT * UNIT)) + error;
                         let least = (a * a + b * b) * SHRINK - 2.0 * a * b * cosine;
-                        if !(least > limit && least < f64::INFINITY)
-                            && !visited.contains(&(cell as u32))
-                            && !self.was_offered(*query, row)
-                        {
+                        if least > limit && least < f64::INFINITY {
+                            continue;
+                        }
+                        if !visited.contains(&(cell as u32)) && !self.was_offered(*query, row) {
                             self.target.offer(*query, row as usize)?;
                         }
                     }
