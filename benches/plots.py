@@ -28,7 +28,7 @@ def draw_attack():
             panel.axvspan(start, end, color="grey", alpha=0.08 if stage == "drift" else 0.2)
             panel.text(start + 300, 0.03, stage, transform=panel.get_xaxis_transform())
         panel.set(title=title, xlabel="queries", ylabel="true recall of the 10 nearest")
-    panels[0].legend(loc="lower left")
+    panels[0].legend(loc="center left")
     figure.savefig(IMAGES / "attack.png", dpi=90)
 
 
