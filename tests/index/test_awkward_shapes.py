@@ -108,3 +108,13 @@ def test_queries_unlike_the_rows(metric, scale):
     exact[:, 3::9] = np.inf
     unit = scale if metric == "euclidean" else 1
     assert (found[1] / unit <= np.sort(exact)[:, :8] * (1 + 1e-9)).all()
+
+
+@pytest.mark.parametrize("shift", [0, 3])
+def test_only_a_new_topic_gets_a_screen_of_its_own(shift):
+    """The first segment has cells, and a segment of this size that is planned anew gets none."""
+    rows = np.random.default_rng(0).standard_normal((25_000, 24))
+    with with_cells():
+        index = ra.Index(rows[:20_500], "euclidean")
+    index.add(rows[20_500:] + shift)
+    assert [segment.cells > 0 for segment in index._now.segments] == [True, not shift]

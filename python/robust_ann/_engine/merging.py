@@ -27,7 +27,7 @@ _TIP_ROWS = 24
 _TAIL_ROWS = 64
 #: ...and below this one they take the first segment's kind of screen, unless tables are forced.
 _MINOR_ROWS = 40_000
-#: Vectors get axes of their own from this size, since they may be of another topic.
+#: Vectors of another topic than the first segment's get axes of their own from this size.
 _MINOR_VECTORS = 4096
 #: A mapped segment whose rebuilding would take more memory than this is left in its file. An add
 #: merges with no more than this of mapped segments, or `_SEGMENT_RATIO` times its own size.
@@ -113,12 +113,17 @@ class Merger(NamedTuple):
         tail = _TAIL_ROWS * (4 if space.metric.takes_codes else 1)
         if rows >= (tail if at else 1 if forced else screening.SCREEN_ROWS):
             memory = self._memory_beside(others, segment)
-            if at and rows < (_MINOR_VECTORS if space.is_dense else _MINOR_ROWS) and not forced:
+            if at and not forced and self._may_borrow(space, segment, others[0]):
                 segment, built = building.like(segment, others[0], max(memory, 0), self.context)
             else:
                 miss = ledger.miss_allowed(others, rows, self.settings)
                 segment, built = self._built(space, segment, miss, memory)
         return _inserted(others, ledger, segment, built, at)
+
+    def _may_borrow(self, space: Space, segment: _core.Segment, first: _core.Segment) -> bool:
+        if not space.is_dense or not _MINOR_VECTORS <= len(segment) < _MINOR_ROWS:
+            return len(segment) < _MINOR_ROWS
+        return not screening.have_drifted(space, segment.rows, first.rows, self.context)
 
     def _memory_beside(self, others: Segments, segment: _core.Segment) -> int:
         built = sum(x.built_bytes for x in others if not _stays(x))

@@ -19,6 +19,8 @@ SCREEN_ROWS = 256
 #: Cells are tried on one row in so many, up to a limit.
 _TRIAL_SHARE = 20
 _TRIAL_ROWS = (3072, 32_768)
+#: Without drift, the share is a half, give or take a twentieth with this many rows.
+_DRIFT_SAMPLE, _DRIFT_SHARE = 256, 0.62
 
 Calling = Callable[[str], AbstractContextManager[_core.CallContext]]
 
@@ -27,6 +29,21 @@ def sample_rows(rows: _core.Rows, count: int) -> _core.Rows:
     """A public seed will do: a sample that misleads can cost speed, but never an answer."""
     chosen = np.random.default_rng(0).choice(len(rows), min(count, len(rows)), replace=False)
     return rows.take(chosen.astype(np.int64))
+
+
+def have_drifted(
+    space: Space, rows: _core.Rows, earlier: _core.Rows, context: _core.CallContext
+) -> bool:
+    """Whether `rows` are of another kind. If not, each of them is as likely to be nearest to a
+    sample of the `earlier` rows as to an equal sample of their own."""
+    old = sample_rows(earlier, _DRIFT_SAMPLE)
+    new = sample_rows(rows, _DRIFT_SAMPLE + len(old))
+    probes, own = new[:_DRIFT_SAMPLE], new[_DRIFT_SAMPLE:]
+    to_own, to_old = (
+        space.core.distances(probes, sample, context).reshape(len(probes), -1).min(axis=1)
+        for sample in (own, old)
+    )
+    return bool((to_own < to_old).mean() > _DRIFT_SHARE)
 
 
 class Screener(NamedTuple):
