@@ -3,7 +3,7 @@
 #![no_main]
 
 use robust_ann::base::{Array, CallContext};
-use robust_ann::screen::{Nearest, Screen};
+use robust_ann::screen::{InvertedFile, Nearest};
 use robust_ann::search::{Goal, Request, answer, sample};
 use robust_ann::space::{Metric, Rows};
 use robust_ann::store::Segment;
@@ -27,7 +27,7 @@ fn exercise(segment: &Segment, context: &CallContext) {
         Rows::Bits(..) => Metric::Hamming,
         Rows::Sets(_) => Metric::Jaccard,
         Rows::Sparse(..) => Metric::Cosine,
-        _ if matches!(&segment.screen, Some(Screen::Tiles(tiles)) if tiles.shells().is_some()) => Metric::InnerProduct,
+        _ if segment.inverted_file().is_some_and(InvertedFile::is_for_products) => Metric::InnerProduct,
         _ => Metric::Euclidean,
     };
     let queries = &segment.rows.slice(0..segment.len().min(2));

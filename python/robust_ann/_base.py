@@ -272,6 +272,9 @@ class BaseIndex:
         """Takes on a saved `_state` and returns its ledger. It must raise if that does not fit."""
         raise NotImplementedError
 
+    def _upgrade(self) -> None:
+        """Builds anew what an earlier release saved in a form that is no longer read."""
+
 
 def _restore(
     loaded: _core.Loaded,
@@ -292,6 +295,7 @@ def _restore(
     except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
         cause = f"{type(error).__name__}: {error}"
         raise IndexFileError(f"the file is damaged or from a later release ({cause})") from None
+    index._upgrade()
     return index
 
 

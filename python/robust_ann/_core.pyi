@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 _Ints: TypeAlias = NDArray[np.int64]
 _Floats: TypeAlias = NDArray[np.float64]
 _Axes: TypeAlias = tuple[_Floats, float, _Floats]
-_CellShape: TypeAlias = tuple[list[int], int, int]
+_RegionShape: TypeAlias = tuple[list[int], int, int]
 # The core knows only plain tuples. Callers use the named `_engine.request.Request`.
 _Request: TypeAlias = tuple[
     Metric, Sequence[Segment], Rows, _Floats, tuple[_Ints, _Ints, _Ints] | None
@@ -24,10 +24,7 @@ MAX_SET_SIZE: int
 MAX_SLOT_BITS: int
 FORMAT_VERSION: int
 BLOCK_ROWS: int
-TILE_ROWS: int
-STRIP_ROWS: int
-BOX_AXES: int
-ORDER_AXES: int
+IVF_BLOCK_ROWS: int
 WHOLE_LISTS: float
 PREFIX_GAIN: float
 
@@ -130,6 +127,13 @@ class Segment:
     @property
     def cells(self) -> int: ...
     @property
+    def regions(self) -> int: ...
+    @property
+    def has_screen(self) -> bool: ...
+    @property
+    def table_costs(self) -> tuple[float, float]: ...
+    def route(self, metric: Metric) -> str: ...
+    @property
     def list_bytes(self) -> int: ...
     def live_rows(self) -> _Ints: ...
     def live_rows_nearby(self) -> _Ints:
@@ -145,22 +149,16 @@ class Segment:
     def only(self, ids: _Ints) -> Segment:
         """Adds tombstones for all but these ids, which must ascend."""
     def with_planes(self, words: int, call: CallContext) -> Segment: ...
-    def with_axes(
+    def with_inverted_file(
         self,
         metric: Metric,
-        axes: _Axes,
-        stages: tuple[list[int], int, bool],
-        call: CallContext,
-    ) -> Segment: ...
-    def with_cells(
-        self,
-        metric: Metric,
-        axes: _Axes,
-        shape: _CellShape,
+        regions: Sequence[tuple[_Axes, _RegionShape]],
+        assignment: bytes,
         radius: float | None,
+        folder: str | None,
         call: CallContext,
     ) -> tuple[Segment, list[float]]:
-        """Also returns what a usual query does there, as in `Work` of the core's cells."""
+        """Also returns what a usual query does there, as in `planning.ivf.Work`."""
 
     def with_kd_tree(self, metric: Metric, call: CallContext) -> Segment: ...
     def with_fast_path(self, metric: Metric, axes: _Axes, call: CallContext) -> Segment: ...
@@ -230,8 +228,7 @@ def prefix_work(
     `None` at a radius that the prefix filter cannot serve."""
 
 def bit_screen_bytes(rows: int, words: int) -> int: ...
-def vector_screen_bytes(rows: int, dim: int, axes: int, depths: list[int], fine: bool) -> int: ...
-def cell_screen_bytes(rows: int, dim: int, shape: _CellShape) -> int: ...
+def inverted_file_bytes(rows: int, dim: int, shape: _RegionShape) -> int: ...
 def table_bytes(
     *, tables: int, width: int, slot_bits: int, prefix_words: int, rows: int, projected_dim: int
 ) -> float:

@@ -38,7 +38,7 @@ class Builder(Index):
 
     def finish(self) -> None:
         """Builds all that was added. The index can then be asked and saved."""
-        parts = self._runs.parts(self._now.space, self._now.segments)
+        parts = self._runs.parts(self._now.space, self._now.segments, self._method != "tables")
         self._now = self._now._replace(segments=())
         rows_left = sum(len(run) for part in parts for run in part)
         while parts:
@@ -55,18 +55,21 @@ class Builder(Index):
     def _build(self, part: Segments, rows_left: int) -> None:
         now, merger = self._now, self._merger()
         whole = _core.Segment.merge(part, self._context)
-        if not now.segments and len(whole) == rows_left:
+        folder = self._runs.folder if self._runs.spills_screens else None
+        if not now.segments and len(whole) == rows_left and not folder:
             segments, ledger = merger.added(now, whole)
         else:
             kept = min(int(_KEPT_SHARE * self._runs.memory), self._settings.working_memory())
-            (*earlier, built), ledger = merger.with_part(now, whole, kept, rows_left)
-            segments = (*earlier, self._runs.spill(built, self._context))
+            segments, ledger = merger.with_part(now, whole, kept, rows_left, folder)
+            if len(whole) < rows_left:
+                segments = (*segments[:-1], self._runs.spill(segments[-1], self._context))
         self._now = now._replace(segments=segments, ledger=ledger)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """A later merge may join the parts, so the saved `memory` must hold what they have."""
         segments, room = self._now.segments, self.plan.bytes * 5 // 4
-        if len(segments) > 1 and room > self._settings.memory_cap(segments):
+        is_large = len(segments) > 1 or self._runs.spills_screens
+        if is_large and room > self._settings.memory_cap(segments):
             self._settings = replace(self._settings, memory=room)
         super().save(path)
 
@@ -94,8 +97,8 @@ def build(
             `(rows, ids, labels)` or a `readers.Batch`. A matrix, such as a memmap or an HDF5
             dataset, may stand for the iterable.
         memory: About how much the build may take, in bytes or as "500MB". By default a quarter of
-            what is free, or up to half to reach 2 GB. More memory gives fewer parts, and faster
-            queries.
+            what is free, or up to half to reach 2 GB. Vectors make one index as long as that has
+            70 bytes for each. Other rows are cut into parts that fit, and fewer parts are faster.
 
     The other arguments are those of `Index`.
     """

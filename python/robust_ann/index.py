@@ -98,12 +98,16 @@ class Index(BaseIndex, kind="Index"):
         self._first_use_tried = _identities(())
         self._warned_of_scanning = False
 
+    def _upgrade(self) -> None:
+        segments, ledger = self._merger().rescreened(self._now)
+        self._now = self._now._replace(segments=segments, ledger=ledger)
+
     @property
     def plan(self) -> Plan:
         """How candidates are found now, and the memory that takes. An update can change it."""
         now = self._now
         ledger: Ledger = now.ledger
-        return ledger.plan(now.segments, self._method)
+        return ledger.plan(now.space, now.segments, self._method)
 
     @property
     def certificate(self) -> Certificate:

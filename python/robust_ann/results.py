@@ -53,6 +53,10 @@ class Plan:
     tables, and are 0 for a scan. `miss` bounds the chance that one given row within the radius is
     missed by one given query. `bytes` is all that was built beside the rows.
 
+    For an `Index`, `route` is the way that a large batch takes through its largest segment: "every
+    row", "bit planes", "k-d tree", "inverted file", "posting lists" or "hash tables". `cells`
+    counts those of its inverted files.
+
     Under data-dependent hashing `method` is "trees", and `tables` counts those. Only then are there
     `work`, the filters and entries in a whole walk of one tree, and the `exponent` of its growth
     with the number of rows. Both are measured on trial trees.
@@ -65,6 +69,8 @@ class Plan:
     bytes: int
     work: float | None = None
     exponent: float | None = None
+    route: str | None = None
+    cells: int = 0
     _summary: str = field(repr=False)
 
     def __str__(self) -> str:

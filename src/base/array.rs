@@ -1,6 +1,7 @@
 //! Flat arrays, aligned to a cache line, that live on the heap or in a mapped file alike.
 
 use std::any::Any;
+use std::fs::File;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
 use std::ptr::NonNull;
@@ -140,10 +141,10 @@ impl<T: Pod> Array<T> {
     }
 }
 
-impl From<Mmap> for Array<u8> {
-    fn from(file: Mmap) -> Self {
-        Self::within(file, |file| file)
-    }
+pub fn mapped(file: &File) -> Result<Array<u8>> {
+    // SAFETY: the mapping is read-only, `save` replaces a file and never writes into it, and scratch
+    // files are only appended to. The docs tell users that nothing else may write into a mapped file.
+    Ok(Array::within(unsafe { Mmap::map(file) }?, |file| file))
 }
 
 impl<T: Pod> Deref for Array<T> {

@@ -49,6 +49,10 @@ impl BlobReader {
         self.0.next().and_then(|blob| blob.cast()).ok_or_else(|| damaged("list of arrays"))
     }
 
+    pub fn skip(&mut self, arrays: usize) -> Result<()> {
+        (0..arrays).try_for_each(|_| self.array::<u8>().map(drop))
+    }
+
     /// An array whose length must be the product of `shape`.
     pub fn shaped<T: Pod>(&mut self, shape: &[usize]) -> Result<Array<T>> {
         let array = self.array()?;

@@ -6,12 +6,14 @@ mod blobs;
 mod context;
 mod error;
 mod memory;
+mod sink;
 
-pub use array::{Array, Buffer, Ragged};
+pub use array::{Array, Buffer, Ragged, mapped};
 pub use blobs::{Blob, BlobReader, BlobWriter, intact};
 pub use context::CallContext;
 pub use error::{Error, Result, require};
 pub use memory::{Allowance, available_memory, try_vec};
+pub use sink::Sink;
 
 use rand::SeedableRng;
 pub use rand_chacha::ChaCha20Rng as Rng;

@@ -24,3 +24,15 @@ kernel! {
         a.iter().zip(b).map(|(&x, &y)| (i32::from(x) - i32::from(y)).unsigned_abs()).sum()
     }
 }
+
+kernel! {
+    /// The dot product of signed bytes and 16-bit numbers, a multiple of 32 of each.
+    pub fn wide_dot(bytes: &[u8], words: &[i16]) -> i32 {
+        let mut sums = S::zeroed();
+        let words = bytemuck::cast_slice::<i16, u8>(words).chunks_exact(S::BYTES);
+        for (bytes, words) in bytes.chunks_exact(S::BYTES / 2).zip(words) {
+            sums = sums.wide_step(bytes, S::load(words));
+        }
+        sums.total() as i32
+    }
+}

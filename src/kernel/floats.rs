@@ -139,21 +139,3 @@ pub fn dot_products(level: Level, left: &[f64], right: &[f64], dim: usize, out: 
     // SAFETY: the shapes and strides were derived from the three slices' lengths just above.
     unsafe { matrixmultiply::dgemm(m, dim, n, 1.0, a, step, 1, b, 1, step, 0.0, c, width, 1) }
 }
-
-kernel! {
-    /// The squared distance from each point to a box, given as (low, high) along each axis.
-    /// `points[axis]` holds that coordinate of 16 points, and the axes repeat for each 16 more.
-    pub fn box_gaps(sides: &[[f32; 2]], points: &[[f32; 16]], gaps: &mut [[f32; 16]]) {
-        for (points, gaps) in points.chunks_exact(points.len() / gaps.len()).zip(gaps) {
-            let mut sums = [0.0; 16];
-            for (&[low, high], along) in sides.iter().zip(points) {
-                for i in 0..16 {
-                    let above = if along[i] < low { low } else { along[i] };
-                    let gap = along[i] - if above > high { high } else { above };
-                    sums[i] += gap * gap;
-                }
-            }
-            *gaps = sums;
-        }
-    }
-}

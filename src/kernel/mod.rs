@@ -75,8 +75,8 @@ macro_rules! intrinsics {
     )+};
 }
 
+pub mod blocks;
 mod bytes;
-mod cascade;
 mod codes;
 pub mod fastscan;
 mod floats;
@@ -86,29 +86,23 @@ mod neon;
 mod overlap;
 mod planes;
 mod projection;
-mod quantized;
 mod simd;
-pub mod strips;
 #[cfg(test)]
 mod tests;
 mod widening;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-pub use bytes::{absolute_byte_sum, squared_byte_sum};
-pub use cascade::{Cascade, Pass, TileQueries};
+pub use bytes::{absolute_byte_sum, squared_byte_sum, wide_dot};
 pub use codes::{hamming, near_codes};
 pub use floats::{
-    Float, SparseSum, absolute_sum, box_gaps, cosine_sums, dot, dot_products, nearest_integer,
-    square_sum, squared_sum,
+    Float, SparseSum, absolute_sum, cosine_sums, dot, dot_products, nearest_integer, square_sum,
+    squared_sum,
 };
 pub use hashes::{lower_minima, mix};
 pub use overlap::{CHUNK, chunk_maxima, shared_bits, shared_words};
 pub use planes::{BLOCK_ROWS, Plane, PlaneList, ROUND, count_at_least, ones, transpose};
 pub use projection::{AXIS_BLOCK, AxisLine, project, projection_error};
-pub use quantized::{
-    Bounds, Estimate, HALF_DOT_LIMIT, PAIR_LIMIT, TILE_ROWS, Tile, TileBounds, half_sums, wide_dot,
-};
 pub use widening::{
     from_brain_float, from_half, to_half, widen_brain_floats, widen_halves, widen_signed_bytes,
 };
@@ -207,8 +201,8 @@ impl Level {
 
 kernel! {
     /// How the level's byte dot product wants a query's integers.
-    fn query_bytes() -> simd::QueryBytes {
-        S::QUERY_BYTES
+    fn query_bias() -> u32 {
+        S::QUERY_BIAS
     }
 }
 

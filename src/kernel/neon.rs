@@ -5,7 +5,7 @@ use std::arch::asm;
 
 use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
 
-use super::simd::{CodeLine, LARGEST_INTEGER, Lookups, QueryBytes, Simd};
+use super::simd::{CodeLine, Lookups, Simd};
 
 /// Wraps a dot-product instruction, whose intrinsic is not in stable Rust.
 macro_rules! dot_instruction {
@@ -61,7 +61,7 @@ impl<const DOT: bool> Lookups for Neon<DOT> {
 
 impl<const DOT: bool> Simd for Neon<DOT> {
     const COUNTS_BITS: bool = true;
-    const QUERY_BYTES: QueryBytes = QueryBytes::Signed;
+    const QUERY_BIAS: u32 = 0;
     type Narrow = Self;
 
     intrinsics! {
@@ -100,14 +100,6 @@ impl<const DOT: bool> Simd for Neon<DOT> {
             let low = vmull_s8(vget_low_s8(cast(query)), vget_low_s8(cast(row)));
             cast(vpadalq_s16(cast(self), vpaddq_s16(low, vmull_high_s8(cast(query), cast(row)))))
         }
-        fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self {
-            let change = vpaddlq_s16(vsubq_s16(cast(to), cast(from)));
-            cast(vmlaq_n_s32(cast(self), change, TIMES.into()))
-        }
-        fn dot_finish(self) -> Self { cast(vcvtq_f32_s32(cast(self))) }
-        fn dot_times(self, weights: Self) -> Self {
-            cast(vmulq_s32(cast(self), vshrq_n_s32::<16>(cast(weights))))
-        }
         fn dot_wrapped(self, start: Self, weight: Self) -> Self {
             // Narrowing drops the second half of the start, which an unbiased query has no use for.
             let wrapped = vmovn_s32(cast(vaddq_u32(self.0, start.0)));
@@ -137,21 +129,7 @@ impl<const DOT: bool> Simd for Neon<DOT> {
         }
         fn total(self) -> u32 { vaddvq_u32(self.0) }
         fn nonzero(self) -> u32 { Self::lane_bits(vtstq_u32(self.0, self.0)) }
-        fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) -> () {
-            // Two rounds of pairwise maxima leave each register's largest value in one lane.
-            let two = |i: usize| vpmaxq_s32(cast(registers[i]), cast(registers[i + 1]));
-            let four = |i: usize| vcgeq_s32(vpmaxq_s32(two(i), two(i + 2)), cast(least));
-            *marks = cast([four(0), four(4)]);
-        }
-        fn truncate(self) -> Self {
-            // The conversion alone would turn NaN into 0.
-            let integers = vcvtq_s32_f32(vminq_f32(cast(self), vdupq_n_f32(LARGEST_INTEGER)));
-            cast(vbslq_s32(vceqq_f32(cast(self), cast(self)), integers, vdupq_n_s32(i32::MIN)))
-        }
         fn mul(self, other: Self) -> Self { cast(vmulq_f32(cast(self), cast(other))) }
-        fn mul_add(self, factor: Self, term: Self) -> Self {
-            cast(vfmaq_f32(cast(term), cast(self), cast(factor)))
-        }
         fn at_most(self, other: Self) -> u32 { Self::lane_bits(vcleq_f32(cast(self), cast(other))) }
     }
 }

@@ -4,31 +4,8 @@ use std::array::from_fn;
 
 use bytemuck::{Pod, cast, pod_read_unaligned};
 
-/// The largest float32 that converts to an `i32` without overflow.
-pub const LARGEST_INTEGER: f32 = 2_147_483_520.0;
-
 /// 64 bytes of binary codes.
 pub type CodeLine = [u64; 8];
-
-/// How a back end's byte dot product takes the query. A row's bytes are always signed.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum QueryBytes {
-    /// As they are, for an instruction that multiplies i8 by i8.
-    Signed,
-    /// Each plus 128, for an instruction that multiplies u8 by i8. That adds 128 times the sum of
-    /// the row's bytes to the product, which `Simd::cancel_bias` takes off again.
-    Biased,
-}
-
-impl QueryBytes {
-    /// What to XOR four signed bytes with to put them in this form, or to take them out of it.
-    pub fn mask(self) -> u32 {
-        match self {
-            Self::Signed => 0,
-            Self::Biased => 0x8080_8080,
-        }
-    }
-}
 
 /// One register. Back ends are private to `kernel`, whose dispatch uses each only on a CPU that
 /// has it; that is why these functions can be safe.
@@ -40,8 +17,9 @@ pub trait Simd: Pod {
     const COUNTS_BITS: bool = false;
     /// Registers in which a loop over byte products can keep rows, beside those that it works in.
     const SPARE_REGISTERS: usize = 0;
-    /// The form in which `dot_step` takes a query.
-    const QUERY_BYTES: QueryBytes;
+    /// What to XOR a query's four signed bytes with for `dot_step`. An instruction that multiplies u8
+    /// by i8 needs 128 added to each. That bias adds 128 times the sum of the row's bytes to the product.
+    const QUERY_BIAS: u32 = 0x8080_8080;
     /// The widest register of this CPU that has at most 32 bytes.
     type Narrow: Lookups;
 
@@ -79,23 +57,9 @@ pub trait Simd: Pod {
     // keeps it either as one i32, or as two wrapping i16 halves, one for bytes 0 and 1 of the lane
     // and one for bytes 2 and 3.
 
-    /// Adds to each lane the four products of its `query` bytes, in the form `QUERY_BYTES`, and its
+    /// Adds to each lane the four products of its `query` bytes, with their `QUERY_BIAS`, and its
     /// signed `row` bytes.
     fn dot_step(self, query: Self, row: Self) -> Self;
-    /// Adds `TIMES * (to - from)`, where `from` and `to` hold an i16 for each half of a lane.
-    fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self;
-    /// Cancels what the query's bias adds between two depths, given the rows' `half_sums` at each.
-    #[inline(always)]
-    fn cancel_bias(self, from: Self, to: Self) -> Self {
-        match Self::QUERY_BYTES {
-            QueryBytes::Signed => self,
-            QueryBytes::Biased => self.dot_offset::<128>(from, to),
-        }
-    }
-    /// The lanes' dot products, as floats.
-    fn dot_finish(self) -> Self;
-    /// The lanes' dot products times their weights, as i32. Both halves of a lane hold its weight.
-    fn dot_times(self, weights: Self) -> Self;
     /// Each lane's dot product plus the first half of its `start`, wrapped to an i16, times its
     /// `weight`, which is below 2^15. The second half of a start must cancel the query's bias.
     fn dot_wrapped(self, start: Self, weight: Self) -> Self;
@@ -133,18 +97,11 @@ pub trait Simd: Pod {
         }
         self
     }
-    /// Makes `marks[i]` nonzero if some i32 lane of `registers[i]` is at least `least`, which is the
-    /// same in every lane, and zero if none is. A back end may leave the second half of a mark as it
-    /// was, so marks start zeroed.
-    fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]);
-    /// Floats to integers, towards 0 and at most `LARGEST_INTEGER`. NaN gives the least integer.
-    fn truncate(self) -> Self;
 
-    // These read the lanes as float32. `mul_add` may round once or twice.
+    // These read the lanes as float32.
 
     fn add(self, other: Self) -> Self;
     fn mul(self, other: Self) -> Self;
-    fn mul_add(self, factor: Self, term: Self) -> Self;
     /// Bit `i` is set if float `i` is at most that of `other`.
     fn at_most(self, other: Self) -> u32;
 }
@@ -191,7 +148,6 @@ impl Lookups for Portable {
 }
 
 impl Simd for Portable {
-    const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
     type Narrow = Self;
 
     #[inline(always)]
@@ -211,13 +167,6 @@ impl Simd for Portable {
         Self(from_fn(|i| self.0[i] ^ other.0[i]))
     }
     #[inline(always)]
-    fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self {
-        let [sums, from, to]: [[i16; 8]; 3] = cast([self, from, to]);
-        cast::<[i16; 8], _>(from_fn(|i| {
-            sums[i].wrapping_add(to[i].wrapping_sub(from[i]).wrapping_mul(TIMES))
-        }))
-    }
-    #[inline(always)]
     fn dot_step(self, query: Self, row: Self) -> Self {
         let (sums, a, b): ([i16; 8], [u16; 8], [i16; 8]) = (cast(self), cast(query), cast(row));
         cast::<[i16; 8], _>(from_fn(|i| {
@@ -225,17 +174,6 @@ impl Simd for Portable {
             let high = (a[i] >> 8) as i16 * (b[i] >> 8);
             sums[i].wrapping_add(low).wrapping_add(high)
         }))
-    }
-    #[inline(always)]
-    fn dot_finish(self) -> Self {
-        let sums: [i32; 4] = cast(self);
-        cast(sums.map(|halves| ((halves << 16 >> 16) + (halves >> 16)) as f32))
-    }
-    #[inline(always)]
-    fn dot_times(self, weights: Self) -> Self {
-        let (sums, weights): ([i16; 8], [i16; 8]) = (cast(self), cast(weights));
-        let product = |i: usize| i32::from(sums[i]) * i32::from(weights[i]);
-        cast::<[i32; 4], _>(from_fn(|i| product(2 * i).wrapping_add(product(2 * i + 1))))
     }
     #[inline(always)]
     fn dot_wrapped(self, start: Self, weight: Self) -> Self {
@@ -286,23 +224,8 @@ impl Simd for Portable {
         (0..4).map(|i| u32::from(self.0[i] != 0) << i).sum::<u32>()
     }
     #[inline(always)]
-    fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) {
-        for (register, mark) in registers.iter().zip(marks) {
-            mark[0] = (0..4).map(|i| u16::from(register.0[i] as i32 >= least.0[i] as i32)).sum();
-        }
-    }
-    #[inline(always)]
-    fn truncate(self) -> Self {
-        let floats: [f32; 4] = cast(self);
-        cast(floats.map(|x| if x.is_nan() { i32::MIN } else { x.min(LARGEST_INTEGER) as i32 }))
-    }
-    #[inline(always)]
     fn mul(self, other: Self) -> Self {
         self.floats(other, |a, b| a * b)
-    }
-    #[inline(always)]
-    fn mul_add(self, factor: Self, term: Self) -> Self {
-        self.mul(factor).add(term)
     }
     #[inline(always)]
     fn at_most(self, other: Self) -> u32 {

@@ -16,44 +16,6 @@ fn bit(code: &[u64], at: usize) -> bool {
     code[at / 64] >> (at % 64) & 1 == 1
 }
 
-kernel! {
-    /// The first lane of `truncate`.
-    fn truncated(x: f32) -> i32 {
-        bytemuck::cast_slice(&[S::splat_float(x).truncate()])[0]
-    }
-}
-
-kernel! {
-    /// The first lane's dot product, of one group of a query and of a row.
-    fn group_dot(query: [i8; 4], row: [i8; 4]) -> f32 {
-        let row: u32 = bytemuck::cast(row);
-        let query = S::splat(bytemuck::cast::<_, u32>(query) ^ S::QUERY_BYTES.mask());
-        let start = S::zeroed().cancel_bias(S::zeroed(), S::splat(bytemuck::cast(half_sums(&[row]))));
-        bytemuck::cast_slice(&[start.dot_step(query, S::splat(row)).dot_finish()])[0]
-    }
-}
-
-#[test]
-fn truncation_saturates_and_takes_nan_as_the_least() {
-    on_every_level(|level, _| {
-        let floats = [2.9, -2.9, 1e20, f32::INFINITY, -1e20, f32::NEG_INFINITY, f32::NAN];
-        let (most, least) = (simd::LARGEST_INTEGER as i32, i32::MIN);
-        assert_eq!(floats.map(|x| truncated(level, x)), [2, -2, most, most, least, least, least]);
-    });
-}
-
-#[test]
-fn byte_products_are_exact_at_the_limits() {
-    on_every_level(|level, _| {
-        for row in [[-128, 0, 127, 1], [64, 64, 64, 64], [-64, -64, 1, -127]] {
-            for query in [[-128; 4], [127; 4], [-128, 127, 0, -1]] {
-                let dot: f32 = (0..4).map(|i| f32::from(query[i]) * f32::from(row[i])).sum();
-                assert_eq!(group_dot(level, query, row), dot, "{level:?} {query:?} {row:?}");
-            }
-        }
-    });
-}
-
 #[test]
 fn near_codes_are_those_within_the_limit() {
     on_every_level(|level, rng| {
@@ -201,13 +163,8 @@ fn dot_products_match_a_loop() {
 }
 
 #[test]
-fn box_gaps_and_minima_match_a_loop() {
+fn minima_match_a_loop() {
     on_every_level(|level, rng| {
-        let along: [f32; 16] = from_fn(|i| i as f32);
-        let mut gaps = [[0.0; 16]];
-        box_gaps(level, &[[4.0, 9.0], [-3.0, -2.0]], &[along, [1.0; 16]], &mut gaps);
-        assert_eq!(gaps[0], along.map(|x| (x - x.clamp(4.0, 9.0)).powi(2) + 9.0));
-
         let salts: Vec<u64> = (0..37).map(|_| rng.random()).collect();
         let mut minima = vec![1 << 63; 37];
         lower_minima(level, [5, 6], &salts, &mut minima);

@@ -5,7 +5,7 @@ use std::arch::x86_64::*;
 
 use bytemuck::{Pod, Zeroable, cast, pod_read_unaligned};
 
-use super::simd::{CodeLine, LARGEST_INTEGER, Lookups, QueryBytes, Simd};
+use super::simd::{CodeLine, Lookups, Simd};
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(transparent)]
@@ -51,7 +51,6 @@ impl Lookups for Avx2 {
 }
 
 impl Simd for Avx2 {
-    const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
     type Narrow = Self;
 
     intrinsics! {
@@ -59,17 +58,9 @@ impl Simd for Avx2 {
         fn any(self) -> bool { _mm256_testz_si256(self.0, self.0) == 0 }
         fn and(self, other: Self) -> Self { Self(_mm256_and_si256(self.0, other.0)) }
         fn xor(self, other: Self) -> Self { Self(_mm256_xor_si256(self.0, other.0)) }
-        fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self {
-            let change = _mm256_sub_epi16(to.0, from.0);
-            Self(_mm256_add_epi16(self.0, _mm256_mullo_epi16(change, _mm256_set1_epi16(TIMES))))
-        }
         fn dot_step(self, query: Self, row: Self) -> Self {
             Self(opaque(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(query.0, row.0))))
         }
-        fn dot_finish(self) -> Self {
-            cast(_mm256_cvtepi32_ps(_mm256_madd_epi16(self.0, _mm256_set1_epi16(1))))
-        }
-        fn dot_times(self, weights: Self) -> Self { Self(_mm256_madd_epi16(self.0, weights.0)) }
         fn dot_wrapped(self, start: Self, weight: Self) -> Self {
             let sums = _mm256_madd_epi16(_mm256_add_epi16(self.0, start.0), _mm256_set1_epi16(1));
             Self(_mm256_madd_epi16(sums, weight.0))
@@ -101,22 +92,7 @@ impl Simd for Avx2 {
             let lanes = _mm256_cvtepu8_epi32(cast([SET_LANES[bits as usize % 256], [0; 8]]));
             Self(_mm256_permutevar8x32_epi32(self.0, lanes))
         }
-        fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) -> () {
-            // Packing the comparisons to bytes is far cheaper than eight `movemask`s. Packs work
-            // within 128-bit halves, so a register's two halves are joined afterwards.
-            let below = |i: usize| _mm256_cmpgt_epi32(least.0, registers[i].0);
-            let two = |i: usize| _mm256_packs_epi32(below(i), below(i + 1));
-            let (a, b) = (_mm256_packs_epi16(two(0), two(2)), _mm256_packs_epi16(two(4), two(6)));
-            let all = _mm256_and_si256(_mm256_blend_epi32::<0xf0>(a, b), _mm256_permute2x128_si256::<0x21>(a, b));
-            *marks = cast(_mm256_xor_si256(all, _mm256_set1_epi32(-1)));
-        }
-        fn truncate(self) -> Self {
-            Self(_mm256_cvttps_epi32(_mm256_min_ps(_mm256_set1_ps(LARGEST_INTEGER), cast(self))))
-        }
         fn mul(self, other: Self) -> Self { cast(_mm256_mul_ps(cast(self), cast(other))) }
-        fn mul_add(self, factor: Self, term: Self) -> Self {
-            cast(_mm256_fmadd_ps(cast(self), cast(factor), cast(term)))
-        }
         fn at_most(self, other: Self) -> u32 {
             _mm256_movemask_ps(_mm256_cmp_ps::<_CMP_LE_OQ>(cast(self), cast(other))) as u32
         }
@@ -148,7 +124,6 @@ impl<const FULL: bool> Avx512<FULL> {
 impl<const FULL: bool> Simd for Avx512<FULL> {
     const COUNTS_BITS: bool = true;
     const SPARE_REGISTERS: usize = 20;
-    const QUERY_BYTES: QueryBytes = QueryBytes::Biased;
     type Narrow = Avx2;
 
     intrinsics! {
@@ -176,30 +151,11 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
             let firsts = (255 / ((1u32 << WORDS) - 1)) as u8;
             _mm512_mask_cmple_epu64_mask(firsts, sums, _mm512_set1_epi64(limit.into())).into()
         }
-        fn dot_offset<const TIMES: i16>(self, from: Self, to: Self) -> Self {
-            let change = _mm512_sub_epi16(to.0, from.0);
-            Self(if FULL {
-                _mm512_add_epi32(self.0, _mm512_madd_epi16(change, _mm512_set1_epi16(TIMES)))
-            } else {
-                _mm512_add_epi16(self.0, _mm512_mullo_epi16(change, _mm512_set1_epi16(TIMES)))
-            })
-        }
         fn dot_step(self, query: Self, row: Self) -> Self {
             Self(if FULL {
                 _mm512_dpbusd_epi32(self.0, query.0, row.0)
             } else {
                 _mm512_add_epi16(self.0, _mm512_maddubs_epi16(query.0, row.0))
-            })
-        }
-        fn dot_finish(self) -> Self {
-            let sums = if FULL { self.0 } else { _mm512_madd_epi16(self.0, _mm512_set1_epi16(1)) };
-            cast(_mm512_cvtepi32_ps(sums))
-        }
-        fn dot_times(self, weights: Self) -> Self {
-            Self(if FULL {
-                _mm512_mullo_epi32(self.0, _mm512_srai_epi32::<16>(weights.0))
-            } else {
-                _mm512_madd_epi16(self.0, weights.0)
             })
         }
         fn dot_wrapped(self, start: Self, weight: Self) -> Self {
@@ -232,18 +188,7 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
         fn nonzero(self) -> u32 { _mm512_test_epi32_mask(self.0, self.0).into() }
         // The form that zeroes the other lanes waits for its target register on Zen 4 and 5.
         fn compress(self, bits: u32) -> Self { Self(_mm512_mask_compress_epi32(self.0, bits as u16, self.0)) }
-        fn mark_at_least(registers: [Self; 8], least: Self, marks: &mut [[u16; 2]; 8]) -> () {
-            for i in 0..8 {
-                marks[i][0] = _mm512_cmpge_epi32_mask(registers[i].0, least.0);
-            }
-        }
-        fn truncate(self) -> Self {
-            Self(_mm512_cvttps_epi32(_mm512_min_ps(_mm512_set1_ps(LARGEST_INTEGER), cast(self))))
-        }
         fn mul(self, other: Self) -> Self { cast(_mm512_mul_ps(cast(self), cast(other))) }
-        fn mul_add(self, factor: Self, term: Self) -> Self {
-            cast(_mm512_fmadd_ps(cast(self), cast(factor), cast(term)))
-        }
         fn at_most(self, other: Self) -> u32 {
             _mm512_cmp_ps_mask::<_CMP_LE_OQ>(cast(self), cast(other)).into()
         }

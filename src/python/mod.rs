@@ -8,6 +8,7 @@ mod lookups;
 mod queries;
 mod ragged;
 mod rows;
+mod screens;
 mod segment;
 mod sizes;
 mod trees;

@@ -1,15 +1,18 @@
-use numpy::{Element, PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use std::path::PathBuf;
+
+use numpy::{Element, PyArray1, PyReadonlyArray1};
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedStr;
 use pyo3::types::{PyList, PyString};
 
 use super::context::PyCallContext;
-use super::rows::{Ids, PyMetric, PyRows, flat, row_numbers};
+use super::rows::{Ids, PyMetric, PyRows, row_numbers};
+use super::screens::{PyAxes, PyShape};
 use crate::base::{Allowance, Array, Error, Key, Result, require, rng_stream, try_vec};
 use crate::family::{Family, Kind, Shape};
 use crate::fastscan::FastScan;
-use crate::screen::{self, Axes, BitScreen, CellScreen, KdTree, Screen, Stages, TileScreen};
-use crate::space::Frame;
+use crate::screen::ivf::Blueprint;
+use crate::screen::{BitScreen, InvertedFile, KdTree, Screen};
 use crate::store::{Costs, Method, Segment};
 use crate::table::Tables;
 
@@ -68,29 +71,6 @@ impl Layout {
             "minhash" => Kind::MinHash,
             other => return Err(Error::Invalid(format!("unknown family {other:?}"))),
         })
-    }
-}
-
-/// A `planning.pca.Axes`: the centre, the scale and the directions.
-#[derive(FromPyObject)]
-struct PyAxes<'py>(PyReadonlyArray1<'py, f64>, f64, PyReadonlyArray2<'py, f64>);
-
-impl PyAxes<'_> {
-    fn parts(&self, metric: &PyMetric) -> PyResult<(Frame, Array<f64>)> {
-        let centre = Array::copy_of(self.0.as_slice()?)?;
-        let frame =
-            Frame { centre, scale: self.1, unit: metric.0.is_angular() || metric.0.is_product() };
-        Ok((frame, Array::copy_of(flat(&self.2)?)?))
-    }
-}
-
-/// A `planning.cells.Shape`.
-#[derive(FromPyObject)]
-pub struct PyShape(Vec<usize>, usize, usize);
-
-impl From<PyShape> for screen::Shape {
-    fn from(PyShape(stages, centre_stages, tail): PyShape) -> Self {
-        Self { stages, centre_stages, tail }
     }
 }
 
@@ -177,7 +157,21 @@ impl PySegment {
 
     #[getter]
     fn cells(&self) -> usize {
-        if let Some(Screen::Cells(screen)) = &self.0.screen { screen.cells() } else { 0 }
+        self.0.inverted_file().map_or(0, InvertedFile::cells)
+    }
+
+    #[getter]
+    fn regions(&self) -> usize {
+        self.0.inverted_file().map_or(0, |file| file.regions.len())
+    }
+
+    #[getter]
+    fn has_screen(&self) -> bool {
+        self.0.screen.is_some()
+    }
+
+    fn route(&self, metric: &PyMetric) -> &'static str {
+        crate::search::route_name(metric.0, &self.0)
     }
 
     #[getter]
@@ -196,8 +190,8 @@ impl PySegment {
 
     /// The live rows, with near ones together if the screen has such an order.
     fn live_rows_nearby<'py>(&self, py: Python<'py>) -> PyResult<Ids<'py>> {
-        let Some(screen) = &self.0.screen else { return self.live_rows(py) };
-        let rows = screen.order().iter().map(|&row| row as usize);
+        let Some(order) = self.0.screen_order()? else { return self.live_rows(py) };
+        let rows = order.iter().map(|&row| row as usize);
         let live = rows.filter(|&row| row < self.0.len() && self.0.is_live(row));
         array(py, self.0.len(), live.map(|row| row as i64))
     }
@@ -281,41 +275,24 @@ impl PySegment {
         Ok(self.with_screen(Screen::Bits(planes)))
     }
 
-    fn with_axes(
+    fn with_inverted_file(
         &self,
-        metric: &PyMetric,
-        axes: PyAxes,
-        stages: (Vec<u32>, usize, bool),
-        call: &PyCallContext,
-    ) -> PyResult<Self> {
-        let (py, (frame, directions)) = (axes.0.py(), axes.parts(metric)?);
-        let stages = Stages { depths: &stages.0, first_depth: stages.1, fine: stages.2 };
-        let rounded = call.run(py, |context| {
-            let build =
-                if metric.0.is_product() { TileScreen::in_shells } else { TileScreen::build };
-            build(&self.0.rows, Axes::new(frame, directions)?, stages, context)
-        })?;
-        Ok(self.with_screen(Screen::Tiles(Box::new(rounded))))
-    }
-
-    fn with_cells(
-        &self,
-        metric: &PyMetric,
-        axes: PyAxes,
-        shape: PyShape,
+        metric: &Bound<PyMetric>,
+        regions: Vec<(PyAxes, PyShape)>,
+        assignment: &[u8],
         radius: Option<f64>,
+        folder: Option<PathBuf>,
         call: &PyCallContext,
     ) -> PyResult<(Self, [f64; 4])> {
-        let (py, rows, shape) = (axes.0.py(), (metric.0, &self.0.rows), shape.into());
-        let (frame, directions) = axes.parts(metric)?;
-        let (cells, work) = call.run(py, |context| {
-            CellScreen::build(rows, &Axes::new(frame, directions)?, shape, radius, context)
+        let (py, metric) = (metric.py(), metric.get().0);
+        let regions = regions.into_iter().map(|(axes, shape)| Ok((axes.checked()?, shape.into())));
+        let regions = &regions.collect::<PyResult<Vec<_>>>()?;
+        let (file, work) = call.run(py, |context| {
+            let blueprint = Blueprint { regions, assignment, radius, folder: folder.as_deref() };
+            InvertedFile::build(metric, &self.0.rows, blueprint, context)
         })?;
-        Ok((
-            self.with_screen(Screen::Cells(Box::new(cells))),
-            [work.groups, work.strips, work.tails, work.rows]
-                .map(|total| total as f64 / work.queries as f64),
-        ))
+        let totals = [work.groups, work.tails, work.products, work.rows];
+        Ok((self.with_screen(Screen::Ivf(file)), totals.map(|x| x as f64 / work.queries as f64)))
     }
 
     fn with_kd_tree(&self, py: Python, metric: &PyMetric, call: &PyCallContext) -> PyResult<Self> {
@@ -326,14 +303,14 @@ impl PySegment {
 
     fn with_fast_path(
         &self,
+        py: Python,
         metric: &PyMetric,
         axes: PyAxes,
         call: &PyCallContext,
     ) -> PyResult<Self> {
-        let (frame, directions) = axes.parts(metric)?;
-        let fast = call.run(axes.0.py(), |context| {
-            FastScan::build(metric.0, &self.0.rows, &Axes::new(frame, directions)?, context)
-        })?;
+        let axes = axes.checked()?;
+        let fast =
+            call.run(py, |context| FastScan::build(metric.0, &self.0.rows, &axes, context))?;
         Ok(self.changed(|segment| segment.fast = Some(fast.into())))
     }
 
@@ -394,6 +371,11 @@ impl PySegment {
 
     fn with_costs(&self, scan: f64, stream: f64, lookup: f64, entry: f64) -> Self {
         self.changed(|segment| segment.costs = Costs { scan, stream, lookup, entry })
+    }
+
+    #[getter]
+    fn table_costs(&self) -> (f64, f64) {
+        (self.0.costs.lookup, self.0.costs.entry)
     }
 
     fn with_forced_tables(&self) -> Self {

@@ -2,11 +2,11 @@
 
 use pyo3::prelude::*;
 
-use super::segment::PyShape;
+use super::screens::PyShape;
 use crate::family::MAX_SLOT_BITS;
-use crate::kernel::strips::STRIP_ROWS;
-use crate::kernel::{BLOCK_ROWS, TILE_ROWS};
-use crate::screen::{BOX_AXES, BitScreen, ORDER_AXES, Shape, Stages};
+use crate::kernel::{BLOCK_ROWS, blocks};
+use crate::screen::BitScreen;
+use crate::screen::ivf::Shape;
 use crate::table::Tables;
 
 #[pyfunction]
@@ -15,18 +15,7 @@ fn bit_screen_bytes(rows: usize, words: usize) -> usize {
 }
 
 #[pyfunction]
-fn vector_screen_bytes(
-    rows: usize,
-    dim: usize,
-    axes: usize,
-    depths: Vec<u32>,
-    fine: bool,
-) -> usize {
-    Stages { depths: &depths, first_depth: 0, fine }.bytes(rows, dim, axes)
-}
-
-#[pyfunction]
-fn cell_screen_bytes(rows: usize, dim: usize, shape: PyShape) -> usize {
+fn inverted_file_bytes(rows: usize, dim: usize, shape: PyShape) -> usize {
     Shape::from(shape).bytes(rows, dim)
 }
 
@@ -53,12 +42,8 @@ fn table_bytes(
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("MAX_SLOT_BITS", MAX_SLOT_BITS)?;
     module.add("BLOCK_ROWS", BLOCK_ROWS)?;
-    module.add("TILE_ROWS", TILE_ROWS)?;
-    module.add("BOX_AXES", BOX_AXES)?;
-    module.add("STRIP_ROWS", STRIP_ROWS)?;
-    module.add("ORDER_AXES", ORDER_AXES)?;
+    module.add("IVF_BLOCK_ROWS", blocks::BLOCK_ROWS)?;
     module.add_function(wrap_pyfunction!(bit_screen_bytes, module)?)?;
-    module.add_function(wrap_pyfunction!(vector_screen_bytes, module)?)?;
-    module.add_function(wrap_pyfunction!(cell_screen_bytes, module)?)?;
+    module.add_function(wrap_pyfunction!(inverted_file_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(table_bytes, module)?)
 }

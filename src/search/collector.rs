@@ -44,13 +44,11 @@ pub struct Later<'a> {
 }
 
 pub(super) struct Collector<'a> {
-    pub goal: Goal<'a>,
+    goal: Goal<'a>,
     allowance: &'a Allowance,
     pub radii: Vec<f64>,
     /// As in `Request`.
     excluded: &'a [&'a [i64]],
-    /// For each query, ascending, the ids that it kept in an earlier pass over the same rows.
-    met: Vec<Vec<i64>>,
     answers: Vec<Answer>,
 }
 
@@ -62,16 +60,7 @@ impl<'a> Collector<'a> {
         allowance: &'a Allowance,
     ) -> Self {
         let answers = radii.iter().map(|_| Answer::default()).collect();
-        Self { goal, allowance, radii: radii.to_vec(), excluded, met: Vec::new(), answers }
-    }
-
-    /// Before rows are offered a second time: the hits so far will not be kept again.
-    pub fn turn_down_kept(&mut self) {
-        for answer in &self.answers {
-            let mut ids: Vec<_> = answer.hits.iter().map(|hit| hit.id).collect();
-            ids.sort_unstable();
-            self.met.push(ids);
-        }
+        Self { goal, allowance, radii: radii.to_vec(), excluded, answers }
     }
 
     pub fn nearest(&self) -> Option<Nearest> {
@@ -87,9 +76,7 @@ impl<'a> Collector<'a> {
     #[inline]
     pub fn wants(&self, query: usize, id: impl Fn() -> i64) -> bool {
         let Goal::Later(Later { numbers, unasked, components }) = self.goal else {
-            let lacks = |ids: &[i64]| ids.binary_search(&id()).is_err();
-            return self.excluded.get(query).is_none_or(|ids| lacks(ids))
-                && self.met.get(query).is_none_or(|ids| lacks(ids));
+            return self.excluded.get(query).is_none_or(|ids| ids.binary_search(&id()).is_err());
         };
         let (own, other) = (numbers[query], id() as usize);
         (other > own || unasked.get(other) == Some(&true))

@@ -6,7 +6,6 @@ use std::sync::{Mutex, PoisonError};
 use super::distinct::{Distinct, Ranks, in_batches};
 use super::{Hit, Nearest, Request, check_segments};
 use crate::base::{Allowance, CallContext, Result};
-use crate::screen::Screen;
 use crate::space::Metric;
 use crate::store::Segment;
 
@@ -32,7 +31,7 @@ pub fn knn_graph(
     let graph = Mutex::new((allowance.filled(len, 0)?, allowance.filled(len, 0.0)?));
     let parts = segments
         .iter()
-        .map(|segment| Distinct::new(segment, segment.screen.as_ref().map(Screen::order), context))
+        .map(|segment| Distinct::new(segment, segment.screen_order()?.as_deref(), context))
         .collect::<Result<Vec<_>>>()?;
     let asked = Nearest { k: k + usize::from(!itself), ..wanted };
     in_batches(&parts, (BATCH_HITS / asked.k.max(1)).max(1), context, |own, batch| {

@@ -13,14 +13,13 @@ const PATIENCE: f64 = 16.0;
 /// A query's size over the mean, from which on it sets most bits of its signature.
 const SATURATED: f64 = 4.0;
 
-/// Offers `target` every row that it can want for the queries numbered `which`, except for the
+/// Offers `target` every row that it can want for the queries, except for the
 /// queries that it returns, which are left to a scan. The target may turn down `excluded` live rows
 /// for each query, so that many more of the nearest are offered.
 pub(super) fn search(
     metric: Metric,
     (segment, lists): (&Segment, &Lists),
     queries: &Rows,
-    which: &[usize],
     excluded: usize,
     target: &mut impl Target,
     context: &CallContext,
@@ -31,7 +30,7 @@ pub(super) fn search(
     // What the prefix filter has saved this batch so far. Once that is clearly negative, the rest
     // scan, so queries that all defeat it cost little more than their scans.
     let mut saved = PATIENCE * if metric.finds_excerpts() { unscreened } else { scan };
-    for &number in which {
+    for number in 0..queries.len() {
         context.check()?;
         let (query, radius) = (queries.row(number), target.radius(number));
         let own_scan = match query.size() as f64 / mean_size {
@@ -40,7 +39,7 @@ pub(super) fn search(
             // So do those of the larger rows, which may hold an excerpt.
             _ if metric.finds_excerpts() => unscreened,
             ratio => scan * ratio.max(0.5),
-        } + segment.costs.stream / which.len() as f64;
+        } + segment.costs.stream / queries.len() as f64;
         let scored = lists.is_whole() && (target.nearest().is_some() || !lists.covers(0.0));
         let answered = if scored {
             let scorer = match &mut scorer {

@@ -1,4 +1,4 @@
-//! Finding one segment's hits on the chosen route. Each route offers every row within the radius
+//! Finding the segments' hits on their routes. Each route offers every row within the radius
 //! exactly once, and the rows offered are measured exactly.
 
 use super::collector::Collector;
@@ -6,7 +6,7 @@ use super::route::{self, Lookup, Route, Task};
 use super::{Hit, listed};
 use crate::base::{CallContext, Result};
 use crate::kernel::{level, near_codes, prefetch};
-use crate::screen::{Nearest, Screen, Target};
+use crate::screen::{Nearest, Screen, Target, ivf};
 use crate::space::{Dense, Metric, Rows};
 use crate::store::Segment;
 use crate::table::Tables;
@@ -30,6 +30,8 @@ pub(super) struct Start {
 /// Measures the rows that a route offers, and hands on the hits.
 struct Measurer<'a, 'b> {
     metric: Metric,
+    /// Those that are searched together, and the one whose rows are being offered.
+    segments: &'a [&'a Segment],
     segment: &'a Segment,
     queries: &'a Rows,
     start: Start,
@@ -68,6 +70,14 @@ impl Target for Measurer<'_, '_> {
         Some(self.segment.rows.clone())
     }
 
+    fn turn_to(&mut self, segment: usize) {
+        self.segment = self.segments[segment];
+    }
+
+    fn tighten(&mut self) {
+        self.collector.tighten();
+    }
+
     #[inline]
     fn prefetch_query(&self, query: usize) {
         prefetch(self.queries.row(query).bytes(), 14);
@@ -102,15 +112,13 @@ impl Target for Measurer<'_, '_> {
 
 pub(super) fn search(
     metric: Metric,
-    segment: &Segment,
+    segments: &[&Segment],
     queries: &Rows,
     start: Start,
     collector: &mut Collector,
     context: &CallContext,
 ) -> Result<()> {
-    if segment.live() == 0 || queries.is_empty() {
-        return Ok(());
-    }
+    let Some(&segment) = segments.first().filter(|_| !queries.is_empty()) else { return Ok(()) };
     let wide = queries.dense().map(Dense::widened).transpose()?.flatten().map(Rows::Dense);
     let queries = wide.as_ref().unwrap_or(queries);
     let numbers: Vec<_> = (0..queries.len()).collect();
@@ -123,6 +131,7 @@ pub(super) fn search(
     };
     let mut all = Measurer {
         metric,
+        segments,
         segment,
         queries,
         start,
@@ -131,61 +140,79 @@ pub(super) fn search(
         context,
         unchecked_bytes: 0,
     };
-    let Lookup { tables, limit, setup } = match route::choose(metric, segment, task) {
-        Route::LiveRows => return all.measure_live(),
-        Route::Scan => return all.without_tables(&numbers),
-        Route::FastScan { index, k, effort } => {
-            return index.search((metric, queries), k, effort, &mut all, context);
+    // The inverted files go last and together, since any of them may hold a query's neighbours.
+    let (mut together, mut files) = (Vec::new(), Vec::new());
+    for alone in segments.chunks(1).filter(|alone| alone[0].live() > 0) {
+        (all.segments, all.segment) = (alone, alone[0]);
+        match route::choose(metric, alone[0], task) {
+            Route::Screen(Screen::Ivf(file)) => {
+                together.push(alone[0]);
+                files.push(file);
+            }
+            route => all.follow(route)?,
         }
-        Route::Tables(lookup) => lookup,
-    };
-    let (covered, mut scanned): (Vec<_>, Vec<_>) =
-        numbers.iter().partition(|&&query| all.radius(query) <= tables.radius);
-    let mut crowded = Vec::new();
-    all.on_some(&covered, |some| some.look_up(tables, limit, &mut crowded))?;
-    let excess: f64 = crowded.iter().map(|(_, cost)| cost - limit).sum();
-    let crowded: Vec<_> = crowded.into_iter().map(|(query, _)| query).collect();
-    if scanned.is_empty() && excess < setup {
-        return all.on_some(&crowded, |some| some.look_up(tables, f64::INFINITY, &mut Vec::new()));
+        all.tighten();
     }
-    scanned.extend(crowded);
-    scanned.sort_unstable();
-    all.without_tables(&scanned)
+    if files.is_empty() {
+        return Ok(());
+    }
+    ivf::search(&files, metric, queries, &mut Measurer { segments: &together, ..all }, context)
+        .map(drop)
 }
 
 impl Measurer<'_, '_> {
-    /// Runs `route` on the queries `numbers`, which ascend.
-    fn on_some(
-        &mut self,
-        numbers: &[usize],
-        route: impl FnOnce(&mut Measurer) -> Result<()>,
-    ) -> Result<()> {
-        if numbers.is_empty() {
-            Ok(())
-        } else if numbers.len() == self.queries.len() {
-            route(self)
-        } else {
-            let queries = &self.queries.take(numbers)?;
-            route(&mut Measurer { queries, numbers, collector: &mut *self.collector, ..*self })
+    fn follow(&mut self, route: Route) -> Result<()> {
+        let Self { metric, segment, queries, context, .. } = *self;
+        match route {
+            Route::LiveRows => self.measure_live(),
+            Route::EveryRow => match &segment.rows {
+                Rows::Bits(_, codes) if metric.counts_bits() => self.scan_codes(codes),
+                _ => self.measure_live(),
+            },
+            Route::Screen(screen) => screen.scan(metric, queries, self, context),
+            Route::Lists(lists) => {
+                let excluded = self.collector.most_excluded();
+                let left =
+                    listed::search(metric, (segment, lists), queries, excluded, self, context)?;
+                self.on_some(&left, |some| some.follow(route::scan(segment)))
+            }
+            Route::Tables(lookup) => self.look_up_or_scan(lookup),
+            Route::FastScan { index, k, effort } => {
+                index.search((metric, queries), k, effort, self, context)
+            }
         }
     }
 
-    /// Answers the queries `numbers` from the inverted index where that pays, and else by a scan.
-    fn without_tables(&mut self, numbers: &[usize]) -> Result<()> {
-        let Self { metric, segment, queries, context, .. } = *self;
-        let Some(lists) = &segment.lists else { return self.on_some(numbers, |some| some.scan()) };
-        let excluded = self.collector.most_excluded();
-        let left =
-            listed::search(metric, (segment, lists), queries, numbers, excluded, self, context)?;
-        self.on_some(&left, |some| some.scan())
+    /// Tables answer the queries within their radius, unless the buckets are crowded.
+    fn look_up_or_scan(&mut self, Lookup { tables, limit, setup }: Lookup) -> Result<()> {
+        let (covered, mut scanned): (Vec<_>, Vec<_>) =
+            (0..self.queries.len()).partition(|&query| self.radius(query) <= tables.radius);
+        let mut crowded = Vec::new();
+        self.on_some(&covered, |some| some.look_up(tables, limit, &mut crowded))?;
+        let excess: f64 = crowded.iter().map(|(_, cost)| cost - limit).sum();
+        let crowded: Vec<_> = crowded.into_iter().map(|(at, _)| covered[at]).collect();
+        if scanned.is_empty() && excess < setup {
+            return self.on_some(&crowded, |some| some.look_up(tables, f64::INFINITY, &mut vec![]));
+        }
+        scanned.extend(crowded);
+        scanned.sort_unstable();
+        self.on_some(&scanned, |some| some.follow(route::without_tables(some.segment)))
     }
 
-    fn scan(&mut self) -> Result<()> {
-        let (segment, queries, context) = (self.segment, self.queries, self.context);
-        match (&segment.screen, &segment.rows) {
-            (Some(screen), _) => screen.scan(self.metric, queries, self, context),
-            (None, Rows::Bits(_, codes)) if self.metric.counts_bits() => self.scan_codes(codes),
-            (None, _) => self.measure_live(),
+    /// Runs `route` on some of the queries, which ascend.
+    fn on_some(
+        &mut self,
+        which: &[usize],
+        route: impl FnOnce(&mut Measurer) -> Result<()>,
+    ) -> Result<()> {
+        if which.is_empty() {
+            Ok(())
+        } else if which.len() == self.queries.len() {
+            route(self)
+        } else {
+            let queries = &self.queries.take(which)?;
+            let numbers = &which.iter().map(|&query| self.numbers[query]).collect::<Vec<_>>();
+            route(&mut Measurer { queries, numbers, collector: &mut *self.collector, ..*self })
         }
     }
 
@@ -239,17 +266,13 @@ impl Measurer<'_, '_> {
         for first in (0..queries.len()).step_by(at_once) {
             let some = queries.slice(first..queries.len().min(first + at_once));
             let slots = tables.slots(&some, 0..tables.count());
-            let fine = match &self.segment.screen {
-                Some(Screen::Tiles(screen)) => Some((screen, screen.fine_queries(&some))),
-                _ => None,
-            };
             for (i, slots) in slots.chunks(tables.count()).enumerate() {
                 self.context.check()?;
                 let (query, radius) = (first + i, self.radius(first + i));
                 buckets.clear();
                 let cost = tables.probe(0, slots, &mut buckets) as f64 * self.segment.costs.entry;
                 if cost > limit {
-                    crowded.push((self.numbers[query], cost));
+                    crowded.push((query, cost));
                     continue;
                 }
                 for bucket in buckets
@@ -262,9 +285,6 @@ impl Measurer<'_, '_> {
                 }
                 tables.candidates(&buckets, queries.row(query), radius, &mut rows);
                 drop_repeats(&mut rows, self.segment.len(), &mut seen);
-                if let Some((screen, fine)) = &fine {
-                    screen.sift(self.metric, fine.get(i), radius, &mut rows);
-                }
                 self.offer_all(query, &rows)?;
             }
         }

@@ -28,7 +28,7 @@ pub use graph::knn_graph;
 pub use join::{Link, Pairs, crowded, distances, distinct, duplicates, groups, pairs};
 pub use likely::{Promise, likely};
 pub use pool::Pool;
-pub use route::fast_path;
+pub use route::{fast_path, route_name};
 pub use sample::sample;
 
 use std::ops::Range;
@@ -43,12 +43,6 @@ use route::{Route, Task};
 
 /// Queries that share one pass over the rows. More would no longer fit in the second-level cache.
 const BATCH: usize = 1024;
-/// A factor c so large that a search of cells reads only the nearest few.
-const GLANCE: f64 = 1e6;
-/// So many rows are searched to the end about as quickly as cells are glanced at.
-const QUICK_ROWS: usize = 256;
-/// Fewer rows have another segment's axes. For a new topic, a glance along those finds little.
-const OWN_AXES_ROWS: usize = 4096;
 /// Nanoseconds of work that repay a thread.
 const WORTH_A_THREAD: f64 = 200_000.0;
 
@@ -114,44 +108,14 @@ impl Request<'_> {
         context: &CallContext,
     ) -> Result<Vec<Answer>> {
         let mut collector = Collector::new(goal, self.radii, self.excluded, allowance);
-        let search = |segment: &Segment, collector: &mut Collector| -> Result<()> {
-            measure::search(
-                self.metric,
-                segment,
-                self.queries,
-                Start::default(),
-                collector,
-                context,
-            )?;
-            collector.tighten();
-            Ok(())
-        };
-        // A query's neighbours may all lie in a later segment, as when rows of a new topic were added.
-        // Searched first, the large one would then have a radius that rules out nothing.
-        let mut left = self.segments.to_vec();
-        if let Goal::Nearest(wanted @ Nearest { effort: None, .. }) = goal
-            && let [first, later @ ..] = self.segments
-            && !later.is_empty()
-            && first.rows.dense().is_some()
-        {
-            // Large cells are glanced at. The other later segments are searched to the end, once,
-            // and all but the smallest need a radius from the first for that.
-            let (celled, whole): (Vec<_>, Vec<_>) = later
-                .iter()
-                .partition(|segment| route::has_cells(segment) && segment.len() >= OWN_AXES_ROWS);
-            let needs_first = route::has_cells(first)
-                && whole.iter().any(|segment: &&Segment| segment.len() > QUICK_ROWS);
-            collector.goal = Goal::Nearest(Nearest { c: GLANCE, ..wanted });
-            let mut glanced = needs_first.then_some(first).into_iter().chain(&celled);
-            glanced.try_for_each(|segment| search(segment, &mut collector))?;
-            collector.goal = goal;
-            whole.iter().try_for_each(|segment| search(segment, &mut collector))?;
-            left = [vec![*first], celled].concat();
-            if needs_first || left.len() > 1 {
-                collector.turn_down_kept();
-            }
-        }
-        left.iter().try_for_each(|segment| search(segment, &mut collector))?;
+        measure::search(
+            self.metric,
+            self.segments,
+            self.queries,
+            Start::default(),
+            &mut collector,
+            context,
+        )?;
         collector.finish(context)
     }
 

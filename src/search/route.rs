@@ -1,8 +1,9 @@
-//! Choosing between a segment's hash tables and a scan. Every route finds the same rows, so only
+//! Choosing a query's way through a segment. Every route finds the same rows, so only
 //! speed depends on the choice, but for `Task::Approximate` and `Task::Likely`.
 //! Costs are in nanoseconds.
 
 use crate::fastscan::FastScan;
+use crate::lists::Lists;
 use crate::screen::Screen;
 use crate::space::Metric;
 use crate::store::{Method, Segment};
@@ -34,12 +35,19 @@ pub(super) enum Task {
 pub(super) enum Route<'a> {
     /// Measure each live row: few are left when most are removed or not allowed.
     LiveRows,
-    /// Go through the screen, if there is one.
-    Scan,
+    /// Measure every row, since nothing is built.
+    EveryRow,
+    Screen(&'a Screen),
+    /// Look up posting lists, and scan for the queries that they do not help.
+    Lists(&'a Lists),
     /// Look up the queries whose radius the tables were planned for.
     Tables(Lookup<'a>),
     /// Estimate distances. This alone may miss rows that are wanted.
-    FastScan { index: &'a FastScan, k: usize, effort: f64 },
+    FastScan {
+        index: &'a FastScan,
+        k: usize,
+        effort: f64,
+    },
 }
 
 #[derive(Clone, Copy)]
@@ -55,8 +63,8 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
     let costs = segment.costs;
     let scan = match task {
         Task::Balls(queries) => costs.scan + costs.stream / queries as f64,
-        Task::Approximate(_) if has_cells(segment) => {
-            return unless_few_are_live(metric, segment, Route::Scan, costs.scan);
+        Task::Approximate(_) if segment.inverted_file().is_some() => {
+            return unless_few_are_live(metric, segment, self::scan(segment), costs.scan);
         }
         Task::Approximate(queries) => return choose(metric, segment, Task::Balls(queries)),
         Task::Likely { queries, k, effort } => {
@@ -77,7 +85,7 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
         (Some(tables), Method::Cheapest) if costs.lookup < scan => {
             (Route::Tables(Lookup { tables, limit: costs.scan, setup: costs.stream }), costs.lookup)
         }
-        _ => (Route::Scan, scan),
+        _ => (without_tables(segment), scan),
     };
     match task {
         Task::Balls(_) => unless_few_are_live(metric, segment, route, cost),
@@ -85,8 +93,24 @@ pub(super) fn choose(metric: Metric, segment: &Segment, task: Task) -> Route<'_>
     }
 }
 
-pub(super) fn has_cells(segment: &Segment) -> bool {
-    matches!(segment.screen, Some(Screen::Cells(_)))
+pub(super) fn without_tables(segment: &Segment) -> Route<'_> {
+    segment.lists.as_ref().map_or_else(|| scan(segment), Route::Lists)
+}
+
+pub(super) fn scan(segment: &Segment) -> Route<'_> {
+    segment.screen.as_ref().map_or(Route::EveryRow, Route::Screen)
+}
+
+/// The route of a large batch within the planned radius, as `Plan` names it.
+pub fn route_name(metric: Metric, segment: &Segment) -> &'static str {
+    match choose(metric, segment, Task::Balls(usize::MAX)) {
+        Route::LiveRows | Route::EveryRow => "every row",
+        Route::Screen(Screen::Bits(_)) => "bit planes",
+        Route::Screen(Screen::Tree(_)) => "k-d tree",
+        Route::Screen(Screen::Ivf(_)) | Route::FastScan { .. } => "inverted file",
+        Route::Lists(_) => "posting lists",
+        Route::Tables(_) => "hash tables",
+    }
 }
 
 /// The segment's fast path, if it has one that pays for the `k` nearest.

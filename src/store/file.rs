@@ -5,11 +5,11 @@ use std::fs::File;
 use std::io::{Read, Write};
 
 use bytemuck::{Pod, Zeroable, bytes_of, cast_slice};
-use memmap2::Mmap;
 
 use super::{Segment, format1, format2};
 use crate::base::{
-    Array, Blob, BlobReader, BlobWriter, Buffer, CallContext, Error, Result, intact, try_vec,
+    Array, Blob, BlobReader, BlobWriter, Buffer, CallContext, Error, Result, intact, mapped,
+    try_vec,
 };
 
 const MAGIC: [u8; 8] = *b"\x89RANN\r\n\x1a";
@@ -93,13 +93,6 @@ pub fn write_blobs(blobs: &[Blob], out: &mut impl Write, context: &CallContext) 
 pub enum Source<'a> {
     Stream(&'a mut (dyn Read + Send), usize),
     Mapped(Array<u8>),
-}
-
-#[allow(unsafe_code)]
-pub(super) fn mapped(file: &File) -> Result<Array<u8>> {
-    // SAFETY: the mapping is read-only, `save` replaces a file and never writes into it, and a spool
-    // only appends. The docs tell users that nothing else may write into a mapped file.
-    Ok(unsafe { Mmap::map(file) }?.into())
 }
 
 impl Source<'_> {

@@ -2,7 +2,7 @@
 
 use super::{Costs, Method, Segment};
 use crate::base::{BlobReader, Result};
-use crate::screen::{BitScreen, Screen, TileScreen};
+use crate::screen::{BitScreen, Screen};
 use crate::space::Rows;
 use crate::table::Tables;
 
@@ -18,7 +18,7 @@ fn read_segment(from: &mut BlobReader) -> Result<Segment> {
     let (ids, by_id, tombstones) = (from.array()?, from.shaped(&[ranked])?, from.shaped(&[masks])?);
     let labels = (labelled > 0).then(|| from.ragged()).transpose()?;
     let mut segment = Segment::restored(rows, ids, by_id, labels, tombstones)?;
-    segment.screen = (screened > 0).then(|| read_screen(from, &segment.rows)).transpose()?;
+    segment.screen = if screened > 0 { read_screen(from, &segment.rows)? } else { None };
     segment.tables =
         (0..tables).map(|_| Tables::read(from, &segment.rows, false)).collect::<Result<_>>()?;
     segment.costs = Costs { scan, stream, lookup, entry };
@@ -29,10 +29,16 @@ fn read_segment(from: &mut BlobReader) -> Result<Segment> {
     Ok(segment)
 }
 
-fn read_screen(from: &mut BlobReader, of: &Rows) -> Result<Screen> {
-    Ok(if of.is_vectors() {
-        Screen::Tiles(Box::new(TileScreen::read(from, of)?))
-    } else {
-        Screen::Bits(BitScreen::read(from, of)?)
-    })
+fn read_screen(from: &mut BlobReader, of: &Rows) -> Result<Option<Screen>> {
+    if of.is_vectors() {
+        return skip_tiles(from).map(|()| None);
+    }
+    Ok(Some(Screen::Bits(BitScreen::read(from, of)?)))
+}
+
+/// Earlier releases screened vectors in tiles. `load` builds an inverted file in their place.
+pub(super) fn skip_tiles(from: &mut BlobReader) -> Result<()> {
+    from.skip(3)?;
+    let [_, has_fine_codes] = from.counts()?;
+    from.skip(7 + has_fine_codes.min(1))
 }

@@ -5,11 +5,13 @@
 
 use std::fmt::Write;
 
+use super::format1::skip_tiles;
 use super::{Costs, Method, Segment};
 use crate::base::{Array, BlobReader, BlobWriter, Error, Result, intact};
 use crate::fastscan::FastScan;
 use crate::lists::Lists;
-use crate::screen::{BitScreen, CellScreen, KdTree, Screen, TileScreen};
+use crate::screen::ivf::Region;
+use crate::screen::{BitScreen, InvertedFile, KdTree, Screen};
 use crate::space::{RowKind, Rows};
 use crate::table::Tables;
 use crate::tree::Forest;
@@ -50,16 +52,11 @@ impl Sections {
         }
         match &segment.screen {
             Some(Screen::Bits(screen)) => self.add("bit-screen", |out| screen.write(out))?,
-            Some(Screen::Tiles(screen)) => {
-                self.add("tile-screen", |out| screen.write(out))?;
-                if let Some(shells) = screen.shells() {
-                    self.add("shells", |out| {
-                        out.array(shells);
-                        Ok(())
-                    })?;
+            Some(Screen::Ivf(file)) => {
+                for region in &file.regions {
+                    self.add("ivf-region", |out| region.write(out))?;
                 }
             }
-            Some(Screen::Cells(screen)) => self.add("cells", |out| screen.write(out))?,
             Some(Screen::Tree(tree)) => self.add("k-d-tree", |out| tree.write(out))?,
             None => {}
         }
@@ -122,15 +119,12 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
         "labels" => intact(segment.labels.insert(from.ragged()?).count() == rows.len(), "labels")?,
         "label-order" => segment.by_label = from.row_numbers(&[rows.len()], rows.len())?,
         "bit-screen" => segment.screen = Some(Screen::Bits(BitScreen::read(from, rows)?)),
-        "tile-screen" => {
-            segment.screen = Some(Screen::Tiles(Box::new(TileScreen::read(from, rows)?)))
-        }
-        "cells" => segment.screen = Some(Screen::Cells(Box::new(CellScreen::read(from, rows)?))),
+        "ivf-region" => add_region(Region::read(from, rows)?, segment),
         "k-d-tree" => segment.screen = Some(Screen::Tree(KdTree::read(from, rows)?)),
-        "shells" => match &mut segment.screen {
-            Some(Screen::Tiles(screen)) => screen.read_shells(from)?,
-            _ => intact(false, "shells")?,
-        },
+        // Only earlier releases wrote these three.
+        "cells" => add_region(Region::read_cells(from, rows)?, segment),
+        "tile-screen" => skip_tiles(from)?,
+        "shells" => from.skip(1)?,
         "fast-scan" => segment.fast = Some(FastScan::read(from, rows)?.into()),
         "lists" => segment.lists = Some(Lists::read(from, rows)?),
         "tables" => segment.tables.push(Tables::read(from, rows, false)?),
@@ -140,6 +134,13 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
         _ => return Err(unknown(name)),
     }
     Ok(())
+}
+
+fn add_region(region: Region, segment: &mut Segment) {
+    match &mut segment.screen {
+        Some(Screen::Ivf(file)) => file.regions.push(region),
+        screen => *screen = Some(Screen::Ivf(InvertedFile { regions: vec![region] })),
+    }
 }
 
 fn unknown(name: &str) -> Error {

@@ -1,12 +1,13 @@
 //! A segment: immutable rows with their ids, labels and tombstones, and what was built on them.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::base::{Array, Buffer, Error, Ragged, Result, intact, require};
 use crate::fastscan::FastScan;
 use crate::lists::Lists;
-use crate::screen::Screen;
+use crate::screen::{InvertedFile, Screen};
 use crate::space::Rows;
 use crate::table::Tables;
 use crate::tree::Forest;
@@ -231,6 +232,15 @@ impl Segment {
         let forests = self.forests.iter().map(Forest::bytes);
         let others = others.chain(self.fast.as_deref().map(FastScan::bytes));
         others.chain(self.tables.iter().map(Tables::bytes)).chain(forests).sum()
+    }
+
+    pub fn inverted_file(&self) -> Option<&InvertedFile> {
+        if let Some(Screen::Ivf(file)) = &self.screen { Some(file) } else { None }
+    }
+
+    /// As `Screen::order`, if there is a screen.
+    pub fn screen_order(&self) -> Result<Option<Cow<'_, [u32]>>> {
+        self.screen.as_ref().map(Screen::order).transpose()
     }
 
     pub fn with_lists(&self, lists: Lists) -> Self {

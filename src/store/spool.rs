@@ -6,8 +6,7 @@ use std::path::Path;
 
 use bytemuck::cast_slice;
 
-use super::file::mapped;
-use crate::base::{Array, Error, Ragged, Result, require};
+use crate::base::{Array, Error, Ragged, Result, mapped, require};
 use crate::space::{RowKind, Rows};
 
 pub struct SetSpool {

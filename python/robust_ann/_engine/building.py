@@ -15,7 +15,6 @@ from .._types import Floats
 from ..planning import tables
 from ..planning.layout import Layout, readable_bytes
 from ..planning.profile import Profile, binned
-from ..planning.scans import Scan
 from ..planning.tables import Lookup
 from . import listing
 from .screening import Calling, Screener, sample_rows
@@ -81,14 +80,14 @@ def profile_of(
     )
 
 
-def _forced_lookup(profile: Profile, scan: Scan, radius: float, miss: float, memory: int) -> Lookup:
+def _forced_lookup(profile: Profile, radius: float, miss: float, memory: int) -> Lookup:
     # At some radii hashing tells nothing apart, and thousands of tables only repeat the scan.
     worth = 30 * profile.rows * profile.fetch_cost + 1e6
-    lookup = tables.cheapest_lookup(profile, scan, radius, miss, memory, worth)
+    lookup = tables.cheapest_lookup(profile, radius, miss, memory, worth)
     if lookup is None:
-        lookup = tables.cheapest_lookup(profile, scan, radius, miss, 1 << 62, worth)
+        lookup = tables.cheapest_lookup(profile, radius, miss, 1 << 62, worth)
         if lookup is None or profile.rows < _BUCKET_ROWS:
-            lookup = tables.single_bucket(profile, scan, radius)
+            lookup = tables.single_bucket(profile, radius)
     if lookup.bytes > memory:
         raise MemoryError(
             f"tables for {profile.rows:,} rows would take {readable_bytes(lookup.bytes)}, and none "
@@ -108,8 +107,10 @@ def build(
     memory: int,
     key: bytes,
     calling: Calling,
+    folder: str | None = None,
 ) -> tuple[_core.Segment, Built]:
-    """Gives `segment` a screen and tables as they pay, within `memory` and the allowed `miss`."""
+    """Gives `segment` a screen and tables as they pay, within `memory` and the allowed `miss`. An
+    inverted file goes to scratch files in `folder`, if that is given."""
     rows = segment.rows
     if space.is_sparse:
         with calling("building the inverted index") as context:
@@ -119,7 +120,7 @@ def build(
         profile = profile_of(space, rows, spread, context)
     forced, lookup = method == "tables", None
     room = memory // 2 if forced else memory
-    segment, scan = Screener(space, profile, radius, room, calling).screened(segment, forced)
+    segment, scan = Screener(space, profile, radius, room, folder, calling).screened(segment)
     # Later segments hold at most a quarter as many rows, and their screens must fit too.
     room, untabled = memory - scan.bytes * 5 // 4, scan
     if not forced:
@@ -130,15 +131,15 @@ def build(
         if segment.list_bytes:
             room, untabled = room - segment.list_bytes * 5 // 4, replace(scan, cost=cost, stream=0)
     if radius is not None and forced:
-        lookup = _forced_lookup(profile, scan, radius, miss, memory - scan.bytes)
+        lookup = _forced_lookup(profile, radius, miss, memory - scan.bytes)
     elif radius is not None and method == "auto":
         in_batch = untabled.cost / _BATCH_GAIN
         alone = (untabled.cost + untabled.stream) / _LONE_GAIN
-        lookup = tables.cheapest_lookup(profile, scan, radius, miss, room, max(in_batch, alone))
+        lookup = tables.cheapest_lookup(profile, radius, miss, room, max(in_batch, alone))
         if lookup and lookup.cost > in_batch and lookup.cost + lookup.stream > alone:
             lookup = None
 
-    screened = bool(scan.bytes)
+    screened = segment.has_screen
     if lookup is None:
         return segment.with_costs(scan.cost, scan.stream, 0, 0), Built(screened=screened)
     with calling("building tables") as context:
@@ -147,6 +148,19 @@ def build(
     if forced:
         segment = segment.with_forced_tables()
     return segment, Built(lookup.layout, lookup.miss, screened)
+
+
+def rescreened(
+    segment: _core.Segment, space: Space, radius: float | None, memory: int, calling: Calling
+) -> _core.Segment:
+    """`segment` with a new screen, if one fits. Its tables stay."""
+    with calling("planning") as context:
+        profile = profile_of(space, segment.rows, 0.0, context)
+    try:
+        screened, scan = Screener(space, profile, radius, memory, None, calling).screened(segment)
+    except MemoryError:
+        return segment
+    return screened.with_costs(scan.cost, scan.stream, *segment.table_costs)
 
 
 def like(

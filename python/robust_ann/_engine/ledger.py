@@ -1,9 +1,11 @@
 """An `Index`'s account of its segments, from which its plan and its certificate follow."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from .._inputs.arguments import Settings
+from .._inputs.space import Space
 from .._metrics import Metric
 from ..planning.certificate import (
     INEXACT_NOTE,
@@ -16,6 +18,15 @@ from ..planning.certificate import (
 from ..results import Plan
 from .building import Built
 from .snapshot import Segments
+
+#: For each route of an index that has no hash tables.
+_SUMMARIES = {
+    "every row": "Scans every row directly, and so misses none.",
+    "bit planes": "Scans every row through a screen, and so misses none.",
+    "k-d tree": "Walks a k-d tree, and skips only the rows that cannot matter.",
+    "inverted file": "Keeps rows in {cells}, and skips only those that cannot matter.",
+    "posting lists": "Looks up an inverted index, or scans if that is cheaper, and misses no row.",
+}
 
 
 class Ledger(NamedTuple):
@@ -65,32 +76,23 @@ class Ledger(NamedTuple):
             notes=(*notes, *[SEED_NOTE] * seeded),
         )
 
-    def plan(self, segments: Segments, method: str) -> Plan:
+    def plan(self, space: Space, segments: Segments, method: str) -> Plan:
         size = sum(segment.built_bytes for segment in segments)
+        cells = sum(segment.cells for segment in segments)
+        route = max(segments, key=len).route(space.core) if segments else "every row"
+        planned = partial(Plan, bytes=size, route=route, cells=cells)
         pairs = list(zip(map(len, segments), self.built, strict=True))
         tabled = [(rows, built.layout) for rows, built in pairs if built.layout]
         if not tabled:
-            how = "through a screen" if any(built.screened for built in self.built) else "directly"
-            summary = f"Scans every row {how}, and so misses none."
-            if cells := sum(segment.cells for segment in segments):
-                summary = f"Keeps rows in {cells:,} cells, and skips only those that cannot matter."
-            if any(segment.list_bytes for segment in segments):
-                summary = (
-                    "Looks up an inverted index, or scans if that is cheaper, and misses no row."
-                )
             method = "tables" if method == "tables" and not segments else "scan"
-            return Plan(method=method, tables=0, width=0, miss=0.0, bytes=size, _summary=summary)
+            summary = _SUMMARIES[route].format(cells=f"{cells:,} cell{'s' * (cells != 1)}")
+            return planned(method=method, tables=0, width=0, miss=0.0, _summary=summary)
         layout = max(tabled, key=lambda pair: pair[0])[1]
         miss = max(built.miss for built in self.built)
         summary = f"Looks up {layout}, and scans where that is cheaper. A row within the radius is "
         summary += (
             f"missed with probability at most {rounded_up(miss)}." if miss else "never missed."
         )
-        return Plan(
-            method="tables",
-            tables=layout.tables,
-            width=layout.width,
-            miss=miss,
-            bytes=size,
-            _summary=summary,
+        return planned(
+            method="tables", tables=layout.tables, width=layout.width, miss=miss, _summary=summary
         )

@@ -1,37 +1,22 @@
-"""The merge policy of an `Index`: which segments a change rebuilds, and what they are given.
-
-As in a log-structured merge tree, segments shrink geometrically, so a row is rebuilt O(log n)
-times. Every choice here depends on the rows, and on whether they are in a mapped file, but never on
-a secret, which `Ledger`'s proof needs.
-"""
+"""Carrying out the merge policy: merging segments, and building on them within the risk and the
+memory that are left. Every choice depends on the rows, and never on a secret."""
 
 from contextlib import nullcontext, suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 from .. import _core
 from .._inputs.arguments import Settings
 from .._inputs.space import Space
-from . import building, screening
+from . import building, merge_policy, screening
 from .building import Built
 from .keys import Keys
 from .ledger import Ledger
+from .merge_policy import Size, Treatment
 from .parts import footprint
 from .screening import Calling
 from .snapshot import Segments, Snapshot
 
-#: A segment is merged with the later ones unless it has this many times their rows.
-_SEGMENT_RATIO = 4
-#: To keep adds quick, a last segment below this size is simply appended to...
-_TIP_ROWS = 24
-#: ...later segments below this one (four times it for codes) are scanned as they are...
-_TAIL_ROWS = 64
-#: ...and below this one they take the first segment's kind of screen, unless tables are forced.
-_MINOR_ROWS = 40_000
-#: Vectors of another topic than the first segment's get axes of their own from this size.
-_MINOR_VECTORS = 4096
-#: A mapped segment whose rebuilding would take more memory than this is left in its file. An add
-#: merges with no more than this of mapped segments, or `_SEGMENT_RATIO` times its own size.
-_MAPPED_BYTES = 64 * 10**6
 _PLAIN = Built()
 
 
@@ -46,21 +31,18 @@ class Merger(NamedTuple):
 
     def added(self, now: Snapshot, batch: _core.Segment) -> tuple[Segments, Ledger]:
         segments = now.segments
-        if len(segments) > 1 and len(segments[-1]) < _TIP_ROWS and not segments[-1].built_bytes:
+        if (
+            len(segments) > 1
+            and len(segments[-1]) < merge_policy.TIP_ROWS
+            and not segments[-1].built_bytes
+        ):
             segments, batch = (
                 segments[:-1],
                 _core.Segment.merge((segments[-1], batch), self.context),
             )
-            if len(batch) < _TIP_ROWS:
+            if len(batch) < merge_policy.TIP_ROWS:
                 return (*segments, batch), now.ledger
-        first, rows = len(segments), len(batch)
-        room = max(_MAPPED_BYTES, _SEGMENT_RATIO * footprint(batch))
-        while first and segments[first - 1].live < _SEGMENT_RATIO * rows:
-            room -= footprint(segments[first - 1]) * segments[first - 1].is_mapped
-            if room < 0:
-                break
-            first -= 1
-            rows += segments[first].live
+        first = merge_policy.first_merged([_size(segment) for segment in segments], _size(batch))
         if first < len(segments):
             batch = _core.Segment.merge((*segments[first:], batch), self.context)
         ledger = Ledger(now.ledger.built[:first], now.ledger.highest_risk)
@@ -69,10 +51,9 @@ class Merger(NamedTuple):
     def removed(self, now: Snapshot) -> tuple[Segments, Ledger]:
         segments, ledger = now.segments, now.ledger
         for at, segment in reversed(list(enumerate(now.segments))):
-            # Rebuilding once a quarter is tombstoned frees memory at a constant cost per row.
-            if 4 * segment.live <= 3 * len(segment):
+            if merge_policy.needs_compacting(segment.live, len(segment)):
                 # A file may hold more than memory could. Its tombstones then stay.
-                with suppress(MemoryError) if _stays(segment) else nullcontext():
+                with suppress(MemoryError) if _size(segment).stays else nullcontext():
                     segments, ledger = self._compacted(now.space, segments, ledger, at)
         return segments, ledger
 
@@ -84,19 +65,19 @@ class Merger(NamedTuple):
         if not segments[at].live:
             return others, rest
         left = _core.Segment.merge([segments[at]], self.context)
-        if _stays(segments[at]):
+        if _size(segments[at]).stays:
             needed = segments[at].built_bytes * len(left) // len(segments[at])
             if needed > self._memory_beside(others, left):
                 return segments, ledger
         return self._placed(space, others, rest, left, at)
 
     def with_part(
-        self, now: Snapshot, part: _core.Segment, memory: int, rows_left: int
+        self, now: Snapshot, part: _core.Segment, memory: int, rows_left: int, folder: str | None
     ) -> tuple[Segments, Ledger]:
         """Appends a part of a streamed build, unmerged. It gets the miss that would do for all the
         `rows_left`, its own included, so that the last part has nearly as much as the first."""
         miss = now.ledger.miss_allowed(now.segments, rows_left, self.settings)
-        part, built = self._built(now.space, part, miss, memory)
+        part, built = self._built(now.space, part, miss, memory, folder)
         return _inserted(now.segments, now.ledger, part, built, len(now.segments))
 
     def rekeyed(self, now: Snapshot) -> tuple[Segments, Ledger]:
@@ -109,28 +90,54 @@ class Merger(NamedTuple):
         self, space: Space, others: Segments, ledger: Ledger, segment: _core.Segment, at: int
     ) -> tuple[Segments, Ledger]:
         """Builds on `segment` with the risk and memory that `others` leave, and inserts it."""
-        built, rows, forced = _PLAIN, len(segment), self.method == "tables"
-        tail = _TAIL_ROWS * (4 if space.metric.takes_codes else 1)
-        if rows >= (tail if at else 1 if forced else screening.SCREEN_ROWS):
-            memory = self._memory_beside(others, segment)
-            if at and not forced and self._may_borrow(space, segment, others[0]):
-                segment, built = building.like(segment, others[0], max(memory, 0), self.context)
-            else:
-                miss = ledger.miss_allowed(others, rows, self.settings)
-                segment, built = self._built(space, segment, miss, memory)
+        treatment = merge_policy.treatment(
+            len(segment),
+            is_first=not at,
+            forced=self.method == "tables",
+            codes=space.metric.takes_codes,
+            dense=space.is_dense,
+        )
+        if treatment is Treatment.NOTHING:
+            return _inserted(others, ledger, segment, _PLAIN, at)
+        memory = self._memory_beside(others, segment)
+        if treatment is Treatment.PLANNED or (
+            treatment is Treatment.BORROWED_UNLESS_DRIFTED
+            and self._is_unlike(space, segment, others[0])
+        ):
+            miss = ledger.miss_allowed(others, len(segment), self.settings)
+            segment, built = self._built(space, segment, miss, memory)
+        else:
+            segment, built = building.like(segment, others[0], max(memory, 0), self.context)
         return _inserted(others, ledger, segment, built, at)
 
-    def _may_borrow(self, space: Space, segment: _core.Segment, first: _core.Segment) -> bool:
-        if not space.is_dense or not _MINOR_VECTORS <= len(segment) < _MINOR_ROWS:
-            return len(segment) < _MINOR_ROWS
-        return not screening.have_drifted(space, segment.rows, first.rows, self.context)
+    def _is_unlike(self, space: Space, segment: _core.Segment, first: _core.Segment) -> bool:
+        """Only one region's axes can be borrowed."""
+        is_divided = first.regions > 1 and not space.metric.is_product
+        return is_divided or screening.have_drifted(space, segment.rows, first.rows, self.context)
+
+    def rescreened(self, now: Snapshot) -> tuple[Segments, Ledger]:
+        """Replaces the screens of a saved index that this release no longer reads."""
+        segments, built = list(now.segments), list(now.ledger.built)
+        for at, segment in enumerate(now.segments):
+            if built[at].screened and not segment.has_screen and now.space.is_dense:
+                memory = self._memory_beside(tuple(segments), segment)
+                segments[at] = building.rescreened(
+                    segment, now.space, self.settings.radius, memory, self.calling
+                )
+                built[at] = replace(built[at], screened=segments[at].has_screen)
+        return tuple(segments), now.ledger._replace(built=tuple(built))
 
     def _memory_beside(self, others: Segments, segment: _core.Segment) -> int:
-        built = sum(x.built_bytes for x in others if not _stays(x))
+        built = sum(x.built_bytes for x in others if not _size(x).stays)
         return self.settings.memory_left(built, (*others, segment))
 
     def _built(
-        self, space: Space, segment: _core.Segment, miss: float, memory: int
+        self,
+        space: Space,
+        segment: _core.Segment,
+        miss: float,
+        memory: int,
+        folder: str | None = None,
     ) -> tuple[_core.Segment, Built]:
         return building.build(
             segment,
@@ -141,12 +148,12 @@ class Merger(NamedTuple):
             memory=memory,
             key=self.secrets.fresh(),
             calling=self.calling,
+            folder=folder,
         )
 
 
-def _stays(segment: _core.Segment) -> bool:
-    """Whether a segment is left in its file, where it uses none of `memory`."""
-    return segment.is_mapped and footprint(segment) > _MAPPED_BYTES
+def _size(segment: _core.Segment) -> Size:
+    return Size(segment.live, footprint(segment), segment.is_mapped)
 
 
 def _inserted(

@@ -1,8 +1,9 @@
 """Keeping the rows of a streamed build on disk, and cutting them into parts that fit in memory.
 
 Rows wait in memory until they fill a *run*, which goes to a scratch file. When all have come, the
-runs are divided evenly into *parts*. Each part is built as one segment, and goes to a scratch file
-too. Dense vectors are never read back into the process's own memory: a part shares its runs' pages.
+runs are divided evenly into *parts*, each of which is built as one segment. Dense vectors are never
+read back into the process's own memory: a part shares its runs' pages. If their inverted file does
+not fit either, it is written to scratch files too, so that they nearly always make a single part.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 
 from .. import _core
 from .._inputs.space import Space
-from ..planning.profile import building_bytes
+from .._types import Floats
 from .directory import stored_ids
 from .snapshot import Segments
 
@@ -23,12 +24,19 @@ _RUN_SHARE = 16
 _RUN_BYTES = 32 << 20
 #: The share of the working memory that is left for the caller's batches, and for planning.
 _RESERVE = 0.2
+#: Measured peaks of a build, in bytes for each row, rounded up. Lists are sorted in a copy, and
+#: codes want room for tables, so they also take thrice their own size. An inverted file in memory
+#: also takes two bytes for each axis, of which it has about this many at most.
+_ROW_BYTES, _VECTOR_BYTES, _SPILLED_VECTOR_BYTES = 300, 130, 46
+_MOST_AXES = 384
 
 
 class Runs:
     def __init__(self, folder: str, memory: int) -> None:
         self.folder, self.memory = folder, max(memory, LEAST_MEMORY)
         self.spilled: list[_core.Segment] = []
+        #: Set by `parts`: whether inverted files go to the folder.
+        self.spills_screens = False
 
     def appended(
         self, space: Space, waiting: Segments, batch: _core.Segment, context: _core.CallContext
@@ -56,11 +64,18 @@ class Runs:
     def spill(self, segment: _core.Segment, context: _core.CallContext) -> _core.Segment:
         return _core.spilled(segment, self.folder, context)
 
-    def parts(self, space: Space, waiting: Segments) -> list[Segments]:
+    def parts(self, space: Space, waiting: Segments, may_spill_screens: bool) -> list[Segments]:
         """All the rows, in as few parts of about equal size as fit. The runs are handed over."""
         runs, self.spilled = (*self.spilled, *waiting), []
-        needs = np.cumsum([_need(space, run) for run in runs])
-        count = int(needs[-1] // (self.memory * (1 - _RESERVE))) + 1 if runs else 0
+        if not runs:
+            return []
+        needs, room = _needs(space, runs, False), self.memory * (1 - _RESERVE)
+        has_inverted_file = space.is_dense and (
+            space.metric.is_product or _core.kd_tree_bytes(1, space.dim or 0) is None
+        )
+        if needs[-1] >= room and may_spill_screens and has_inverted_file:
+            needs, self.spills_screens = _needs(space, runs, True), True
+        count = int(needs[-1] // room) + 1
         middles = needs - np.diff(needs, prepend=0) / 2
         cuts = [int(np.searchsorted(middles, needs[-1] * at / count)) for at in range(count)]
         parts = [runs[first:end] for first, end in pairwise([*cuts, len(runs)]) if first < end]
@@ -73,12 +88,18 @@ def footprint(segment: _core.Segment) -> int:
     return segment.stored_bytes + 128 * len(segment)
 
 
-def _need(space: Space, run: _core.Segment) -> float:
-    """The memory that a run's rows take while their part is built."""
-    copied = run.stored_bytes - run.rows.bytes * space.is_dense
-    row_bytes = run.rows.bytes / len(run)
-    dim = (space.dim or 0) if space.is_dense else 0
-    return copied + len(run) * building_bytes(space.metric, space.power, dim, row_bytes)
+def _needs(space: Space, runs: Segments, spills_screens: bool) -> Floats:
+    """The memory that the runs up to each take while they are built as a part."""
+    rows = np.array([len(run) for run in runs])
+    stored = np.array([run.stored_bytes for run in runs], float)
+    row_bytes = np.array([run.rows.bytes for run in runs]) / rows
+    if not space.is_dense:
+        return np.cumsum(stored + rows * (_ROW_BYTES + 3 * row_bytes))
+    # Runs whose values are stored in unlike types are copied to the widest.
+    copied = row_bytes.max() if row_bytes.max() > row_bytes.min() else 0
+    in_memory = _VECTOR_BYTES + 2 * min(space.dim or 0, _MOST_AXES)
+    building = _SPILLED_VECTOR_BYTES if spills_screens else in_memory
+    return np.cumsum(stored + rows * (copied - row_bytes + building))
 
 
 def _refuse_repeated_ids(parts: Sequence[Segments]) -> None:

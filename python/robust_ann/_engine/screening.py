@@ -1,34 +1,33 @@
-"""Giving a segment the screen that suits its rows: bit planes, a k-d tree, tiles or cells."""
+"""Giving a segment the screen that suits its rows: bit planes, a k-d tree or an inverted file."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _core
 from .._inputs.space import Space
 from .._metrics import Screen
-from ..planning import cells, pca, scans
+from ..planning import ivf, pca, regions, scans
 from ..planning.profile import Profile
 from ..planning.scans import Scan
+from . import merge_policy
 from .calls import one_blas_thread
 
-#: Fewer rows are scanned as they are: planning for them would cost more than it saves.
-SCREEN_ROWS = 256
-#: Cells are tried on one row in so many, up to a limit.
-_TRIAL_SHARE = 20
-_TRIAL_ROWS = (3072, 32_768)
 #: Without drift, the share is a half, give or take a twentieth with this many rows.
 _DRIFT_SAMPLE, _DRIFT_SHARE = 256, 0.62
 
 Calling = Callable[[str], AbstractContextManager[_core.CallContext]]
 
 
-def sample_rows(rows: _core.Rows, count: int) -> _core.Rows:
+def sample_rows(rows: _core.Rows, count: int, among: NDArray[Any] | None = None) -> _core.Rows:
     """A public seed will do: a sample that misleads can cost speed, but never an answer."""
-    chosen = np.random.default_rng(0).choice(len(rows), min(count, len(rows)), replace=False)
-    return rows.take(chosen.astype(np.int64))
+    size = len(rows if among is None else among)
+    chosen = np.random.default_rng(0).choice(size, min(count, size), replace=False)
+    return rows.take((chosen if among is None else among[chosen]).astype(np.int64))
 
 
 def have_drifted(
@@ -51,58 +50,69 @@ class Screener(NamedTuple):
     profile: Profile
     radius: float | None
     memory: int
+    #: Where an inverted file goes, if not into `memory`.
+    folder: str | None
     calling: Calling
 
-    def screened(self, segment: _core.Segment, for_tables: bool) -> tuple[_core.Segment, Scan]:
-        """`segment` with a screen, if any suits it, and what a scan then costs. Only tiles can sift
-        what tables offer, so a screen `for_tables` has no cells."""
-        space, profile, radius, memory, calling = self
-        plain, scan = scans.plain_scan(profile), None
-        if profile.rows >= SCREEN_ROWS and profile.metric.screen is Screen.BIT_PLANES:
-            scan = scans.plane_scan(profile, radius, memory)
-        elif profile.rows >= SCREEN_ROWS and (tree := scans.tree_scan(profile, radius, memory)):
+    def screened(self, segment: _core.Segment) -> tuple[_core.Segment, Scan]:
+        """`segment` with a screen, if any suits it, and what a scan then costs."""
+        space, profile, radius, memory, _, calling = self
+        unscreened = segment, scans.plain_scan(profile)
+        if profile.rows < merge_policy.SCREEN_ROWS:
+            return unscreened
+        # A screen that does not pay at this radius still serves `nearest` and smaller radii.
+        if profile.metric.screen is Screen.BIT_PLANES:
+            if (planes := scans.plane_scan(profile, radius, memory)) is None:
+                return unscreened
+            with calling("building the screen") as context:
+                return segment.with_planes(planes.words, context), planes
+        if tree := scans.tree_scan(profile, radius, memory):
             with calling("building the screen") as context:
                 return segment.with_kd_tree(space.core, context), tree
-        elif profile.rows >= SCREEN_ROWS:
-            sample = sample_rows(segment.rows, pca.sample_size(profile.dim)).export()
-            if profile.metric.is_product:  # Its screen is of directions, which zeros lack.
-                sample[~sample.any(axis=1), 0] = 1
-            with one_blas_thread():
-                fit = pca.fit(sample, unit=profile.metric.is_angular or profile.metric.is_product)
-            del sample
-            if not for_tables and cells.suits(profile) and (built := self._in_cells(segment, fit)):
-                return built
-            with one_blas_thread():
-                scan = scans.axis_scan(profile, fit, radius, memory)
-        # A screen that does not pay at this radius still serves `nearest` and smaller radii.
-        if scan is None or (profile.power not in (None, 2) and scan.cost > plain.cost):
-            return segment, plain
-        with calling("building the screen") as context:
-            if scan.axes:
-                return segment.with_axes(space.core, scan.axes, scan.stages, context), scan
-            return segment.with_planes(scan.words, context), scan
-
-    def _in_cells(self, segment: _core.Segment, fit: pca.Fit) -> tuple[_core.Segment, Scan] | None:
-        """Without a radius there is no trial, since only cells can use the c of `nearest`."""
-        space, profile, radius, memory, calling = self
         with one_blas_thread():
-            chosen = cells.choose(profile, fit, scans.euclidean_reach(profile, radius), memory)
-        if chosen is None:
+            assignment = regions.divide(segment.rows, profile.dim, self._by_direction)
+        built = None if assignment is None else self._inverted(segment, assignment)
+        return built or self._inverted(segment, None) or unscreened
+
+    @property
+    def _by_direction(self) -> bool:
+        return self.profile.metric.is_angular or self.profile.metric.is_product
+
+    def _inverted(
+        self, segment: _core.Segment, assignment: NDArray[np.uint8] | None
+    ) -> tuple[_core.Segment, Scan] | None:
+        """With an inverted file of these regions, unless it would not fit or not pay."""
+        space, profile, radius, memory, folder, calling = self
+        memory = 1 << 62 if folder else memory
+        sizes = [profile.rows] if assignment is None else np.bincount(assignment).tolist()
+        plans, passing = [], 0.0
+        for region, size in enumerate(sizes):
+            own = replace(profile, rows=size)
+            fit = self._fit(segment.rows, None if assignment is None else assignment == region)
+            reach = scans.euclidean_reach(own, radius)
+            with one_blas_thread():
+                if (plan := ivf.choose(own, fit, reach, memory)) is None:
+                    return None
+                # The bounds are Euclidean, and may say too little about another distance.
+                if profile.power not in (None, 2) and reach is not None:
+                    passing += ivf.passing_rows(own, fit, plan[1].axes, reach) * size / profile.rows
+            plans.append(plan)
+            del fit
+        if passing * profile.fetch_cost > scans.plain_scan(profile).cost:
             return None
-        axes, shape = chosen
-        if radius is not None:
-            count = int(np.clip(profile.rows // _TRIAL_SHARE, *_TRIAL_ROWS))
-            rows = sample_rows(segment.rows, count)
-            with calling("planning") as context:
-                trial = _core.Segment(rows, np.arange(len(rows)), None)
-                counts = trial.with_cells(space.core, axes, shape.shortened(), radius, context)[1]
-            work = cells.Work(*counts)
-            if not cells.pay(work, len(rows)):
-                return None
-            shape = cells.trimmed(profile, shape, work, len(rows))
+        numbers = b"" if assignment is None else assignment.tobytes()
         with calling("building cells") as context:
-            segment, counts = segment.with_cells(space.core, axes, shape, radius, context)
-        work = cells.Work(*counts)
-        if not cells.prune(work, profile.rows, fit):
+            built, work = segment.with_inverted_file(
+                space.core, plans, numbers, radius, folder, context
+            )
+        if built.built_bytes - segment.built_bytes > memory:
             return None
-        return segment, cells.priced(profile, shape, segment, work)
+        scan = ivf.priced(profile, plans[int(np.argmax(sizes))][1], built, ivf.Work(*work))
+        return built, replace(scan, bytes=0) if folder else scan
+
+    def _fit(self, rows: _core.Rows, is_own: NDArray[np.bool_] | None) -> pca.Fit:
+        own = None if is_own is None else np.flatnonzero(is_own)
+        sample = sample_rows(rows, pca.sample_size(self.profile.dim), own).export()
+        with one_blas_thread():
+            fit = pca.fit(sample, unit=self._by_direction)
+        return pca.lifted(fit) if self.profile.metric.is_product else fit

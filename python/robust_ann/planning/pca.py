@@ -47,14 +47,30 @@ def fit(sample: NDArray[Any], unit: bool) -> Fit:
     return Fit(Axes(centre, scale, _pca_axes(others, MAX_AXES)), probes, others)
 
 
+def lifted(fit: Fit) -> Fit:
+    """With the coordinate that the core adds for inner products, which is made the first axis."""
+    centre, scale, directions = fit.axes
+    directions = np.pad(directions, ((1, 0), (0, 1)))
+    directions[0, -1] = 1
+    probes, others = (np.pad(points, ((0, 0), (0, 1))) for points in (fit.probes, fit.others))
+    return Fit(Axes(np.append(centre, 0), scale, directions), probes, others)
+
+
+def directions_of(vectors: Floats) -> Floats:
+    """Scales each vector to length 1, in place. Zeros stay as they are."""
+    largest = np.abs(vectors).max(axis=1, keepdims=True)
+    vectors /= np.where(largest > 0, largest, 1)
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True).clip(1)
+    return vectors
+
+
 def _placed(sample: NDArray[Any], unit: bool) -> tuple[Floats, float, NDArray[np.float32]]:
     """A centre and a scale that outliers cannot sway, and the sample in those coordinates."""
     points = sample.astype(np.float64)
     # In blocks, and in place: more copies of the sample would be a small build's peak of memory.
     blocks = np.array_split(points, points.size // _BLOCK_VALUES + 1)
     for block in blocks if unit else ():
-        block /= np.abs(block).max(axis=1, keepdims=True)
-        block /= np.linalg.norm(block, axis=1, keepdims=True)
+        directions_of(block)
     middle = np.median(points[:65], axis=0)
     points -= middle
     sizes = np.concatenate([np.abs(block).max(axis=1) for block in blocks])

@@ -1,4 +1,4 @@
-"""What the planner knows of the data, and what it takes the machine's steps to cost."""
+"""What the planner knows of the data."""
 
 from dataclasses import dataclass
 
@@ -6,13 +6,9 @@ import numpy as np
 
 from .._metrics import Metric
 from .._types import Floats
+from . import costs
 
 __all__: list[str] = []
-
-# Nanoseconds, fitted with benches/test_planner.py. Only their ratios matter, and only to speed.
-STREAMED_BYTE = 0.13
-MULTIPLY_ADD = 0.08
-CACHE_MISS = 40.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,25 +35,16 @@ class Profile:
     @property
     def fetch_cost(self) -> float:
         """One exact distance to a row that is not in the cache."""
-        return self.measure_cost + self.miss_cost(self.row_bytes) + self.row_bytes * STREAMED_BYTE
+        reading = self.miss_cost(self.row_bytes) + self.row_bytes * costs.STREAMED_BYTE
+        return self.measure_cost + reading
 
     def miss_cost(self, bytes_per_row: float) -> float:
         """A prefetched jump into an array of this many bytes per row; small arrays stay cached."""
-        return CACHE_MISS * float(np.clip((self.rows * bytes_per_row / 3e7) ** 0.4, 0.15, 1))
+        share = (self.rows * bytes_per_row / costs.UNCACHED_BYTES) ** costs.MISS_EXPONENT
+        return costs.CACHE_MISS * float(np.clip(share, costs.CACHED_MISS_SHARE, 1))
 
     def share_within(self, radius: float) -> float:
         return float(self.shares[self.distances <= radius].sum())
-
-
-def building_bytes(metric: Metric, power: float | None, dim: int, row_bytes: float) -> float:
-    """The memory for each row, beside the row itself, in which a good plan can be built.
-
-    `dim` is 0 unless the rows are dense vectors. The figures are measured peaks, rounded up.
-    """
-    if not dim:
-        return 300 + 3 * row_bytes  # Lists are sorted in a copy, and codes want room for tables.
-    in_cells = metric.is_angular or power == 2
-    return 2 * min(dim, 384) + (100 if in_cells else 500)
 
 
 def binned(distances: Floats) -> tuple[Floats, Floats]:

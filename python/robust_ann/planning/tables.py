@@ -9,11 +9,10 @@ import numpy as np
 import scipy
 
 from .._types import Floats
-from . import collisions
+from . import collisions, costs
 from .collisions import Family
 from .layout import MAX_SLOT_BITS, Layout
-from .profile import MULTIPLY_ADD, STREAMED_BYTE, Profile
-from .scans import Scan
+from .profile import Profile
 
 __all__: list[str] = []
 
@@ -21,6 +20,9 @@ _MOST_FLIPS = 4
 _MOST_PROBES = 1 << 15
 #: Beyond this radius the exact miss of multi-index hashing is slow to work out.
 _LARGEST_BLOCK_RADIUS = 2048
+#: Memory and a weaker kind of certificate must each earn their place. So many bytes for each row
+#: count as twice the time, and a miss above 0 as this factor.
+_DOUBLING_BYTES, _MISS_PENALTY = 3000, 1.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,14 +50,14 @@ class _Round:
 
 
 def cheapest_lookup(
-    profile: Profile, scan: Scan, radius: float, miss: float, memory: int, worth: float
+    profile: Profile, radius: float, miss: float, memory: int, worth: float
 ) -> Lookup | None:
     """The best tables that fit `memory`, miss no more than `miss`, and cost less than `worth`."""
     if profile.metric.family == "minhash" and miss < collisions.LEAST_MINHASH_MISS:
         return None
     best, best_score = None, math.inf
     rounds = _rounds(profile, radius)
-    prefixes = _prefix_choices(profile, scan, radius)
+    prefixes = _prefix_choices(profile, radius)
     # Most rounds are out on their probes or their entries alone, and pricing takes time.
     hopeful = [one for one in rounds if _least_cost(profile, one) < worth]
     priced = [_priced(profile, one, *prefix) for one in hopeful for prefix in prefixes]
@@ -76,21 +78,23 @@ def cheapest_lookup(
             entry=single.entry,
             stream=repeats * single.stream,
         )
-        # Memory and a weaker kind of certificate must each earn their place.
-        score = lookup.cost * (1 + lookup.bytes / profile.rows / 3000) * (1.1 if lookup.miss else 1)
+        score = lookup.cost * (1 + lookup.bytes / profile.rows / _DOUBLING_BYTES)
+        score *= _MISS_PENALTY if lookup.miss else 1
         if lookup.bytes <= memory and lookup.miss <= miss and score < best_score:
             best, best_score = lookup, score
     return best
 
 
-def single_bucket(profile: Profile, scan: Scan, radius: float) -> Lookup:
+def single_bucket(profile: Profile, radius: float) -> Lookup:
     """One table with an empty key, for a radius at which no hash function tells rows apart."""
     # An empty key needs no cells, so SimHash stands in for the p-stable family.
     name = "signs" if profile.metric.family == "cells" else profile.metric.family
     assert name is not None
     layout = Layout(family=name, radius=radius, tables=1, width=0, slot_bits=0)
     everything = np.ones_like(profile.shares)
-    return _priced(profile, _Round(layout, everything, float), 0, everything * scan.candidate)[0]
+    return _priced(profile, _Round(layout, everything, float), 0, everything * profile.fetch_cost)[
+        0
+    ]
 
 
 def _rounds(profile: Profile, radius: float) -> list[_Round]:
@@ -131,9 +135,9 @@ def _blocks(key: Layout, hit: Floats, dim: int, differing: int) -> list[_Round]:
     return [_Round(layout, hit, miss)]
 
 
-def _prefix_choices(profile: Profile, scan: Scan, radius: float) -> list[tuple[int, Floats]]:
+def _prefix_choices(profile: Profile, radius: float) -> list[tuple[int, Floats]]:
     """Lengths of the prefix stored in the buckets, each with an entry's cost by its distance."""
-    choices = [(0, np.full_like(profile.shares, 3 + scan.candidate))]
+    choices = [(0, np.full_like(profile.shares, costs.ENTRY + profile.fetch_cost))]
     if not profile.metric.counts_bits:
         return choices
     words = math.ceil(profile.dim / 64)
@@ -143,14 +147,14 @@ def _prefix_choices(profile: Profile, scan: Scan, radius: float) -> list[tuple[i
         passes = scipy.special.bdtr(
             np.minimum(min(radius, profile.dim) // 1, differing), differing, share
         )
-        reading = 0.3 + 8 * prefix * STREAMED_BYTE
-        choices.append((prefix, reading + passes * (profile.miss_cost(64) + scan.candidate)))
+        reading = costs.PREFIXED_ENTRY + 8 * prefix * costs.STREAMED_BYTE
+        choices.append((prefix, reading + passes * (profile.miss_cost(64) + profile.fetch_cost)))
     return choices
 
 
 def _least_cost(profile: Profile, one: _Round) -> float:
     entries = profile.rows * one.layout.tables * float(profile.shares @ one.hit)
-    return entries + 3 * one.layout.probes + one.layout.tables * one.layout.width
+    return entries + costs.PROBE * one.layout.probes + one.layout.tables * one.layout.width
 
 
 def _priced(
@@ -163,11 +167,12 @@ def _priced(
     found = profile.rows * layout.tables * profile.shares * (one.hit + strays)
     entries, checking = float(found.sum()), float(found @ entry_costs)
     projected = layout.family in ("signs", "cells")
-    symbol = 1.5 + (profile.dim * MULTIPLY_ADD if projected else 0)
-    symbol += 0.45 * profile.items * profile.slowdown if layout.family == "minhash" else 0
+    symbol = costs.SYMBOL + (profile.dim * costs.MULTIPLY_ADD if projected else 0)
+    if layout.family == "minhash":
+        symbol += costs.MINHASH_ITEM * profile.items * profile.slowdown
     symbols, size = layout.tables * layout.width, layout.bytes(profile.rows, profile.dim)
     # A probe jumps to the bucket's bounds, and again to the bucket unless it is empty.
-    jumps = layout.probes * 0.6 + 1.6 * min(layout.probes, entries)
+    jumps = layout.probes * costs.PROBE_MISSES + costs.BUCKET_MISSES * min(layout.probes, entries)
     jumping = jumps * profile.miss_cost(16 * size / layout.tables / profile.rows)
     lookup = Lookup(
         layout=layout,
@@ -175,6 +180,6 @@ def _priced(
         bytes=size,
         cost=symbols * symbol + jumping + checking,
         entry=checking / entries if entries else float(entry_costs[-1]),
-        stream=symbols * 8 * profile.dim * STREAMED_BYTE if projected else 0,
+        stream=symbols * 8 * profile.dim * costs.STREAMED_BYTE if projected else 0,
     )
     return lookup, one

@@ -19,7 +19,6 @@ use super::union_find::UnionFind;
 use super::{Answer, BATCH, Hit, Request, check_segments};
 use crate::base::{Allowance, Buffer, CallContext, Error, Result, require, try_vec};
 use crate::lists::Lists;
-use crate::screen::Screen;
 use crate::space::{Metric, Row};
 use crate::store::Segment;
 
@@ -57,7 +56,8 @@ impl<'a> Join<'a> {
             let looks_up = matches!(route, Route::Tables(lookup) if radius <= lookup.tables.radius);
             // Where a segment has both, they are in the same order.
             let listed = segment.lists.as_ref().map(Lists::order);
-            let order = segment.screen.as_ref().map(Screen::order).or(listed).filter(|_| !looks_up);
+            let screened = segment.screen_order()?;
+            let order = screened.as_deref().or(listed).filter(|_| !looks_up);
             let (part, offset) = (Distinct::new(segment, order, context)?, join.classes());
             let mut numbers = Buffer::zeroed(segment.len())?;
             (offset as i64..)
@@ -153,7 +153,7 @@ impl<'a> Join<'a> {
                 } else {
                     Start { position: 0, row: position as usize }
                 };
-                measure::search(self.metric, segment, &queries, start, &mut collector, context)?;
+                measure::search(self.metric, &[segment], &queries, start, &mut collector, context)?;
             }
             let answers = collector.finish(context)?;
             let mut answers: Vec<_> = numbers.iter().copied().zip(answers).collect();

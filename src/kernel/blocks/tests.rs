@@ -1,0 +1,177 @@
+//! Every level that the CPU has against sums in i64.
+
+use bytemuck::allocation::zeroed_box;
+use rand::RngExt;
+
+use super::*;
+use crate::base::Rng;
+use crate::kernel::tests::on_every_level;
+
+/// Bytes at the limits of a stage: on one axis, on one pair, or spread, and of any size.
+fn extreme_bytes(level: Level, axes: usize, rng: &mut Rng) -> Vec<i8> {
+    let (used, size) = (rng.random_range(0..=axes), 10f32.powi(rng.random_range(0..6)));
+    let sign = if rng.random() { 1.0 } else { -1.0 };
+    let low = if rng.random() { -1.0 } else { 0.9 };
+    let value = |i| if i < used { sign * size * rng.random_range(low..1.0f32) } else { 0.0 };
+    let (mut values, mut bytes): (Vec<_>, _) = ((0..axes).map(value).collect(), vec![0; axes]);
+    round_stage(level, &mut values, 1.0, &mut bytes);
+    bytes
+}
+
+fn squared_distance(a: &[i8], b: &[i8]) -> i64 {
+    a.iter().zip(b).map(|(&x, &y)| (i64::from(x) - i64::from(y)).pow(2)).sum()
+}
+
+#[test]
+fn rounding_keeps_to_the_limits_and_stretches_no_distance() {
+    on_every_level(|level, rng| {
+        for _ in 0..2000 {
+            let (axes, size) = (16 << rng.random_range(0..3), 10f32.powi(rng.random_range(0..4)));
+            let a: Vec<f32> = (0..axes).map(|_| size * rng.random_range(-1.0..1.0f32)).collect();
+            let b: Vec<f32> = a.iter().map(|x| x + rng.random_range(-3.0..3.0f32)).collect();
+            let [(p, e), (q, f)] = [&a, &b].map(|values| {
+                let mut bytes = vec![0; axes];
+                let error = round_stage(level, &mut values.clone(), 1.0, &mut bytes).sqrt();
+                (bytes, f64::from(error))
+            });
+            assert!(square(&p) <= LONGEST * LONGEST);
+            let pair = |two: &[i8]| two.iter().map(|&x| i32::from(x).abs()).sum::<i32>();
+            assert!(p.chunks(2).all(|two| pair(two) <= PAIR_LIMIT));
+            let apart = a.iter().zip(&b).map(|(x, y)| f64::from(x - y).powi(2)).sum::<f64>().sqrt();
+            assert!((squared_distance(&p, &q) as f64).sqrt() <= apart + e + f + 1e-3);
+        }
+    });
+}
+
+#[test]
+fn scores_give_the_squared_distance_and_thresholds_drop_the_right_pairs() {
+    on_every_level(|level, rng| {
+        for groups in STAGE_GROUPS.repeat(8) {
+            let (axes, width, weight) = (4 * groups, groups + 1, rng.random_range(1..=MAX_WEIGHT));
+            let rows: Vec<_> =
+                (0..3 * BLOCK_ROWS).map(|_| extreme_bytes(level, axes, rng)).collect();
+            let mut lines = vec![Line::zeroed(); 3 * width];
+            for (at, row) in rows.iter().enumerate() {
+                store_row(
+                    Some(row),
+                    at % BLOCK_ROWS,
+                    &mut lines[at / BLOCK_ROWS * width..][..width],
+                );
+            }
+            let (mut encoded, mut expected, mut thresholds) = (vec![], vec![], vec![]);
+            for _ in 0..21 {
+                let query = extreme_bytes(level, axes, rng);
+                let base = i64::from(store_query(level, &query, &mut encoded));
+                let score = |row: &Vec<i8>| {
+                    let square = squared_distance(&query, row) - i64::from(square(row) % 2);
+                    ((base - square) / 2 * i64::from(weight)) as i32
+                };
+                let scores: Vec<_> = rows.iter().map(score).collect();
+                // The best of the first block is exactly on the threshold, or just above it.
+                thresholds
+                    .push(scores[..BLOCK_ROWS].iter().max().unwrap() - rng.random_range(0..2));
+                encoded.push(thresholds[thresholds.len() - 1] as u32);
+                expected.extend(scores);
+            }
+            let (stage, mut all) = (Stage { lines: &lines, groups, weight }, [Line::zeroed(); 63]);
+            score_all(level, stage, &encoded, &mut all);
+            assert_eq!(cast_slice::<_, i32>(&all), expected, "{level:?}");
+
+            // Block 0 comes twice in a row, and block 2 only with some queries.
+            let mut chunk: Box<Chunk> = zeroed_box();
+            let runs = [(0, 0..9), (0, 9..21), (2, 0..0), (1, 0..21), (2, 5..7)];
+            let mut left = vec![];
+            for (block, wanted) in runs {
+                let mut windows: Box<Windows> = zeroed_box();
+                windows.set((0..21).map(|query| (query, [wanted.contains(&query).into(); 2])));
+                assert_eq!(pair_up(level, block, &[[1, 1]], &windows, &mut chunk), 1);
+                left.extend(wanted.map(|query| (block, usize::from(query))));
+            }
+            for times in [1, 2] {
+                let mut expected = vec![];
+                left.retain(|&(block, query)| {
+                    let scores = all[3 * query + block].0.map(|score| times * score);
+                    let above = scores.into_iter().zip(block * BLOCK_ROWS..);
+                    let above = above.filter(|&(score, _)| score > thresholds[query]);
+                    let (before, query) = (expected.len(), query as u32);
+                    expected.extend(above.map(|(score, position)| Scored {
+                        query,
+                        score,
+                        position,
+                    }));
+                    expected.len() > before
+                });
+                let mut listed = vec![];
+                advance(level, stage, times == 1, &encoded, &mut chunk);
+                list_rows(level, groups, &encoded, &chunk, &mut listed);
+                assert_eq!((chunk.pair_count(), listed), (left.len(), expected), "{level:?}");
+            }
+        }
+    });
+}
+
+/// Small numbers put many windows exactly on the end of a range.
+#[test]
+fn a_block_is_paired_with_just_the_windows_that_meet_its_range() {
+    on_every_level(|level, rng| {
+        // Nothing scores as low as the threshold, so that every pair is listed.
+        let (lines, encoded) = (vec![Line::zeroed(); 5 * 600], [0, 0, 0, 0, 1 << 31].repeat(1000));
+        let stage = Stage { lines: &lines, groups: 4, weight: 1 };
+        for count in [0, 1, 7, 16, 17, 100, Windows::CAPACITY - 1, Windows::CAPACITY] {
+            let mut span = |least| {
+                let low = rng.random_range(least..6);
+                [low, low + rng.random_range(0..3)]
+            };
+            let probes: Vec<_> =
+                (0..count as u16).map(|i| (3 * i, span(if i == 0 { 0 } else { -2 }))).collect();
+            let mut ranges: Vec<_> = (0..600).map(|_| span(0).map(|end| end as u16)).collect();
+            // With one window, these fill a chunk with runs of one pair.
+            ranges[20..320].fill([0, u16::MAX]);
+            let (mut windows, mut chunk): (Box<Windows>, Box<Chunk>) = (zeroed_box(), zeroed_box());
+            windows.set(probes.iter().copied());
+            let (mut done, mut listed, mut expected) = (0, vec![], vec![]);
+            while done < ranges.len() {
+                done += pair_up(level, done, &ranges[done..], &windows, &mut chunk);
+                advance(level, stage, true, &encoded, &mut chunk);
+                list_rows(level, 4, &encoded, &chunk, &mut listed);
+                chunk.clear();
+            }
+            for (block, &[low, high]) in ranges.iter().enumerate() {
+                let meets = |[from, to]: [i32; 2]| from <= high.into() && to >= low.into();
+                let met = probes.iter().filter(|probe| meets(probe.1));
+                expected.extend(met.map(|probe| (block * BLOCK_ROWS, u32::from(probe.0))));
+            }
+            let pairs = listed.iter().step_by(BLOCK_ROWS).map(|row| (row.position, row.query));
+            assert_eq!(pairs.collect::<Vec<_>>(), expected, "{level:?}");
+        }
+    });
+}
+
+#[test]
+fn a_bisector_closes_only_what_is_strictly_beyond_it() {
+    on_every_level(|level, _| {
+        let scores = [Line(std::array::from_fn(|lane| -(lane as i32)))];
+        let open_with = |separation: u16, reaches: Reaches| {
+            let (bisectors, mut open) =
+                (Bisectors { score: 0, separations: &[[separation; 32]], margins: &[] }, [!0]);
+            apply_voronoi_bound(level, &scores, bisectors, reaches, &mut open);
+            open[0].count_ones()
+        };
+        let plain = |reach| Reaches { reach, threshold: i32::MAX, long_reach: reach };
+        assert_eq!(
+            [
+                open_with(2, plain(5.0)),
+                open_with(2, plain(0.0)),
+                open_with(0, plain(f32::INFINITY))
+            ],
+            [11, 1, 32]
+        );
+        let with_threshold =
+            |threshold| open_with(2, Reaches { reach: 2.0, threshold, long_reach: 5.0 });
+        assert_eq!([with_threshold(-1), with_threshold(-8), with_threshold(-20)], [5, 8, 11]);
+        assert_eq!(
+            [0, -1, -8, -40].map(|threshold| count_above(level, &scores, threshold)),
+            [0, 1, 8, 32]
+        );
+    });
+}

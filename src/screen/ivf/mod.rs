@@ -1,0 +1,151 @@
+//! The screen for dense vectors: an inverted file (IVF) that proves what it skips.
+//!
+//! Rows are projected onto PCA axes, rounded to bytes, and clustered into cells by k-means. Rows that
+//! one scale of bytes cannot serve, such as a tight cluster, form a *region* with axes, a scale and
+//! cells of its own. Most files have one region. Each step of a query passes on fewer rows:
+//!
+//! | Step | Skips | Proof |
+//! |---|---|---|
+//! | Extent | regions that are out of reach | `region` |
+//! | Voronoi bound | cells that lie too far behind a bisector of the nearest centroids | `voronoi` |
+//! | Triangle inequality | blocks of 32 rows that are too near their centroid, or too far | `centroids` |
+//! | Stages | blocks whose rows are all too far along the axes so far | `kernel::blocks` |
+//! | Tail | single rows, along the remaining axes | `quantizer` |
+//!
+//! All but the first bound a distance between bytes from below. `quantizer` ties that to a Euclidean
+//! distance, and `embedding` ties that to the metric. `thresholds` says what a factor c allows. Where
+//! no step would skip much, `search/products.rs` takes over.
+
+mod blocks;
+mod build;
+mod calibration;
+mod centroids;
+mod embedding;
+mod kmeans;
+mod members;
+mod pipeline;
+mod probes;
+mod quantizer;
+mod region;
+mod search;
+mod shape;
+#[cfg(test)]
+mod tests;
+mod thresholds;
+mod voronoi;
+
+use std::borrow::Cow;
+use std::path::Path;
+
+use super::Axes;
+use crate::base::{CallContext, Result, require, try_vec};
+use crate::space::{Metric, Rows};
+use build::Recipe;
+use members::Members;
+pub use pipeline::Work;
+use quantizer::Quantizer;
+pub use region::Region;
+pub use search::search;
+pub use shape::Shape;
+
+#[derive(Clone, Default)]
+pub struct InvertedFile {
+    /// Each row is in exactly one.
+    pub regions: Vec<Region>,
+}
+
+/// What the planner has chosen for an inverted file.
+pub struct Blueprint<'a> {
+    pub regions: &'a [(Axes, Shape)],
+    /// Each row's number in `regions`. It is empty if they are all 0.
+    pub assignment: &'a [u8],
+    /// Of usual queries. `None` if they want their nearest rows.
+    pub radius: Option<f64>,
+    /// Where the large arrays go, if not into memory.
+    pub folder: Option<&'a Path>,
+}
+
+impl InvertedFile {
+    /// Also returns the work of usual queries.
+    pub fn build(
+        metric: Metric,
+        rows: &Rows,
+        blueprint: Blueprint,
+        context: &CallContext,
+    ) -> Result<(Self, Work)> {
+        let Blueprint { regions, assignment, radius, folder } = blueprint;
+        let is_whole = [0, rows.len()].contains(&assignment.len())
+            && usize::from(assignment.iter().copied().max().unwrap_or(0)) < regions.len();
+        require(is_whole && !rows.is_empty(), "each row must have a region")?;
+        let (mut file, recipe) =
+            (Self::default(), Recipe { for_nearest: radius.is_none(), folder });
+        for (number, (axes, shape)) in regions.iter().enumerate() {
+            let is_own =
+                |row: usize| usize::from(assignment.get(row).copied().unwrap_or(0)) == number;
+            let model = Quantizer::on(metric, axes, shape.clone())?;
+            file.add_regions(&model, Members::among(rows, is_own)?, recipe, context)?;
+        }
+        let work = calibration::calibrate(&mut file, metric, rows, radius, context)?;
+        Ok((file, work))
+    }
+
+    /// Under the inner product, rows of unlike lengths get regions of their own.
+    fn add_regions(
+        &mut self,
+        model: &Quantizer,
+        members: Members,
+        recipe: Recipe,
+        context: &CallContext,
+    ) -> Result<()> {
+        require(members.rows.dense().is_some(), "the rows must be dense vectors")?;
+        require(
+            members.rows.dim() == Some(model.embedding.row_dim()),
+            "the axes do not fit the rows",
+        )?;
+        for (embedding, members) in model.embedding.grouped(members, context)? {
+            let quantizer = model.fitted(embedding, &members)?;
+            self.regions.push(Region::build(quantizer, &members, recipe, kmeans::train, context)?);
+        }
+        Ok(())
+    }
+
+    pub(super) fn like(
+        &self,
+        rows: &Rows,
+        memory: usize,
+        context: &CallContext,
+    ) -> Result<Option<Self>> {
+        let Region { quantizer, shares, voronoi, .. } = &self.regions[0];
+        if rows.is_empty() || quantizer.shape.bytes(rows.len(), quantizer.embedding.dim()) > memory
+        {
+            return Ok(None);
+        }
+        let recipe = Recipe { for_nearest: voronoi.has_margins(), folder: None };
+        let mut file = Self::default();
+        file.add_regions(quantizer, Members::all(rows), recipe, context)?;
+        file.regions.iter_mut().for_each(|region| region.shares = *shares);
+        Ok(Some(file).filter(|file| file.bytes() <= memory))
+    }
+
+    pub fn cells(&self) -> usize {
+        self.regions.iter().map(Region::cells).sum()
+    }
+
+    pub fn is_for_products(&self) -> bool {
+        self.regions[0].quantizer.embedding.is_lifted()
+    }
+
+    /// The `order` of one region after another.
+    pub(super) fn order(&self) -> Result<Cow<'_, [u32]>> {
+        if let [only] = &self.regions[..] {
+            return Ok(Cow::Borrowed(&only.order));
+        }
+        let mut order = try_vec(self.regions.iter().map(|region| region.order.len()).sum())?;
+        self.regions.iter().for_each(|region| order.extend_from_slice(&region.order));
+        Ok(Cow::Owned(order))
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.regions.iter().map(Region::bytes).sum()
+    }
+}

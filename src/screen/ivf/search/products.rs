@@ -1,0 +1,126 @@
+//! Queries that the cells cannot help, such as noise, go by matrix products with every row.
+//!
+//! **Claim.** No row within the radius is skipped.
+//!
+//! Proof. In the frame, two vectors of lengths a and b are at the squared distance
+//! a^2 + b^2 - 2ab cos. Each is scaled to length `UNIT` and rounded to 16 bits, which moves its
+//! direction by at most e = sqrt(dim) / (2 `UNIT`). So the exact product of the integers gives cos to
+//! within 2e + e^2, and `FLOAT_ERROR` covers its rounding to float32. The float64 steps are off by
+//! under 1e-10 (a + b)^2, which `SHRINK` covers. A length whose square underflows is below 1e-150,
+//! and then moves the result by less than `SHRINK` or `FLOOR` does. One that overflows gives an
+//! infinite length, which the test lets through.
+
+use super::Search;
+use super::scan::Scan;
+use crate::base::Result;
+use crate::kernel::blocks::BLOCK_ROWS;
+use crate::kernel::fastscan::{round_to_unit, word_products};
+use crate::kernel::level;
+use crate::screen::Target;
+use crate::screen::ivf::embedding::Role;
+use crate::screen::ivf::region::NO_ROW;
+use crate::space::{Row, Rows};
+
+/// Fewer queries do not repay the rounding of every row.
+pub(super) const LEAST_QUERIES: usize = 32;
+const UNIT: f64 = i16::MAX as f64;
+const FLOAT_ERROR: f64 = 1e-6;
+const SHRINK: f64 = 1.0 - 1e-8;
+const FLOOR: f64 = 1e-100;
+/// Queries whose words share the first-level cache with a few rows'.
+const QUERIES_AT_ONCE: usize = 16;
+
+/// A query, and the cells that it has already dealt with.
+pub(super) struct Unhelped {
+    pub query: usize,
+    pub probed: Vec<u32>,
+}
+
+impl Scan<'_> {
+    /// Whether most cells are `open` to the current query, and a usual row would pass every stage that
+    /// the centroids have.
+    pub fn is_unhelped(&self, query: usize, open: &[u32]) -> bool {
+        let region = self.region;
+        let open_cells: usize = open.iter().map(|bits| bits.count_ones() as usize).sum();
+        let skipped = region.centroids.blocks.len - open.len();
+        let left = region.cells() - skipped * BLOCK_ROWS;
+        if 2 * open_cells <= left {
+            return false;
+        }
+        let stage = region.quantizer.shape.centroid_stages - 1;
+        let threshold = self.thresholds[query].stage(region, stage);
+        let passes = |&at: &usize| {
+            let blocks = region.blocks_of(skipped * BLOCK_ROWS + at);
+            let to_centroid = self.encoded.square(query, stage, self.score(at as u32));
+            let middle = region.ranges.get(blocks.start.midpoint(blocks.end));
+            let from_centroid = middle.map_or(0, |range| range[0]);
+            f64::from(to_centroid) + f64::from(from_centroid).powi(2) < threshold * threshold
+        };
+        let cells = (0..left).step_by(left.div_ceil(16));
+        4 * cells.clone().filter(passes).count() > 3 * cells.len()
+    }
+
+    pub fn multiply(
+        &self,
+        rows: &Rows,
+        unhelped: &[Unhelped],
+        search: &mut Search<impl Target>,
+    ) -> Result<()> {
+        let (region, embedding) = (self.region, &self.region.quantizer.embedding);
+        let (stride, mut placed) = (embedding.dim().next_multiple_of(32), embedding.room());
+        let moved = (embedding.dim() as f64).sqrt() / (2.0 * UNIT);
+        let error = 2.0 * moved + moved * moved + FLOAT_ERROR;
+        // Writes a vector's direction, and returns its length.
+        let mut round = |vector: Row, role, words: &mut [i16]| {
+            let length = embedding.place(vector, role, f64::INFINITY, &mut placed).length;
+            round_to_unit(level(), &placed.coordinates, UNIT / length, words);
+            length
+        };
+        let mut asked = vec![0; unhelped.len() * stride];
+        for (each, words) in unhelped.iter().zip(asked.chunks_exact_mut(stride)) {
+            round(search.queries.row(self.numbers[each.query]), Role::Query, words);
+        }
+        let (mut stored, mut wanted) = (vec![0; BLOCK_ROWS * stride], Vec::new());
+        let (mut lengths, mut products) = ([0.0; BLOCK_ROWS], [0.0; BLOCK_ROWS * QUERIES_AT_ONCE]);
+        let blocks = |cell| region.blocks_of(cell).map(move |block| (cell as u32, block));
+        for (cell, block) in
+            (0..region.cells()).flat_map(blocks).filter(|x| x.1 >= self.first_block)
+        {
+            search.context.check()?;
+            let members = region.order[block * BLOCK_ROWS..][..BLOCK_ROWS].iter().copied();
+            wanted.clear();
+            wanted.extend(
+                members.filter(|&row| row != NO_ROW && search.target.is_live(row as usize)),
+            );
+            wanted.iter().for_each(|&row| search.target.prefetch_row(row as usize));
+            for (at, &row) in wanted.iter().enumerate() {
+                lengths[at] = round(rows.row(row as usize), Role::Row, &mut stored[at * stride..]);
+            }
+            search.pipeline.work.products += wanted.len() * unhelped.len();
+            let stored = &stored[..wanted.len().next_multiple_of(4) * stride];
+            let parts =
+                unhelped.chunks(QUERIES_AT_ONCE).zip(asked.chunks(QUERIES_AT_ONCE * stride));
+            for (part, asked) in parts {
+                word_products(level(), stored, asked, stride, &mut products, BLOCK_ROWS);
+                for (each, products) in part.iter().zip(products.chunks_exact(BLOCK_ROWS)) {
+                    let (number, place) =
+                        (self.numbers[each.query], self.thresholds[each.query].place);
+                    let reach = embedding.reach(search.metric, search.target.radius(number), place);
+                    let (a, threshold) = (place.length, reach * reach + FLOOR);
+                    for ((&row, &b), &product) in wanted.iter().zip(&lengths).zip(products) {
+                        let cosine = f64::from(product) * (1.0 / (UNIT * UNIT)) + error;
+                        let least = (a * a + b * b) * SHRINK - 2.0 * a * b * cosine;
+                        if least > threshold && least < f64::INFINITY {
+                            continue;
+                        }
+                        if !each.probed.contains(&cell) && !self.is_outside(each.query, row) {
+                            search.pipeline.work.rows += 1;
+                            search.target.offer(number, row as usize)?;
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

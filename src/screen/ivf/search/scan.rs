@@ -1,0 +1,282 @@
+//! Some queries against one region, in the steps that `Search::round` takes.
+
+use bytemuck::cast_slice;
+
+use super::products::{LEAST_QUERIES, Unhelped};
+use super::{Search, Site};
+use crate::base::Result;
+use crate::kernel::blocks::{BLOCK_ROWS, Line, Reaches, apply_voronoi_bound, distances};
+use crate::kernel::level;
+use crate::screen::Target;
+use crate::screen::ivf::blocks::EncodedQueries;
+use crate::screen::ivf::centroids::{AT_ONCE, highest};
+use crate::screen::ivf::embedding::Role;
+use crate::screen::ivf::pipeline::PROBES_TOGETHER;
+use crate::screen::ivf::probes::{Probe, ProbeList};
+use crate::screen::ivf::quantizer::tail_byte;
+use crate::screen::ivf::region::Region;
+use crate::screen::ivf::thresholds::Thresholds;
+
+/// The cells that a search for the nearest probes first, at least, to get its radius.
+const FIRST_CELLS: usize = 4;
+/// The nearest centroids whose bisectors are tried. More close few further cells.
+const ANCHORS: usize = 2;
+/// Blocks between two looks at the candidates, so that those of a huge cell do not pile up.
+const BLOCKS_AT_ONCE: usize = 16;
+/// Candidates that are reranked together.
+const CANDIDATES_AT_ONCE: usize = 256;
+
+/// In here, a query is a place in `numbers`.
+pub(super) struct Scan<'a> {
+    pub region: &'a Region,
+    file: usize,
+    /// The target's number for each query.
+    pub numbers: Vec<usize>,
+    pub encoded: EncodedQueries,
+    pub tails: Vec<u8>,
+    pub thresholds: Vec<Thresholds>,
+    /// The centroids before this block, and the rows before this one, are not wanted.
+    first_centroids: usize,
+    pub first_block: usize,
+    /// Whether queries share the pipeline, so that c may no longer lower their thresholds.
+    pub sweeping: bool,
+    probes: ProbeList,
+    unhelped: Vec<Unhelped>,
+    /// The query whose turn it is, and the centroids' scores for it and a few others.
+    current: usize,
+    scores: Vec<Line>,
+    /// Its nearest centroids, of which it has `probed` the first few.
+    nearest: Vec<u32>,
+    probed: usize,
+    /// A bit for each cell that it must still probe.
+    open: Vec<u32>,
+}
+
+impl<'a> Scan<'a> {
+    pub fn new(site: Site<'a>, numbers: Vec<usize>, search: &Search<impl Target>) -> Result<Self> {
+        let Site { region, file, first_position } = site;
+        let (quantizer, len) = (&region.quantizer, numbers.len());
+        let mut encoded = EncodedQueries::new(quantizer, quantizer.shape.stages.len(), len);
+        let (mut tails, mut thresholds) =
+            (Vec::with_capacity(len * quantizer.shape.tail), Vec::with_capacity(len));
+        let c = search.target.nearest().map_or(1.0, |wanted| wanted.c);
+        let queries = numbers.iter().map(|&number| search.queries.row(number));
+        quantizer.encode(queries, Role::Query, |query| {
+            encoded.push(quantizer, query.bytes);
+            tails.extend(query.bytes[quantizer.shape.head()..].iter().map(|&byte| tail_byte(byte)));
+            thresholds.push(Thresholds::new(region, &query, c));
+        });
+        let first_block = first_position / BLOCK_ROWS;
+        let first_cell =
+            region.starts[1..region.cells()].partition_point(|&end| (end as usize) < first_block);
+        let (first_centroids, blocks) = (first_cell / BLOCK_ROWS, region.centroids.blocks.len);
+        Ok(Self {
+            region,
+            file,
+            numbers,
+            encoded,
+            tails,
+            thresholds,
+            first_centroids,
+            first_block,
+            sweeping: false,
+            probes: ProbeList::new(len, blocks)?,
+            unhelped: Vec::new(),
+            current: 0,
+            scores: Vec::new(),
+            nearest: Vec::new(),
+            probed: 0,
+            open: vec![0; blocks - first_centroids],
+        })
+    }
+
+    pub fn is_next(&self, number: usize) -> bool {
+        self.numbers.get(self.current) == Some(&number)
+    }
+
+    /// Where the current query's scores are in `scores`.
+    fn own_scores(&self) -> std::ops::Range<usize> {
+        let (at, blocks) = (self.current % AT_ONCE, self.open.len());
+        at * blocks..(at + 1) * blocks
+    }
+
+    pub fn score(&self, centroid: u32) -> i32 {
+        cast_slice(&self.scores[self.own_scores()])[centroid as usize]
+    }
+
+    fn last_centroid_stage(&self) -> usize {
+        self.region.quantizer.shape.centroid_stages - 1
+    }
+
+    /// The coarse search. Returns roughly how far the nearest centroid is, to compare regions by.
+    pub fn rank_centroids(&mut self, search: &Search<impl Target>) -> Result<f64> {
+        let (Region { centroids, quantizer, .. }, query) = (self.region, self.current);
+        if query % AT_ONCE == 0 {
+            search.context.check()?;
+            let queries = query..self.numbers.len().min(query + AT_ONCE);
+            centroids.score(self.first_centroids, &self.encoded, queries, &mut self.scores);
+        }
+        let own = self.own_scores();
+        highest(&self.scores[own], FIRST_CELLS, &mut self.nearest);
+        self.probed = 0;
+        // The bytes leave out the rest of the query's length, which no centroid has any of.
+        let origin = centroids.score_of_origin();
+        let gain = 2.0 * (f64::from(self.score(self.nearest[0])) - f64::from(origin));
+        let square = self.thresholds[query].place.length.powi(2) - gain;
+        Ok(quantizer.embedding.comparable(square.max(0.0).sqrt()))
+    }
+
+    /// Probes the nearest few cells, and more while the radius is still far from its last value.
+    pub fn probe_nearest(&mut self, search: &mut Search<impl Target>) -> Result<()> {
+        let Some(k) = search.target.nearest().map(|wanted| wanted.k) else { return Ok(()) };
+        let (region, query) = (self.region, self.current);
+        search.target.turn_to(self.file);
+        self.read_radius(query, search);
+        let (mut end, mut rows) = (1, 0);
+        while !self.thresholds[query].is_done {
+            let cells = &self.nearest[self.probed..end.min(self.nearest.len())];
+            rows += cells.iter().map(|&cell| region.blocks_of(cell as usize).len()).sum::<usize>()
+                * BLOCK_ROWS;
+            let wanted: Vec<_> = cells.iter().filter_map(|&cell| self.first_probe(cell)).collect();
+            self.probed += cells.len();
+            self.probe(wanted.iter().map(|(cell, probe)| (*cell, &probe[..])), search)?;
+            search.pipeline.drain(region, &self.encoded);
+            self.rerank_nearest_first(query, k, search)?;
+            let has_radius = self.thresholds[query].reach.is_finite();
+            if self.probed < end || (self.probed >= FIRST_CELLS && rows >= 32 * k && has_radius) {
+                break;
+            }
+            end *= FIRST_CELLS;
+            if end > self.nearest.len() {
+                let own = self.own_scores();
+                highest(&self.scores[own], end, &mut self.nearest);
+            }
+        }
+        Ok(())
+    }
+
+    /// The current query's probe of a cell, unless its nearest centroid's bisector rules that out.
+    fn first_probe(&self, cell: u32) -> Option<(usize, [Probe; 1])> {
+        let (thresholds, anchor) = (&self.thresholds[self.current], self.nearest[0]);
+        let bisectors = self.region.voronoi.bisectors(anchor as usize, self.score(anchor), 0);
+        let [promised, exact] = thresholds.bisectors(self.region);
+        // These few cells are all judged as if they ranked first.
+        let likely = thresholds.is_likely(bisectors.score.wrapping_sub(self.score(cell)).into(), 1);
+        if bisectors.rule_out(
+            cell as usize,
+            self.score(cell),
+            if likely { exact } else { promised },
+        ) {
+            return None;
+        }
+        let (block, lane) = (cell as usize / BLOCK_ROWS, cell as usize % BLOCK_ROWS);
+        let base = self.encoded.bases[self.current][self.last_centroid_stage()];
+        let distance = distances(level(), &self.scores[self.own_scores()][block], base)[lane];
+        Some((cell as usize, [Probe { query: self.current as u16, distance }]))
+    }
+
+    /// Lists the cells that the current query has yet to probe, and ends its turn.
+    pub fn list_probes(&mut self, search: &mut Search<impl Target>) -> Result<()> {
+        let (region, query) = (self.region, self.current);
+        search.target.turn_to(self.file);
+        self.offer_outside(query, search)?;
+        self.read_radius(query, search);
+        if !self.thresholds[query].is_done {
+            self.open_cells();
+            if self.is_unhelped(query, &self.open) {
+                self.unhelped
+                    .push(Unhelped { query, probed: self.nearest[..self.probed].to_vec() });
+                self.thresholds[query].make_exact();
+                self.read_radius(query, search);
+                self.open_cells();
+            }
+            let base = self.encoded.bases[query][region.quantizer.shape.centroid_stages - 1];
+            let scores = self.scores[self.own_scores()].iter();
+            for (block, (scores, &open)) in scores.zip(&self.open).enumerate() {
+                self.probes.add(query, base, self.first_centroids + block, scores, open);
+            }
+        }
+        self.current += 1;
+        Ok(())
+    }
+
+    /// Leaves `open` the cells that are neither probed nor ruled out by a bisector of the nearest
+    /// centroids. The bisectors of a likely cell use none of c.
+    fn open_cells(&mut self) {
+        let (region, thresholds) = (self.region, &self.thresholds[self.current]);
+        let (scores, last) = (&self.scores[self.own_scores()], self.open.len() - 1);
+        self.open.fill(u32::MAX);
+        self.open[last] >>= BLOCK_ROWS - 1 - (region.cells() - 1) % BLOCK_ROWS;
+        for &cell in &self.nearest[..self.probed] {
+            self.open[cell as usize / BLOCK_ROWS] &= !(1 << (cell as usize % BLOCK_ROWS));
+        }
+        let [promised, exact] = thresholds.bisectors(region);
+        let mut reaches = Reaches { reach: promised, threshold: i32::MAX, long_reach: exact };
+        if promised < exact {
+            reaches.threshold = thresholds.likely_above(scores, self.score(self.nearest[0]));
+        }
+        for &at in self.nearest.iter().take(ANCHORS) {
+            let anchor = self.first_centroids * BLOCK_ROWS + at as usize;
+            let bisectors = region.voronoi.bisectors(anchor, self.score(at), self.first_centroids);
+            apply_voronoi_bound(level(), scores, bisectors, reaches, &mut self.open);
+        }
+    }
+
+    /// Feeds the pipeline with some cells' blocks and probes.
+    fn probe<'p>(
+        &mut self,
+        cells: impl Iterator<Item = (usize, &'p [Probe])>,
+        search: &mut Search<impl Target>,
+    ) -> Result<()> {
+        let mut unchecked = 0;
+        for (cell, probes) in cells {
+            let all = self.region.blocks_of(cell);
+            for probes in probes.chunks(PROBES_TOGETHER) {
+                for first in (all.start.max(self.first_block)..all.end).step_by(BLOCKS_AT_ONCE) {
+                    let blocks = first..all.end.min(first + BLOCKS_AT_ONCE);
+                    search.pipeline.push(blocks, probes, self.region, &self.encoded);
+                    if self.sweeping && search.pipeline.candidates.len() >= CANDIDATES_AT_ONCE {
+                        self.rerank(search)?;
+                    }
+                    unchecked += probes.len();
+                    if unchecked > 2048 {
+                        unchecked = 0;
+                        search.context.check()?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes all the probes that were listed.
+    pub fn finish(mut self, search: &mut Search<impl Target>) -> Result<()> {
+        search.target.turn_to(self.file);
+        let (mut probes, unhelped) =
+            (std::mem::take(&mut self.probes), std::mem::take(&mut self.unhelped));
+        if unhelped.len() >= LEAST_QUERIES
+            && let Some(rows) = search.target.rows()
+        {
+            probes
+                .retain(|query| unhelped.binary_search_by_key(&query, |each| each.query).is_err());
+            self.multiply(&rows, &unhelped, search)?;
+        }
+        self.sweeping = true;
+        probes.run(|round| self.probe(round.cells(), search))?;
+        search.pipeline.drain(self.region, &self.encoded);
+        self.rerank(search)
+    }
+
+    pub fn read_radius(&mut self, query: usize, search: &Search<impl Target>) {
+        let (region, thresholds) = (self.region, &mut self.thresholds[query]);
+        thresholds.set_radius(region, search.metric, search.target.radius(self.numbers[query]));
+        for stage in 0..region.blocks.stages() {
+            self.encoded.set_reach(
+                &region.quantizer,
+                query,
+                stage,
+                thresholds.stage(region, stage),
+            );
+        }
+    }
+}
