@@ -15,7 +15,6 @@ from oracle import (
     ROUTES,
     fast_answers,
     sparse_vectors,
-    with_cells,
     with_lists,
 )
 
@@ -66,9 +65,6 @@ def indexes():
     for name, options, rows, queries in data_sets():
         for route in ("plain", "screen", "tables"):
             yield f"{name}-{route}", ra.Index(rows, **options, **ROUTES[route]), queries
-        if name in ("euclidean", "cosine", "long-floats"):
-            with with_cells():
-                yield f"{name}-cells", ra.Index(rows, **options, method="scan"), queries
         if name in ("cosine", "sparse"):
             radius = INNER_PRODUCT.radius if name == "cosine" else 0
             yield f"{name}-as-products", ra.Index(rows, "inner_product", radius), queries

@@ -1,9 +1,7 @@
 """Brute force in SciPy and plain Python, and small data sets for every metric."""
 
 import copy
-from contextlib import contextmanager
 from dataclasses import dataclass
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,7 +12,6 @@ from scipy.spatial.distance import cdist
 import robust_ann as ra
 from robust_ann import _core
 from robust_ann._engine.request import Request
-from robust_ann.planning import cells, scans
 
 
 @dataclass(frozen=True)
@@ -157,16 +154,6 @@ def assert_balls(hits, distances, radius, ids=None):
 def assert_same_hits(a, b):
     for name in ("offsets", "ids", "distances"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
-
-
-@contextmanager
-def with_cells():
-    """Has the planner give cells to indexes that are small enough to check by brute force."""
-    with (
-        mock.patch.multiple(cells, LEAST_ROWS=256, pay=lambda *_: True, prune=lambda *_: True),
-        mock.patch.object(scans, "tree_scan", lambda *_: None),
-    ):
-        yield
 
 
 def crowded_rows(case, count):

@@ -292,10 +292,10 @@ def _restore(
         ledger = index._adopt(index._schemas[loaded.version].read(saved.own, segments))
         index._notes = saved.notes
         index._now = Snapshot(saved.space, segments, ledger, saved.next_id, saved.seeded)
+        index._upgrade()
     except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
         cause = f"{type(error).__name__}: {error}"
         raise IndexFileError(f"the file is damaged or from a later release ({cause})") from None
-    index._upgrade()
     return index
 
 

@@ -99,8 +99,7 @@ class Index(BaseIndex, kind="Index"):
         self._warned_of_scanning = False
 
     def _upgrade(self) -> None:
-        segments, ledger = self._merger().rescreened(self._now)
-        self._now = self._now._replace(segments=segments, ledger=ledger)
+        self._now = self._now._replace(segments=self._merger().rescreened(self._now))
 
     @property
     def plan(self) -> Plan:

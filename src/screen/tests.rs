@@ -12,6 +12,7 @@ pub(super) fn rng() -> Rng {
 
 /// Records what a screen offers, and keeps the nearest if they are wanted.
 pub(super) struct Offers<'a> {
+    rows: &'a Rows,
     distances: &'a [Vec<f64>],
     radii: Vec<f64>,
     wanted: Option<Nearest>,
@@ -35,6 +36,10 @@ impl Target for Offers<'_> {
 
     fn is_live(&self, _: usize) -> bool {
         true
+    }
+
+    fn rows(&self) -> Option<Rows> {
+        Some(self.rows.clone())
     }
 
     fn prefetch_query(&self, _: usize) {}
@@ -71,7 +76,8 @@ impl Truth {
 
     fn ask(&self, screen: &Screen, radii: Vec<f64>, wanted: Option<Nearest>) -> Offers<'_> {
         let found = vec![vec![]; radii.len()];
-        let mut offers = Offers { distances: &self.distances, radii, wanted, found };
+        let mut offers =
+            Offers { rows: &self.rows, distances: &self.distances, radii, wanted, found };
         screen.scan(self.metric, &self.queries, &mut offers, &CallContext::unwatched(1)).unwrap();
         offers
     }
@@ -88,6 +94,7 @@ impl Truth {
             offers.found.iter().map(Vec::len).sum::<usize>()
         });
         for (k, c) in [(1, 1.0), (7, 1.0), (1, 1.01), (7, 1.1), (1, 1.3), (7, 2.0), (3, 1e9)] {
+            let c = if self.metric.is_product() { 1.0 } else { c };
             let radii = vec![f64::INFINITY; self.queries.len()];
             let offers = self.ask(screen, radii, Some(Nearest { k, c, effort: None }));
             for (found, sorted) in offers.found.iter().zip(&self.sorted) {
@@ -104,9 +111,12 @@ pub(super) const DIM: usize = 48;
 
 /// The coordinate axes, so that rows on a lattice stay on one.
 pub(super) fn axes(truth: &Truth, centre: f64, scale: f64) -> Axes {
-    let centre = Array::from_fn(DIM, |_| centre).unwrap();
-    let identity = Array::from_fn(DIM * DIM, |i| f64::from(i / DIM == i % DIM)).unwrap();
-    Axes::new(Frame { centre, scale, unit: truth.metric.is_angular() }, identity).unwrap()
+    let dim = DIM + usize::from(truth.metric.is_product());
+    let centre = Array::from_fn(dim, |_| centre).unwrap();
+    // A lifted coordinate comes first.
+    let is_one = |i: usize| (i / dim + DIM) % dim == i % dim;
+    let directions = Array::from_fn(dim * dim, |i| f64::from(is_one(i))).unwrap();
+    Axes::new(Frame { centre, scale, unit: false }, directions).unwrap()
 }
 
 /// Calls `test` with a name, some vectors and axes for them. Those named "plain" are not hostile.
@@ -119,8 +129,11 @@ pub(super) fn hostile_vectors(count: usize, test: impl Fn(&str, &Truth, &Axes)) 
             let all = Rows::from_vectors(DIM, &values).unwrap();
             // The first few queries are stored rows.
             let truth = Truth::new(metric, all.slice(20..count + 24), all.slice(0..24));
-            let (centre, scale) =
-                if metric.is_angular() { (0.0, 1.0) } else { (centre, 1.0 / size) };
+            let (centre, scale) = if metric.is_angular() || metric.is_product() {
+                (0.0, 1.0)
+            } else {
+                (centre, 1.0 / size)
+            };
             test(name, &truth, &axes(&truth, centre, scale));
         };
     // In few dimensions the bounds are nearly tight, so that a small slip loses a row.
@@ -133,30 +146,33 @@ pub(super) fn hostile_vectors(count: usize, test: impl Fn(&str, &Truth, &Axes)) 
         ..20 => flat(row, axis, x) * 1.4f64.powi(row as i32),
         _ => flat(row, axis, x) * if row.is_multiple_of(900) { 3.0 } else { 1.0 },
     };
-    for metric in [Metric::Euclidean, Metric::Cosine] {
+    for metric in [Metric::Euclidean, Metric::Cosine, Metric::InnerProduct] {
         case("plain", metric, [0.0, 1.0], &flat);
         case("spread", metric, [0.0, 1.0], &|_, _, x| x);
         case("wild rows", metric, [0.0, 1.0], &wild);
         case("far from the origin", metric, [1e6, 1e-3], &flat);
         case("tiny", metric, [0.0, 1e-290], &flat);
-        case("huge", metric, [0.0, 1e290], &flat);
+        case("huge", metric, [0.0, if metric.is_product() { 1e149 } else { 1e290 }], &flat);
         case("equal rows", metric, [1.0, 1.0], &|row, axis, _| f64::from(row % 3 == axis));
     }
+    let lengths = |row: usize, axis, x| flat(row, axis, x) * (row % 23) as f64;
+    case("lengths from 0", Metric::InnerProduct, [0.0, 1.0], &lengths);
+    case("products near 0", Metric::InnerProduct, [0.0, 1e-8], &lengths);
+    case("negative products", Metric::InnerProduct, [0.0, 1.0], &|row, axis, x| {
+        flat(row, axis, x).abs() * if row < 20 { -1.0 } else { 1.0 }
+    });
+    // Unless the tail has the last axis, the queries' residuals are most of their distances.
+    let off_axes = |row: usize, axis, x: f64| match (row, axis + 1) {
+        (..20, DIM) => row as f64 / 10.0,
+        (_, DIM) => x / 20.0,
+        _ => flat(row, axis, x),
+    };
+    case("off the axes", Metric::Euclidean, [0.0, 1.0], &off_axes);
+    case("plain", Metric::Manhattan, [0.0, 1.0], &flat);
     case("lattice", Metric::Euclidean, [0.0, 1.0], &lattice);
     case("line", Metric::Euclidean, [0.0, 1.0], &line);
     case("an axis in each stage", Metric::Euclidean, [0.0, 1.0], &late);
     case("far queries", Metric::Euclidean, [0.0, 1.0], &far);
-}
-
-#[test]
-fn tiles_lose_no_row() {
-    hostile_vectors(1500, |name, truth, axes| {
-        let stages = Stages { depths: &[1, 4, 6], first_depth: 1, fine: name.len() % 2 == 0 };
-        let context = CallContext::unwatched(1);
-        let tiles = TileScreen::build(&truth.rows, axes.clone(), stages, &context).unwrap();
-        let offered = truth.check(&Screen::Tiles(Box::new(tiles)), name);
-        assert!(!["plain", "wild rows"].contains(&name) || offered < 0.05, "{name}: {offered}");
-    });
 }
 
 #[test]

@@ -66,7 +66,7 @@ def assert_matches(found, expected):
 
 @pytest.mark.parametrize("case", [*CASES, INNER_PRODUCT], ids=str)
 def test_any_history_matches_a_dict(case, tmp_path, monkeypatch, short_lags, caplog):
-    monkeypatch.setattr("robust_ann._engine.screening.SCREEN_ROWS", 30)
+    monkeypatch.setattr("robust_ann._engine.merge_policy.SCREEN_ROWS", 30)
     monkeypatch.setattr("robust_ann.collection._admission._BLOCK_ROWS", 7)
     monkeypatch.setattr("robust_ann.collection._grouping._MOST_ROWS_PER_GROUP", 2)
     monkeypatch.setattr("robust_ann.collection._selections._MOST_CHANGES", 100)

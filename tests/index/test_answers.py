@@ -23,7 +23,6 @@ from scipy.sparse.csgraph import connected_components
 
 import robust_ann as ra
 from robust_ann import _core
-from robust_ann.planning import scans
 
 every_route = pytest.mark.parametrize("route", ROUTES)
 
@@ -70,7 +69,7 @@ def test_rows_at_exactly_the_radius_are_found_under_any_secret(case):
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("dim", [1, 3, 70, 600, 1100])
 @pytest.mark.parametrize("shape", ["plain", "far", "tiny", "huge", "outliers", "spiky", "equal"])
-def test_the_screen_never_rejects_a_neighbour(metric, dim, shape, monkeypatch):
+def test_the_screen_never_rejects_a_neighbour(metric, dim, shape):
     rng = np.random.default_rng(dim)
     rows = rng.normal(size=(2100, dim)) / np.arange(1, dim + 1)
     rows = {
@@ -83,14 +82,11 @@ def test_the_screen_never_rejects_a_neighbour(metric, dim, shape, monkeypatch):
         "equal": np.tile(rows[:2], (1050, 1)),
     }[shape]
     queries = np.vstack([rows[:8], (rows[8:16] + rows[16:24]) / 2 * 1.01])
-    plain, axes = ra.Index(rows, metric, memory=0), scans.Axes
+    plain, screened = ra.Index(rows, metric, memory=0), ra.Index(rows, metric)
     ids, far = plain.nearest(queries, 12)
-    for fine in (False, True):
-        monkeypatch.setattr(scans, "Axes", lambda *a, fine=fine: axes(*a[:3], (*a[3][:2], fine)))
-        screened = ra.Index(rows, metric)
-        assert screened.plan.bytes > 0
-        np.testing.assert_array_equal(screened.nearest(queries, 12)[0], ids)
-        assert_same_hits(screened.search(queries, far[:, -1]), plain.search(queries, far[:, -1]))
+    assert screened.plan.bytes > 0
+    np.testing.assert_array_equal(screened.nearest(queries, 12)[0], ids)
+    assert_same_hits(screened.search(queries, far[:, -1]), plain.search(queries, far[:, -1]))
 
 
 @pytest.mark.parametrize("case", CASES[1:5], ids=str)

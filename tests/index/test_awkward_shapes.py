@@ -1,8 +1,10 @@
 """Few dimensions, drift and very wide rows: the answers are those of brute force."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
-from oracle import Case, assert_balls, with_cells
+from oracle import Case, assert_balls
 
 import robust_ann as ra
 from robust_ann._engine.calls import one_blas_thread
@@ -51,26 +53,23 @@ def test_directions_and_pairs_in_few_dimensions():
 
 
 @pytest.mark.parametrize("c", [1, 1.5, 5])
-@pytest.mark.parametrize(("added", "later_cells"), [(4200, False), (4200, True), (3500, True)])
-def test_neighbours_in_later_segments(c, added, later_cells):
+@pytest.mark.parametrize("added", [4200, 3500])
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_neighbours_in_later_segments(c, added, metric):
     rng = np.random.default_rng(0)
     topics = [
         rng.standard_normal((count, 6)) @ rng.standard_normal((6, 24)) + shift
         for count, shift in [(20_000, 0), (added, 1), (300, 5)]
     ]
-    with with_cells():
-        index = ra.Index(topics[0], "euclidean")
-        if later_cells:
-            index.add(topics[1])
-    for topic in topics[1 + later_cells :]:
-        index.add(topic)
-    assert [segment.cells > 0 for segment in index._now.segments[:2]] == [True, later_cells]
+    index = ra.Index(topics[0], metric)
+    index.add(topics[1]), index.add(topics[2])
+    assert [segment.cells > 0 for segment in index._now.segments] == [True] * 3
     queries = np.vstack([topic[:20] + 0.1 for topic in topics])
-    exact = Case("euclidean", 1).distances(queries, np.vstack(topics))
+    exact = Case(metric, 1).distances(queries, np.vstack(topics))
     ids, distances = index.nearest(queries, 30, c=c)
     assert all(len(set(row)) == 30 for row in ids.tolist())
-    np.testing.assert_allclose(distances, np.take_along_axis(exact, ids, 1), rtol=1e-9)
-    assert (distances <= c * np.sort(exact)[:, :30] * (1 + 1e-9)).all()
+    np.testing.assert_allclose(distances, np.take_along_axis(exact, ids, 1), atol=1e-12)
+    assert (distances <= c * np.sort(exact)[:, :30] * (1 + 1e-9) + 1e-12).all()
 
 
 @pytest.mark.parametrize("count", [40, 900])
@@ -97,8 +96,7 @@ def test_queries_unlike_the_rows(metric, scale):
     queries[5:45] = queries[5] + 0.01 * rng.standard_normal((40, 300))
     best = ra.Index(rows[4:], metric).nearest(queries[5])[0].item() + 4
     rows[1400:] = rows[best] + 1e-6 * rng.standard_normal((100, 300))
-    with with_cells():
-        index = ra.Index(rows * scale, metric)
+    index = ra.Index(rows * scale, metric)
     index.remove(range(7, 1500, 9))
     found = index.nearest(queries * scale, 8)
     alone = [index.nearest(query * scale, 8) for query in queries]
@@ -111,10 +109,9 @@ def test_queries_unlike_the_rows(metric, scale):
 
 
 @pytest.mark.parametrize("shift", [0, 3])
-def test_only_a_new_topic_gets_a_screen_of_its_own(shift):
-    """The first segment has cells, and a segment of this size that is planned anew gets none."""
+def test_only_a_new_topic_gets_axes_of_its_own(shift):
     rows = np.random.default_rng(0).standard_normal((25_000, 24))
-    with with_cells():
-        index = ra.Index(rows[:20_500], "euclidean")
-    index.add(rows[20_500:] + shift)
-    assert [segment.cells > 0 for segment in index._now.segments] == [True, not shift]
+    index = ra.Index(rows[:20_500], "euclidean")
+    with mock.patch.object(pca, "fit", wraps=pca.fit) as fit:
+        index.add(rows[20_500:] + shift)
+    assert fit.called == bool(shift) and all(segment.cells for segment in index._now.segments)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracle import Case, assert_balls, with_cells
+from oracle import Case, assert_balls
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
@@ -14,14 +14,13 @@ every_case = pytest.mark.parametrize("case", CASES, ids=str)
 
 
 @pytest.fixture(autouse=True)
-def cells_for_few_rows():
-    with with_cells():
-        yield
+def cells_in_few_dimensions_too(monkeypatch):
+    monkeypatch.setattr("robust_ann.planning.scans.tree_scan", lambda *_: None)
 
 
 def built(case, rows, **options):
     index = case.index(rows, **{"method": "scan", **options})
-    assert "cells" in str(index.plan)
+    assert index.plan.route == "inverted file"
     return index
 
 
@@ -148,11 +147,11 @@ def test_with_c_a_query_has_one_answer(case, k, tmp_path):
     index.save(tmp_path / "index")
     loaded = ra.load(tmp_path / "index", mmap=True, threads=1)
     for allow in (None, range(0, 12_000, 3), range(0, 12_000, 23)):
-        answer = index.nearest(queries, k, c=9, allow=allow)
-        alone = [loaded.nearest(query, k, c=9, allow=allow) for query in queries]
+        answer = index.nearest(queries, k, c=99, allow=allow)
+        alone = [loaded.nearest(query, k, c=99, allow=allow) for query in queries]
         assert_same([np.vstack(part) for part in zip(*alone, strict=True)], answer)
-        assert_same([x[::-1] for x in loaded.nearest(queries[::-1], k, c=9, allow=allow)], answer)
-    assert (index.nearest(queries, k, c=9)[0] != index.nearest(queries, k)[0]).any()
+        assert_same([x[::-1] for x in loaded.nearest(queries[::-1], k, c=99, allow=allow)], answer)
+    assert (index.nearest(queries, k, c=99)[0] != index.nearest(queries, k)[0]).any()
 
 
 def test_with_c_the_answers_do_not_depend_on_the_secret(monkeypatch):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from oracle import Case, assert_balls, pick, with_cells
+from oracle import Case, assert_balls, pick
 from scipy.stats import chisquare
 
 import robust_ann as ra
@@ -14,8 +14,7 @@ CASES = [Case("hamming", 40), Case("euclidean", 6), Case("cosine", 0.5), Case("j
 @pytest.mark.parametrize("filtered", [False, True])
 def test_each_query_leaves_out_its_own(case, filtered):
     rows = case.rows(1500)
-    with with_cells():
-        index = case.index(pick(rows, range(1200)))
+    index = case.index(pick(rows, range(1200)))
     index.add(pick(rows, range(1200, 1500)))
     queries = pick(rows, range(0, 1500, 30))
     exact = case.distances(queries, rows)

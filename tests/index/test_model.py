@@ -53,10 +53,10 @@ def clear_radius(distances):
     ids=str,
 )
 def test_any_history_matches_a_brute_force_model(case, storage, monkeypatch, tmp_path_factory):
-    monkeypatch.setattr("robust_ann._engine.merging._TIP_ROWS", 2)
-    monkeypatch.setattr("robust_ann._engine.merging._TAIL_ROWS", 3)
-    monkeypatch.setattr("robust_ann._engine.merging._MAPPED_BYTES", 9000)
-    monkeypatch.setattr("robust_ann._engine.screening.SCREEN_ROWS", 30)
+    monkeypatch.setattr("robust_ann._engine.merge_policy.TIP_ROWS", 2)
+    monkeypatch.setattr("robust_ann._engine.merge_policy.TAIL_ROWS", 3)
+    monkeypatch.setattr("robust_ann._engine.merge_policy.MAPPED_BYTES", 9000)
+    monkeypatch.setattr("robust_ann._engine.merge_policy.SCREEN_ROWS", 30)
     monkeypatch.setattr(
         "robust_ann._engine.listing._LEAST_ROWS", 30 if storage == "sparse" else 256
     )

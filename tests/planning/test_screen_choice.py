@@ -1,52 +1,75 @@
-"""Which screen many vectors get, and how many rows cells leave to measure."""
+"""Which screen and which regions vectors get, and how many rows those leave to measure."""
+
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import robust_ann as ra
-from robust_ann.planning import cells
+from robust_ann.planning import ivf
 
-ROWS = cells.LEAST_ROWS
+ROWS = 32_768
 
 
-def clustered():
+def clustered(clusters=200, spread=1):
     rng = np.random.default_rng(0)
-    centres = 3 * rng.standard_normal((200, 32), np.float32)
-    return centres[rng.integers(200, size=ROWS)] + rng.standard_normal((ROWS, 32), np.float32)
+    centres = 3 * rng.standard_normal((clusters, 32))
+    return centres[rng.integers(clusters, size=ROWS)] + spread * rng.standard_normal((ROWS, 32))
 
 
-def has_cells(*arguments, **options):
-    return "cells" in str(ra.Index(*arguments, **{"method": "scan", **options}).plan)
+def regions_and_measured(rows, metric="euclidean"):
+    with mock.patch.object(ivf, "priced", wraps=ivf.priced) as priced:
+        index = ra.Index(rows, metric)
+    return index._now.segments[0].regions, priced.call_args.args[-1].rows
 
 
-def test_cells_are_built_where_they_skip_rows_and_fit():
-    rows, noise = clustered(), np.random.default_rng(0).standard_normal((ROWS, 32), np.float32)
-    assert has_cells(rows, "euclidean", 5) and has_cells(rows, "cosine")
-    assert not has_cells(noise, "euclidean", 5) and not has_cells(noise, "euclidean")
-    assert not has_cells(rows, "manhattan")
-    assert not has_cells(rows[1:], "euclidean") and not has_cells(rows, "euclidean", memory="1MB")
+@pytest.mark.parametrize(
+    ("dim", "metric", "options", "route"),
+    [
+        (32, "euclidean", {"radius": 5}, "inverted file"),
+        (32, "cosine", {}, "inverted file"),
+        (32, "inner_product", {}, "inverted file"),
+        (32, "manhattan", {"radius": 3}, "inverted file"),
+        (32, "manhattan", {"radius": 60}, "every row"),
+        (32, "euclidean", {"memory": "100kB"}, "every row"),
+        (8, "euclidean", {}, "k-d tree"),
+        (8, "inner_product", {}, "inverted file"),
+    ],
+)
+def test_the_plan_names_the_route(dim, metric, options, route):
+    plan = ra.Index(clustered()[:5000, :dim], metric, method="scan", **options).plan
+    assert plan.route == route and (plan.cells > 0) == (route == "inverted file")
 
 
-def test_cells_are_built_where_a_trial_skips_only_a_few_rows(monkeypatch):
-    shares, pay = [], cells.pay
-
-    def noting(trial, rows):
-        shares.append(trial.strips * ra._core.STRIP_ROWS / rows)
-        return pay(trial, rows)
-
-    monkeypatch.setattr(cells, "pay", noting)
-    assert has_cells(clustered(), "euclidean", 9) and 0.8 < shares[0] < 1
+def test_little_memory_gives_fewer_axes():
+    rows = np.random.default_rng(0).standard_normal((5000, 256))
+    whole = ra.Index(rows, "euclidean").plan
+    plan = ra.Index(rows, "euclidean", memory=whole.bytes // 2).plan
+    assert plan.route == "inverted file" and plan.bytes <= whole.bytes // 2
 
 
-@pytest.mark.parametrize(("share", "shift"), [(0, 0), (0.01, -9999), (0.05, 300), (0.2, 300)])
-def test_a_far_minority_leaves_few_rows_to_measure(share, shift, monkeypatch):
-    rows, counted = clustered(), []
-    rows[np.random.default_rng(1).random(ROWS) < share, 0] += shift
-    monkeypatch.setattr(cells, "prune", lambda work, *_: counted.append(work) or True)
-    assert has_cells(rows, "euclidean") and counted[0].rows < ROWS / 200
+def test_ordinary_rows_are_one_region():
+    noise = np.random.default_rng(0).standard_normal((ROWS, 32))
+    assert [regions_and_measured(rows)[0] for rows in (clustered(), noise)] == [1, 1]
 
 
-def test_rows_of_many_scales_get_tiles():
+@pytest.mark.parametrize(("share", "shift"), [(0, 0), (0.01, -9999), (0.05, 300), (0.2, 1e9)])
+def test_a_far_minority_leaves_few_rows_to_measure(share, shift):
     rows = clustered()
-    rows[::20] *= 1e8
-    assert not has_cells(rows, "euclidean")
+    rows[np.random.default_rng(1).random(ROWS) < share, 0] += shift
+    assert regions_and_measured(rows)[1] < ROWS / 200
+
+
+def test_rows_of_many_scales_leave_few_rows_to_measure():
+    rows = clustered()
+    rows[::10] *= 1e8
+    rows[1::10] *= 1e-8
+    regions, measured = regions_and_measured(rows)
+    assert regions >= 3 and measured < ROWS / 200
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize("spread", [1e-2, 1e-4])
+def test_tight_clusters_get_regions_of_their_own(metric, spread):
+    regions, measured = regions_and_measured(clustered(5, spread), metric)
+    assert regions == 5 and measured < ROWS / 200

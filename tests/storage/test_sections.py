@@ -18,6 +18,8 @@ FILES = {
     "bit-screen": ("hamming", 9, 260, b"bit-screen labels tables forced-tables"),
     "tile-screen": ("cosine", 0.01, 260, b"tile-screen"),
     "cells": ("euclidean", 20, 600, b"cells"),
+    "ivf-region": ("euclidean", 20, 600, b"ivf-region"),
+    "ivf-region-lifted": ("inner_product", -2, 600, b"ivf-region"),
     "k-d-tree": ("euclidean", 0.5, 260, b"k-d-tree"),
     "fast-scan": ("cosine", 0.05, 300, b"fast-scan"),
     "prefix-lists": ("jaccard", 0.3, 60, b"lists"),
@@ -41,6 +43,11 @@ def test_they_open_whole(name, mmap):
     assert (exact <= radius).sum() > len(ids)
     assert_balls(index.search(rows), exact, radius, ids)
     np.testing.assert_allclose(index.nearest(rows, 4)[1], np.sort(exact)[:, :4], atol=1e-12)
+
+
+@pytest.mark.parametrize(("name", "now"), [("tile-screen", b"k-d-tree"), ("shells", b"ivf-region")])
+def test_tiles_are_replaced(name, now):
+    assert now in arrays_of(ra.load(FIXTURES / f"{name}.rann").__getstate__())[1].split()
 
 
 def test_a_saved_fast_path_finds_the_neighbours():

@@ -26,7 +26,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's res
 def small_parts(monkeypatch):
     """With `memory="1MB"`, a few thousand rows then make several runs and parts."""
     monkeypatch.setattr("robust_ann._engine.parts.LEAST_MEMORY", 0)
-    monkeypatch.setattr("robust_ann._engine.merging._MAPPED_BYTES", 10_000)
+    monkeypatch.setattr("robust_ann._engine.merge_policy.MAPPED_BYTES", 10_000)
     monkeypatch.setattr("robust_ann._inputs.space.Space.is_dense", False)
 
 
@@ -59,6 +59,21 @@ def test_parts_answer_as_one_index(case, method, small_parts, tmp_path):
     assert 1e12 * now.ledger.risk(now.segments) <= index.certificate.delta <= 1e-6
     index.rekey()
     assert sizes(index) == [4000]
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner_product"])
+def test_vectors_make_one_index_whatever_their_order(metric, monkeypatch, tmp_path):
+    """Their inverted file is larger than `memory`, and is the one that an `Index` builds."""
+    monkeypatch.setattr("robust_ann._engine.parts.LEAST_MEMORY", 0)
+    rng = np.random.default_rng(0)
+    topics = [rng.normal(size=(10_000, 64)) + 2 * rng.normal(size=64) for _ in range(3)]
+    rows = np.vstack(topics).astype(np.float32)
+    index = ra.build(tmp_path / "index", np.array_split(rows, 9), metric, memory="2500kB")
+    whole = ra.Index(rows, metric)
+    assert sizes(index) == [30_000] and os.listdir(tmp_path) == ["index"]
+    assert index.plan == whole.plan and index.plan.bytes > 2_500_000
+    queries = rows[::300] + 0.1
+    np.testing.assert_array_equal(index.nearest(queries, 5), whole.nearest(queries, 5))
 
 
 def test_what_fits_in_memory_is_the_file_that_an_index_saves(tmp_path):

@@ -2,7 +2,6 @@
 memory that are left. Every choice depends on the rows, and never on a secret."""
 
 from contextlib import nullcontext, suppress
-from dataclasses import replace
 from typing import NamedTuple
 
 from .. import _core
@@ -115,17 +114,17 @@ class Merger(NamedTuple):
         is_divided = first.regions > 1 and not space.metric.is_product
         return is_divided or screening.have_drifted(space, segment.rows, first.rows, self.context)
 
-    def rescreened(self, now: Snapshot) -> tuple[Segments, Ledger]:
+    def rescreened(self, now: Snapshot) -> Segments:
         """Replaces the screens of a saved index that this release no longer reads."""
-        segments, built = list(now.segments), list(now.ledger.built)
-        for at, segment in enumerate(now.segments):
-            if built[at].screened and not segment.has_screen and now.space.is_dense:
+        segments = list(now.segments)
+        for at, (segment, built) in enumerate(zip(now.segments, now.ledger.built, strict=True)):
+            is_lost = built.screened and not segment.has_screen and now.space.is_dense
+            if is_lost and len(segment) >= merge_policy.SCREEN_ROWS:
                 memory = self._memory_beside(tuple(segments), segment)
                 segments[at] = building.rescreened(
                     segment, now.space, self.settings.radius, memory, self.calling
                 )
-                built[at] = replace(built[at], screened=segments[at].has_screen)
-        return tuple(segments), now.ledger._replace(built=tuple(built))
+        return tuple(segments)
 
     def _memory_beside(self, others: Segments, segment: _core.Segment) -> int:
         built = sum(x.built_bytes for x in others if not _size(x).stays)

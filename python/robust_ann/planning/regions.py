@@ -48,7 +48,7 @@ class _Cut(NamedTuple):
         if len(self.clusters):
             squares = _squared_distances(points, self.clusters)
             parts = np.where(squares.min(axis=1) <= _MEMBER**2, 2 + squares.argmin(axis=1), parts)
-        return parts
+        return np.asarray(parts)
 
 
 def divide(rows: _core.Rows, dim: int, by_direction: bool) -> NDArray[np.uint8] | None:
@@ -112,7 +112,7 @@ def _cut(sample: NDArray[np.float64], votes: float, most_clusters: int) -> _Cut 
 
 def _placed(vectors: NDArray[Any], centre: NDArray[Any], unit: float) -> NDArray[np.float32]:
     """Wild rows are pulled in, but stay wild."""
-    points = vectors - centre
+    points: NDArray[np.float64] = vectors - centre
     points /= np.maximum(np.abs(points).max(axis=1) / (2 * _WILD), unit)[:, None]
     return points.astype(np.float32)
 

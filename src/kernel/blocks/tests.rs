@@ -175,3 +175,24 @@ fn a_bisector_closes_only_what_is_strictly_beyond_it() {
         );
     });
 }
+
+#[test]
+fn margins_are_rounded_down_and_widen_the_gap() {
+    on_every_level(|level, rng| {
+        let mut row =
+            || Line(std::array::from_fn(|lane| -rng.random_range(1 << lane.min(28)..1 << 29)));
+        let (rows, mut margins) = ([row(), row(), row()], [[u16::MAX; BLOCK_ROWS]]);
+        rows.iter().for_each(|row| lower_margins(level, &[*row], 0, &mut margins));
+        for (lane, &margin) in margins[0].iter().enumerate() {
+            let least = rows.iter().map(|row| -row.0[lane]).min().unwrap();
+            assert_eq!(i32::from(margin), (least / 1024).min(65_535));
+        }
+        let margins = &[std::array::from_fn(|lane| lane as u16)];
+        let bisectors = Bisectors { score: 0, separations: &[[1024; BLOCK_ROWS]], margins };
+        let (reaches, mut open) =
+            (Reaches { reach: 5.0, threshold: i32::MAX, long_reach: 5.0 }, [!0]);
+        apply_voronoi_bound(level, &[Line([2048; BLOCK_ROWS])], bisectors, reaches, &mut open);
+        assert_eq!(open, [0xff]);
+        assert_eq!([7, 8].map(|cell| bisectors.rule_out(cell, 2048, 5.0)), [false, true]);
+    });
+}

@@ -1,89 +1,124 @@
-//! The cells against brute force, with good centroids and bad ones.
+//! The inverted file against brute force, with good centroids and bad ones.
 
 use rand::RngExt;
 
 use super::centroids::Points;
 use super::*;
-use crate::base::Rng;
+use crate::kernel::blocks::BLOCK_ROWS;
 use crate::screen::Screen;
-use crate::screen::tests::{Truth, hostile_vectors};
+use crate::screen::tests::{Truth, hostile_vectors, rng};
 
 fn shape() -> Shape {
     Shape { stages: vec![16, 16], centroid_stages: 2, tail: 16 }
 }
 
-fn check_with(train: impl Fn(&Quantizer, Points, &mut Rng) -> Vec<i8>, shape: Shape) {
-    hostile_vectors(3000, |name, truth, axes| {
-        let (quantizer, context) =
-            (Quantizer::on(axes, shape.clone()).unwrap(), CallContext::unwatched(1));
+/// With margins and with the centroids that `train` gives.
+fn check_one(
+    truth: &Truth,
+    name: &str,
+    model: &Quantizer,
+    train: impl Fn(&Quantizer, Points) -> Vec<i8>,
+) {
+    let (context, recipe) =
+        (&CallContext::unwatched(1), Recipe { for_nearest: true, folder: None });
+    let build = |(embedding, members): (_, Members)| {
+        let quantizer = model.fitted(embedding, &members).unwrap();
         let train =
-            |quantizer: &Quantizer, rows: Points, rng: &mut Rng| Ok(train(quantizer, rows, rng));
-        let mut cells = Region::with_quantizer(&quantizer, &truth.rows, train, &context).unwrap();
+            |quantizer: &Quantizer, rows: Points, _, _: &CallContext| Ok(train(quantizer, rows));
+        let region = Region::build(quantizer, &members, recipe, train, context).unwrap();
         // The promise must hold even if the stages are told to use all of c.
-        cells.calibration.shares.fill(0.0);
-        truth.check(&Screen::Cells(Box::new(cells)), name);
+        Region { shares: [0.0; _], ..region }
+    };
+    let groups = model.embedding.grouped(Members::all(&truth.rows), context).unwrap();
+    truth.check(
+        &Screen::Ivf(InvertedFile { regions: groups.into_iter().map(build).collect() }),
+        name,
+    );
+}
+
+fn check_with(train: impl Fn(&Quantizer, Points) -> Vec<i8>, shape: Shape) {
+    hostile_vectors(3000, |name, truth, axes| {
+        check_one(truth, name, &Quantizer::on(truth.metric, axes, shape.clone()).unwrap(), &train);
     });
 }
 
-fn drawn(quantizer: &Quantizer, rows: Points, count: usize, rng: &mut Rng) -> Vec<i8> {
+fn drawn(quantizer: &Quantizer, rows: Points, count: usize) -> Vec<i8> {
+    let mut rng = rng();
     let draw = |_| &rows.get(rng.random_range(0..rows.len()))[..quantizer.shape.centroid_axes()];
     (0..count).flat_map(draw).copied().collect()
+}
+
+fn built(truth: &Truth, regions: &[(Axes, Shape)], assignment: &[u8]) -> (InvertedFile, Work) {
+    let blueprint = Blueprint { regions, assignment, radius: None, folder: None };
+    InvertedFile::build(truth.metric, &truth.rows, blueprint, &CallContext::unwatched(2)).unwrap()
 }
 
 #[test]
 fn cells_lose_no_row_and_skip_most() {
     hostile_vectors(10_000, |name, truth, axes| {
-        let (rows, context) = ((truth.metric, &truth.rows), CallContext::unwatched(2));
-        let (cells, work) = Region::build(rows, axes, shape(), None, &context).unwrap();
-        assert!(
-            cells.bytes() <= shape().bytes(truth.rows.len(), axes.dim()) || name == "wild rows"
-        );
-        let offered = truth.check(&Screen::Cells(Box::new(cells)), name);
+        let (file, work) = built(truth, &[(axes.clone(), shape())], &[]);
+        let is_foreseen = file.bytes() <= shape().bytes(truth.rows.len(), axes.dim());
+        assert!(is_foreseen || name == "wild rows" || file.regions.len() > 1, "{name}");
+        let offered = truth.check(&Screen::Ivf(file), name);
         if name == "plain" {
-            let first_stage_of_all = 6.0 * 10_000.0 / BLOCK_ROWS as f64;
-            assert!(
-                offered < 0.01 && ((work.groups / work.queries) as f64) < first_stage_of_all / 3.0,
-                "{offered} {work:?}"
-            );
+            let first_stage_of_all = 6 * 10_000 / BLOCK_ROWS;
+            let skips_most = work.groups / work.queries < first_stage_of_all / 3;
+            assert!(offered < 0.01 && skips_most, "{offered} {work:?}");
         }
+    });
+}
+
+/// The regions are slices of space, so that neighbours lie at the edges of their extents.
+#[test]
+fn regions_lose_no_row() {
+    hostile_vectors(2000, |name, truth, axes| {
+        let mut by_length: Vec<_> = (0..truth.rows.len()).collect();
+        by_length
+            .sort_by(|&a, &b| truth.rows.row(a).length().total_cmp(&truth.rows.row(b).length()));
+        let mut assignment = vec![0; by_length.len()];
+        by_length
+            .iter()
+            .zip(0u32..)
+            .for_each(|(&row, rank)| assignment[row] = (rank + 1).ilog(3) as u8);
+        let short = Shape { stages: vec![16], centroid_stages: 1, tail: 0 };
+        let (file, _) = built(truth, &vec![(axes.clone(), short); 8], &assignment);
+        truth.check(&Screen::Ivf(file), name);
     });
 }
 
 /// Small cells put most rows near a bisector, and a lattice puts many exactly on one.
 #[test]
 fn many_small_cells_lose_no_row() {
-    check_with(|quantizer, rows, rng| drawn(quantizer, rows, 500, rng), shape());
+    check_with(|quantizer, rows| drawn(quantizer, rows, 500), shape());
 }
 
 #[test]
 fn equal_centroids_lose_no_row() {
-    let shape = Shape { stages: vec![16, 32], centroid_stages: 1, tail: 0 };
-    check_with(|quantizer, rows, rng| drawn(quantizer, rows, 7, rng).repeat(9), shape);
+    let shape = Shape { stages: vec![16, 16], centroid_stages: 1, tail: 0 };
+    check_with(|quantizer, rows| drawn(quantizer, rows, 7).repeat(9), shape);
 }
 
 /// They lie side by side near the origin, so that the bisectors between them are steep.
 #[test]
 fn centroids_that_ignore_the_rows_lose_no_row() {
-    let train = |_: &Quantizer, _: Points, rng: &mut Rng| {
+    let train = |_: &Quantizer, _: Points| {
+        let mut rng = rng();
         (0..70 * 64).map(|_| rng.random_range(-1..=1)).collect()
     };
     check_with(train, Shape { stages: vec![64], centroid_stages: 1, tail: 0 });
 }
 
-/// More queries probe a cell than go through it together, whether it has one block or many.
+/// More queries probe a cell than go through it together, whether it has one block or many. With so
+/// many queries, those that the cells cannot help go by products.
 #[test]
 fn crowded_cells_lose_no_row() {
     hostile_vectors(600, |name, truth, axes| {
         let queries = truth.rows.slice(0..2 * pipeline::PROBES_TOGETHER + 1);
         let truth = Truth::new(truth.metric, truth.rows.slice(0..300), queries);
-        let (quantizer, context) =
-            (Quantizer::on(axes, shape()).unwrap(), CallContext::unwatched(1));
-        for count in [2, 20] {
-            let train = |quantizer: &Quantizer, rows: Points, rng: &mut Rng| {
-                Ok(drawn(quantizer, rows, count, rng))
-            };
-            let cells = Region::with_quantizer(&quantizer, &truth.rows, train, &context).unwrap();
-            truth.check(&Screen::Cells(Box::new(cells)), name);
+        for (count, centroid_stages) in [(2, 1), (20, 2)] {
+            let model =
+                Quantizer::on(truth.metric, axes, Shape { centroid_stages, ..shape() }).unwrap();
+            check_one(&truth, name, &model, |quantizer, rows| drawn(quantizer, rows, count));
         }
     });
 }
