@@ -138,7 +138,7 @@ pub fn ones(mut bits: u64) -> impl Iterator<Item = usize> {
 fn add_scores<S: Simd, const GROUPS: usize, const QUERIES: usize>(
     lines: &[Line],
     queries: &[u32],
-    weight: S,
+    (weight, first): (S, bool),
     out: &mut [Line],
     blocks: usize,
 ) {
@@ -148,27 +148,27 @@ fn add_scores<S: Simd, const GROUPS: usize, const QUERIES: usize>(
             Block::<S, GROUPS>::read(lines).scores(own, weight).into_iter().enumerate()
         {
             let scores: &mut [S] = cast_slice_mut(&mut out[q * blocks + block].0);
-            scores
-                .iter_mut()
-                .zip(added)
-                .for_each(|(score, added)| *score = score.wrapping_add(added));
+            scores.iter_mut().zip(added).for_each(|(score, added)| {
+                *score = if first { added } else { score.wrapping_add(added) }
+            });
         }
     }
 }
 
 kernel! {
-    /// Adds a stage to the scores of all its rows. `queries` is as for `advance`, and `out` is
+    /// Adds a stage, which may be the `first`, to the scores of all its rows.
+    /// `queries` is as for `advance`, and `out` is
     /// `[query][block]`. The rows are taken in runs that stay in the L1 cache for all the queries.
-    pub fn score_all(stage: Stage, queries: &[u32], out: &mut [Line]) {
+    pub fn score_all(stage: Stage, first: bool, queries: &[u32], out: &mut [Line]) {
         let (width, weight) = (stage.groups + 1, S::splat(stage.weight));
         let (blocks, run) = (stage.lines.len() / width, 128 / width);
         for (number, lines) in stage.lines.chunks(run * width).enumerate() {
             for (queries, out) in queries.chunks(2 * width).zip(out.chunks_mut(2 * blocks)) {
                 let out = &mut out[number * run..];
                 if queries.len() > width {
-                    unrolled!(stage.groups, add_scores<2>(lines, queries, weight, out, blocks))
+                    unrolled!(stage.groups, add_scores<2>(lines, queries, (weight, first), out, blocks))
                 } else {
-                    unrolled!(stage.groups, add_scores<1>(lines, queries, weight, out, blocks))
+                    unrolled!(stage.groups, add_scores<1>(lines, queries, (weight, first), out, blocks))
                 }
             }
         }

@@ -74,7 +74,7 @@ fn scores_give_the_squared_distance_and_thresholds_drop_the_right_pairs() {
                 expected.extend(scores);
             }
             let (stage, mut all) = (Stage { lines: &lines, groups, weight }, [Line::zeroed(); 63]);
-            score_all(level, stage, &encoded, &mut all);
+            score_all(level, stage, false, &encoded, &mut all);
             assert_eq!(cast_slice::<_, i32>(&all), expected, "{level:?}");
 
             // Block 0 comes twice in a row, and block 2 only with some queries.

@@ -46,12 +46,18 @@ kernel! {
         let Reaches { reach, threshold, long_reach } = reaches;
         for (block, (scores, open)) in scores.iter().zip(open).enumerate().filter(|(_, (_, open))| **open != 0) {
             let margins = bisectors.margins.get(block).unwrap_or(&[0; BLOCK_ROWS]);
-            let mut closed = Line::zeroed();
-            for (i, &separation) in bisectors.separations[block].iter().enumerate() {
-                let gap = bisectors.gap(scores.0[i], margins[i]);
+            let (separations, mut closed) = (&bisectors.separations[block], Line::zeroed());
+            let beyond = |i: usize, reach: f32| {
+                bisectors.gap(scores.0[i], margins[i]) > reach * f32::from(separations[i])
+            };
+            if reach == long_reach {
+                (0..BLOCK_ROWS).for_each(|i| closed.0[i] = beyond(i, reach).into());
+            } else {
                 // Choosing the reach first would compile to a gather.
-                let beyond = |reach: f32| gap > reach * f32::from(separation);
-                closed.0[i] = i32::from(beyond(long_reach) | (beyond(reach) & (scores.0[i] <= threshold)));
+                for i in 0..BLOCK_ROWS {
+                    let is_short = scores.0[i] <= threshold;
+                    closed.0[i] = (beyond(i, long_reach) | (beyond(i, reach) & is_short)).into();
+                }
             }
             *open &= !lanes_above::<S>(&closed, 0) as u32;
         }

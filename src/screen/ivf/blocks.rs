@@ -80,12 +80,17 @@ impl Blocks {
         which: std::ops::Range<usize>,
         scores: &mut Vec<Line>,
     ) {
-        scores.clear();
         scores.resize(which.len() * (self.len - first), Line::zeroed());
         for (at, encoded) in queries.stages.iter().enumerate().take(self.stages()) {
             let (stage, width) = (self.stage(at), self.stage(at).groups + 1);
             let stage = Stage { lines: &stage.lines[first * width..], ..stage };
-            score_all(level(), stage, &encoded[which.start * width..which.end * width], scores);
+            score_all(
+                level(),
+                stage,
+                at == 0,
+                &encoded[which.start * width..which.end * width],
+                scores,
+            );
         }
     }
 

@@ -25,7 +25,7 @@ const MOST_PARTS: usize = 32;
 
 #[derive(Clone, Copy)]
 pub(super) struct Recipe<'a> {
-    /// Searches for the nearest repay better centroids, and margins.
+    /// Searches for the nearest repay better centroids.
     pub for_nearest: bool,
     /// As in `Blueprint`.
     pub folder: Option<&'a Path>,
@@ -189,9 +189,8 @@ impl Region {
         context.advance(step);
         let centroids = Centroids::new(&quantizer, &mut points, context)?;
         let points = Points { bytes: &points, width: quantizer.shape.centroid_axes() };
-        let margins = std::env::var("MARGINS").map_or(for_nearest, |x| x == "1");
         let (voronoi, homes) =
-            Voronoi::new(&quantizer, (&centroids, points), rows, margins, folder, context)?;
+            Voronoi::new(&quantizer, (&centroids, points), rows, folder, context)?;
         context.advance(step);
 
         let arrangement = arrange(members, homes, centroids.count)?;

@@ -115,12 +115,12 @@ impl InvertedFile {
         memory: usize,
         context: &CallContext,
     ) -> Result<Option<Self>> {
-        let Region { quantizer, shares, voronoi, .. } = &self.regions[0];
+        let Region { quantizer, shares, .. } = &self.regions[0];
         if rows.is_empty() || quantizer.shape.bytes(rows.len(), quantizer.embedding.dim()) > memory
         {
             return Ok(None);
         }
-        let recipe = Recipe { for_nearest: voronoi.has_margins(), folder: None };
+        let recipe = Recipe { for_nearest: true, folder: None };
         let mut file = Self::default();
         file.add_regions(quantizer, Members::all(rows), recipe, context)?;
         file.regions.iter_mut().for_each(|region| region.shares = *shares);

@@ -26,7 +26,7 @@ type Entries = [u16; BLOCK_ROWS];
 pub(super) struct Voronoi {
     /// The distance between the centroids, rounded up.
     separations: Array<Entries>,
-    /// In the units of `Bisectors`, rounded down. Empty if they are all 0.
+    /// In the units of `Bisectors`, rounded down. Empty in old files, where they are all 0.
     margins: Array<Entries>,
     blocks: usize,
 }
@@ -94,22 +94,12 @@ impl Voronoi {
         quantizer: &Quantizer,
         (centroids, points): (&Centroids, Points),
         rows: Points,
-        with_margins: bool,
         folder: Option<&Path>,
         context: &CallContext,
     ) -> Result<(Self, Buffer<Membership>)> {
-        let (members, margins) = if with_margins {
-            assign_with_margins(quantizer, centroids, rows, folder, context)?
-        } else {
-            let row = |row| rows.get(row);
-            (centroids.assign(quantizer, rows.len(), row, |_, _| (), context)?, Array::empty())
-        };
+        let (members, margins) = assign_with_margins(quantizer, centroids, rows, folder, context)?;
         let separations = separations(quantizer, centroids, points, folder, context)?;
         Ok((Self { separations, margins, blocks: centroids.blocks.len }, members))
-    }
-
-    pub fn has_margins(&self) -> bool {
-        !self.margins.is_empty()
     }
 
     /// The bisectors of `centroid`, where the query has this score, with those from block `first` on.

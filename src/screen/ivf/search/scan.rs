@@ -26,8 +26,6 @@ const BLOCKS_AT_ONCE: usize = 16;
 /// Candidates that are reranked together.
 const CANDIDATES_AT_ONCE: usize = 256;
 
-static ANCH: std::sync::LazyLock<usize> =
-    std::sync::LazyLock::new(|| std::env::var("ANCH").map_or(ANCHORS, |x| x.parse().unwrap()));
 /// In here, a query is a place in `numbers`.
 pub(super) struct Scan<'a> {
     pub region: &'a Region,
@@ -119,7 +117,7 @@ impl<'a> Scan<'a> {
             centroids.score(self.first_centroids, &self.encoded, queries, &mut self.scores);
         }
         let own = self.own_scores();
-        highest(&self.scores[own], FIRST_CELLS.max(*ANCH), &mut self.nearest);
+        highest(&self.scores[own], FIRST_CELLS, &mut self.nearest);
         self.probed = 0;
         // The bytes leave out the rest of the query's length, which no centroid has any of.
         let origin = centroids.score_of_origin();
@@ -217,7 +215,7 @@ impl<'a> Scan<'a> {
         if promised < exact {
             reaches.threshold = thresholds.likely_above(scores, self.score(self.nearest[0]));
         }
-        for &at in self.nearest.iter().take(*ANCH) {
+        for &at in self.nearest.iter().take(ANCHORS) {
             let anchor = self.first_centroids * BLOCK_ROWS + at as usize;
             let bisectors = region.voronoi.bisectors(anchor, self.score(at), self.first_centroids);
             apply_voronoi_bound(level(), scores, bisectors, reaches, &mut self.open);
