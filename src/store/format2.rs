@@ -53,8 +53,8 @@ impl Sections {
         match &segment.screen {
             Some(Screen::Bits(screen)) => self.add("bit-screen", |out| screen.write(out))?,
             Some(Screen::Ivf(file)) => {
-                for region in &file.regions {
-                    self.add("ivf-region", |out| region.write(out))?;
+                for (at, region) in file.regions.iter().enumerate() {
+                    self.add("ivf-region", |out| region.write(file.regions[..at].last(), out))?;
                 }
             }
             Some(Screen::Tree(tree)) => self.add("k-d-tree", |out| tree.write(out))?,
@@ -119,7 +119,10 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
         "labels" => intact(segment.labels.insert(from.ragged()?).count() == rows.len(), "labels")?,
         "label-order" => segment.by_label = from.row_numbers(&[rows.len()], rows.len())?,
         "bit-screen" => segment.screen = Some(Screen::Bits(BitScreen::read(from, rows)?)),
-        "ivf-region" => add_region(Region::read(from, rows)?, segment),
+        "ivf-region" => {
+            let previous = segment.inverted_file().and_then(|file| file.regions.last());
+            add_region(Region::read(from, rows, previous)?, segment)
+        }
         "k-d-tree" => segment.screen = Some(Screen::Tree(KdTree::read(from, rows)?)),
         // Only earlier releases wrote these three.
         "cells" => add_region(Region::read_cells(from, rows)?, segment),

@@ -15,7 +15,7 @@ __all__: list[str] = []
 
 #: The axes after which a block is tested. A test costs as much as eight axes, so the first comes
 #: where most rows fail it.
-_STAGE_ENDS = ((16, 32, 48, 64, 96, 128, 192), (32, 64, 96, 128, 192), (64, 96, 128, 192))
+_STAGE_ENDS = ((16, 32, 48, 64, 96, 128, 192), (32, 64, 96, 128, 192), (48, 64, 96, 128, 192), (64, 96, 128, 192))
 _CENTROID_AXES = 128
 #: The shares of the variance that the head should hold with a tail and without, and both together.
 _HEAD_VARIANCE = (0.85, 0.92)
@@ -23,8 +23,6 @@ _WHOLE_VARIANCE = 0.99
 _CACHE_LINE = 64
 #: A tail is of no use unless a row is so many times as long.
 _ROW_PER_TAIL = 4
-#: Projecting a query onto an axis costs about as much as measuring a row, so few rows get few axes.
-_ROWS_PER_AXIS = 4
 #: Rows of the sample on which variances are measured, and passing pairs are counted.
 _VARIANCE_SAMPLE, _PAIR_SAMPLE = 2048, 8192
 
@@ -80,7 +78,7 @@ def choose(
 
 def _widest(profile: Profile, fit: Fit, reach: float | None) -> Shape:
     sample = fit.others[:_VARIANCE_SAMPLE]
-    directions = fit.axes.directions[: max(profile.rows // _ROWS_PER_AXIS, 1)]
+    directions = fit.axes.directions[: profile.rows]
     held = np.cumsum(np.square(sample @ directions.T.astype(np.float32)).mean(axis=0))
     variance = float(np.square(sample).sum(axis=1).mean())
 

@@ -1,10 +1,11 @@
 """Dividing vectors into regions, where one scale of bytes cannot serve them all.
 
 Bytes resolve about a hundredth of the rows' usual length. So a large cluster that is far tighter
-than that length gets a region of its own, and so does a minority that lies far outside it. Only
-speed depends on the division.
+than that length gets a region of its own, and so does a minority that lies far outside it. Rows
+of very unlike lengths are divided into shells. Only speed depends on the division.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,6 @@ _MOST_DEPTH = 4
 #: Fewer rows are measured quickly enough. Finding a region's axes takes about as long as building
 #: on so many rows for each dimension.
 _CLUSTER_ROWS, _CLUSTER_ROWS_PER_DIM = 2048, 8
-#: Rows are divided only if they are enough for so many clusters.
-_LEAST_CLUSTERS = 4
 #: The sample has so many rows of the smallest cluster.
 _VOTES = 6
 _SAMPLE_ROWS = (64, 1536)
@@ -31,20 +30,22 @@ _SAMPLE_ROWS = (64, 1536)
 _TIGHT, _MEMBER, _WILD = 0.1, 0.2, 4.0
 #: The core's quantizer copes with up to this share of wild rows.
 _WILD_SHARE = 0.02
+#: Lengths are very unlike if the longest tenth begins this many times above the shortest tenth.
+_UNLIKE = 3.0
 _CHUNK_VALUES = 1 << 19
 
 
 class _Cut(NamedTuple):
-    """One division. Part 0 is the rest, part 1 the wild rows, and the others are clusters."""
+    """One division. Part 0 is the rest, part 1 the rows beyond `edge`, and the others are clusters."""
 
     centre: NDArray[np.float64]
     unit: float
-    has_wild: bool
+    edge: float
     clusters: NDArray[np.float32]
 
     def parts(self, vectors: NDArray[np.float64]) -> NDArray[np.intp]:
         points = _placed(vectors, self.centre, self.unit)
-        parts = (self.has_wild & (np.square(points).sum(axis=1) > _WILD**2)).astype(np.intp)
+        parts = (np.linalg.norm(points, axis=1) > self.edge).astype(np.intp)
         if len(self.clusters):
             squares = _squared_distances(points, self.clusters)
             parts = np.where(squares.min(axis=1) <= _MEMBER**2, 2 + squares.argmin(axis=1), parts)
@@ -63,7 +64,7 @@ def divide(rows: _core.Rows, dim: int, by_direction: bool) -> NDArray[np.uint8] 
     while waiting and count < _MOST_REGIONS:
         region, depth = waiting.pop(0)
         size = np.count_nonzero(regions == region)
-        if size < _LEAST_CLUSTERS * _CLUSTER_ROWS:
+        if size < 2 * _CLUSTER_ROWS:
             continue
         drawn = int(np.clip(_VOTES * size // least, *_SAMPLE_ROWS))
         sample = np.random.default_rng(0).choice(size, drawn, replace=False)
@@ -98,8 +99,8 @@ def _cut(sample: NDArray[np.float64], votes: float, most_clusters: int) -> _Cut 
     unit = rough * float(np.quantile(lengths[sizes > 0], 0.75, method="lower").clip(1))
     points = _placed(sample, centre, unit)
     squares = _squared_distances(points, points)
-    is_free = np.square(points).sum(axis=1) <= _WILD**2
-    has_wild, clusters = bool(1 - is_free.mean() > _WILD_SHARE), list[int]()
+    lengths = np.linalg.norm(points, axis=1)
+    is_free, clusters = lengths <= _WILD, list[int]()
     is_near = squares <= _TIGHT**2
     while len(clusters) < most_clusters:
         counts = is_near[:, is_free].sum(axis=1) * is_free
@@ -107,7 +108,11 @@ def _cut(sample: NDArray[np.float64], votes: float, most_clusters: int) -> _Cut 
             break
         clusters.append(int(counts.argmax()))
         is_free &= squares[clusters[-1]] > _MEMBER**2
-    return _Cut(centre, unit, has_wild, points[clusters]) if has_wild or clusters else None
+    edge = _WILD if (lengths > _WILD).mean() > _WILD_SHARE else math.inf
+    short, long = np.quantile(lengths, [0.1, 0.9])
+    if not clusters and long > _UNLIKE * short > 0:
+        edge = min(edge, math.sqrt(short * long))
+    return _Cut(centre, unit, edge, points[clusters]) if clusters or edge < math.inf else None
 
 
 def _placed(vectors: NDArray[Any], centre: NDArray[Any], unit: float) -> NDArray[np.float32]:

@@ -30,6 +30,7 @@ macro_rules! unrolled {
         match $groups {
             4 => $function::<S, 4 $(, $more)?>($($argument),*),
             8 => $function::<S, 8 $(, $more)?>($($argument),*),
+            12 => $function::<S, 12 $(, $more)?>($($argument),*),
             _ => $function::<S, 16 $(, $more)?>($($argument),*),
         }
     };
@@ -62,7 +63,7 @@ const PAIR_LIMIT: i32 = 128;
 pub const MAX_WEIGHT: u32 = 1024;
 pub const MAX_STAGES: usize = 12;
 /// The numbers of groups that a stage may have.
-pub const STAGE_GROUPS: [usize; 3] = [4, 8, 16];
+pub const STAGE_GROUPS: [usize; 4] = [4, 8, 12, 16];
 /// A squared distance fits an i32, and so a distance fits a u16.
 const _: () =
     assert!(MAX_STAGES as i64 * MAX_WEIGHT as i64 * (2 * LONGEST as i64).pow(2) < 1 << 31);

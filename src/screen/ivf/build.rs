@@ -62,14 +62,18 @@ fn encode(
         let pieces = context.map(firsts.to_vec(), |first| {
             let own = first..len.min(first + piece);
             let (mut bytes, mut summary) = (try_vec(own.len() * width)?, Summary::default());
-            quantizer.encode(own.clone().map(|member| members.row(member)), Role::Row, |row| {
-                if quantizer.is_outside(row.place) {
-                    summary.outside.push(members.number(first + bytes.len() / width));
-                }
-                bytes.extend_from_slice(row.bytes);
-                let extent = Extent { length: row.place.length, residual: row.residual[1] };
-                summary.include(&row.errors, extent);
-            });
+            quantizer.encode(
+                own.clone().map(|member| members.row(member)),
+                Role::Row,
+                |own, row| {
+                    if quantizer.is_outside(row.place) {
+                        summary.outside.push(members.number(first + bytes.len() / width));
+                    }
+                    bytes.extend_from_slice(own);
+                    let extent = Extent { length: row.place.length, residual: row.residual[1] };
+                    summary.include(&row.errors, extent);
+                },
+            );
             context.advance(ENCODING * own.len() as f64 / members.rows.len() as f64);
             Ok((bytes, summary))
         })?;

@@ -78,14 +78,16 @@ pub(super) fn calibrate(
     let queries = &rows.gather(spaced.map(|row| rows.row(row)))?;
     let mut trial =
         Trial { metric, rows, queries, radius: None, nearest: vec![vec![]; queries.len()] };
-    let mut work = search(&[file], metric, queries, &mut trial, context)?;
-    if !file.is_for_products() {
+    // Other distances use c only against the looseness of their Euclidean bound.
+    let has_shares = matches!(metric, Metric::Euclidean | Metric::Cosine | Metric::Minkowski(2.0));
+    if has_shares {
+        let work = search(&[file], metric, queries, &mut trial, context)?;
         file.regions.iter_mut().for_each(|region| region.shares = shares(region, &trial));
+        if radius.is_none() {
+            return Ok(work);
+        }
     }
-    if radius.is_some() {
-        work = search(&[file], metric, queries, &mut Trial { radius, ..trial }, context)?;
-    }
-    Ok(work)
+    search(&[file], metric, queries, &mut Trial { radius, ..trial }, context)
 }
 
 fn shares(region: &Region, trial: &Trial) -> Shares {
@@ -101,14 +103,14 @@ fn shares(region: &Region, trial: &Trial) -> Shares {
             continue;
         }
         let mut own = Vec::new();
-        quantizer.encode([row].into_iter(), Role::Query, |encoded| own.extend(encoded.bytes));
+        quantizer.encode([row].into_iter(), Role::Query, |bytes, _| own.extend(bytes));
         let neighbours = nearest[1..].iter().map(|near| trial.rows.row(near.1));
-        quantizer.encode(neighbours, Role::Row, |encoded| {
+        quantizer.encode(neighbours, Role::Row, |bytes, _| {
             let mut total = 0.0;
             for ((used, span), &weight) in
                 used.iter_mut().zip(quantizer.shape.spans()).zip(quantizer.weights.iter())
             {
-                let (a, b): (&[i8], _) = (&own[span.clone()], &encoded.bytes[span]);
+                let (a, b): (&[i8], _) = (&own[span.clone()], &bytes[span]);
                 let dot: i32 = a.iter().zip(b).map(|(&x, &y)| i32::from(x) * i32::from(y)).sum();
                 total += f64::from(weight) * f64::from(square(a) + square(b) - 2 * dot);
                 used.push(total / (reach * reach));

@@ -149,10 +149,12 @@ impl Centroids {
 pub(super) fn highest(scores: &[Line], count: usize, best: &mut Vec<u32>) {
     // The highest score of each lane is a different one, so enough scores reach this threshold.
     let mut maxima = lane_maxima(level(), scores).0;
-    let threshold = match BLOCK_ROWS.checked_sub(count) {
-        Some(rank) => maxima.select_nth_unstable(rank).1.saturating_sub(1),
-        None => i32::MIN,
-    };
+    let mut threshold = i32::MIN;
+    for _ in 0..if count <= BLOCK_ROWS { count } else { 0 } {
+        let most = maxima.iter().copied().fold(i32::MIN, i32::max);
+        maxima.iter_mut().for_each(|score| *score = if *score == most { i32::MIN } else { *score });
+        threshold = most.saturating_sub(1);
+    }
     best.clear();
     list_above(level(), scores, threshold, best);
     let key = |&at: &u32| (!cast_slice::<_, i32>(scores)[at as usize], at);

@@ -18,7 +18,7 @@
 //! is at least 1e-32 in size, far above the dot, and the quotient is huge with the sign of t.
 
 use super::members::Members;
-use crate::base::{BlobReader, BlobWriter, Buffer, CallContext, Result, intact, try_vec};
+use crate::base::{BlobReader, Buffer, CallContext, Result, try_vec};
 use crate::space::{Frame, Metric, ROUNDING, Row};
 
 const SLACK: f64 = 1e-15;
@@ -49,7 +49,7 @@ pub(super) struct Place {
 pub(super) struct Embedding {
     pub frame: Frame,
     /// M, under the inner product.
-    longest: Option<f64>,
+    pub longest: Option<f64>,
 }
 
 /// Room for one vector.
@@ -77,14 +77,14 @@ impl Embedding {
         self.dim() - usize::from(self.is_lifted())
     }
 
-    /// The members in groups that are not empty, each with an embedding that is right for it.
+    /// The members in groups that are not empty, each with its `longest`.
     pub fn grouped<'a>(
         &self,
         members: Members<'a>,
         context: &CallContext,
-    ) -> Result<Vec<(Self, Members<'a>)>> {
+    ) -> Result<Vec<(Option<f64>, Members<'a>)>> {
         if !self.is_lifted() && members.len() > 0 {
-            return Ok(vec![(self.clone(), members)]);
+            return Ok(vec![(None, members)]);
         }
         let (mut lengths, mut sorted) = (try_vec(members.len())?, try_vec(members.len())?);
         for member in 0..members.len() {
@@ -101,7 +101,7 @@ impl Embedding {
             let shortest = sorted.get(last).map_or(0.0, |length| length.min(longest / GROUP_RATIO));
             let group = members.only(|member| (shortest..=longest).contains(&lengths[member]))?;
             start += group.len();
-            groups.push((Self { longest: Some(longest), ..self.clone() }, group));
+            groups.push((Some(longest), group));
         }
         Ok(groups)
     }
@@ -162,16 +162,6 @@ impl Embedding {
     pub fn comparable(&self, distance: f64) -> f64 {
         let distance = distance / self.frame.scale;
         self.longest.map_or(distance, |longest| longest * (distance * distance / 2.0 - 1.0))
-    }
-
-    pub fn write_lift(&self, out: &mut BlobWriter) -> Result<()> {
-        out.floats(&[self.longest.unwrap_or(0.0)])
-    }
-
-    pub fn read_lift(from: &mut BlobReader) -> Result<Option<f64>> {
-        let [longest] = from.floats()?;
-        intact(longest >= 0.0, "length")?;
-        Ok((longest > 0.0).then_some(longest))
     }
 
     pub fn read(from: &mut BlobReader, row_dim: usize, longest: Option<f64>) -> Result<Self> {

@@ -89,7 +89,6 @@ impl InvertedFile {
         Ok((file, work))
     }
 
-    /// Under the inner product, rows of unlike lengths get regions of their own.
     fn add_regions(
         &mut self,
         model: &Quantizer,
@@ -97,13 +96,7 @@ impl InvertedFile {
         recipe: Recipe,
         context: &CallContext,
     ) -> Result<()> {
-        require(members.rows.dense().is_some(), "the rows must be dense vectors")?;
-        require(
-            members.rows.dim() == Some(model.embedding.row_dim()),
-            "the axes do not fit the rows",
-        )?;
-        for (embedding, members) in model.embedding.grouped(members, context)? {
-            let quantizer = model.fitted(embedding, &members)?;
+        for (quantizer, members) in model.for_regions(members, context)? {
             self.regions.push(Region::build(quantizer, &members, recipe, kmeans::train, context)?);
         }
         Ok(())
@@ -146,6 +139,9 @@ impl InvertedFile {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.regions.iter().map(Region::bytes).sum()
+        let shared = self.regions.windows(2).filter(|two| two[1].is_twin_of(&two[0]));
+        let shared =
+            shared.map(|two| two[1].quantizer.shape.axis_bytes(two[1].quantizer.embedding.dim()));
+        self.regions.iter().map(Region::bytes).sum::<usize>() - shared.sum::<usize>()
     }
 }

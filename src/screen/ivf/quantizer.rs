@@ -33,13 +33,15 @@ use rand::RngExt;
 use super::embedding::{Embedding, Place, Role};
 use super::members::Members;
 use super::shape::Shape;
-use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, intact, require, rng_stream};
+use crate::base::{
+    Array, BlobReader, BlobWriter, Buffer, CallContext, Result, intact, require, rng_stream,
+};
 use crate::kernel::blocks::{
     MAX_STAGES, MAX_WEIGHT, round_stage, round_tail, stage_step, tail_step,
 };
 use crate::kernel::{AXIS_BLOCK, AxisLine, dot, level, project, projection_error};
 use crate::screen::Axes;
-use crate::space::{Metric, Row};
+use crate::space::{Metric, Row, Rows};
 
 const CLAMP_ERROR: f64 = 2e-6;
 /// Covers the rounding of a sum of errors, and of a radius.
@@ -65,8 +67,9 @@ const AT_ONCE: usize = 32;
 /// For each stage, and then for all the axes: the error of a vector cut off there.
 pub(super) type Errors = [f64; MAX_STAGES + 1];
 
-pub(super) struct Encoded<'a> {
-    pub bytes: &'a [i8],
+/// What goes with a vector's bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Encoded {
     pub errors: Errors,
     /// Before the vector was pulled into the ball.
     pub place: Place,
@@ -101,7 +104,7 @@ fn covering(mut sizes: Vec<f64>, share: f64, least: f64) -> f64 {
 }
 
 impl Quantizer {
-    /// A quantizer that is of no use until it is `fitted`.
+    /// A quantizer that is of no use but as the model of `for_regions`.
     pub fn on(metric: Metric, axes: &Axes, shape: Shape) -> Result<Self> {
         require(shape.is_usable(), "the stages are not usable")?;
         let dim = axes.dim();
@@ -115,12 +118,42 @@ impl Quantizer {
         Ok(Self { shape, embedding, ball: 0.0, axes, weights: Array::empty() })
     }
 
+    /// Divides `members` into regions, each with its quantizer. Under the inner product they are groups
+    /// of like length, whose quantizers differ only in that.
+    pub fn for_regions<'a>(
+        &self,
+        members: Members<'a>,
+        context: &CallContext,
+    ) -> Result<Vec<(Self, Members<'a>)>> {
+        require(members.rows.dense().is_some(), "the rows must be dense vectors")?;
+        let fits = members.rows.dim() == Some(self.embedding.row_dim());
+        require(fits, "the axes do not fit the rows")?;
+        let groups = self.embedding.grouped(members, context)?;
+        let Some((longest, most)) = groups.iter().max_by_key(|(_, group)| group.len()) else {
+            return Ok(Vec::new());
+        };
+        let fitted = self.with_longest(*longest).fitted(most)?;
+        Ok(groups
+            .into_iter()
+            .map(|(longest, group)| (fitted.with_longest(longest), group))
+            .collect())
+    }
+
+    pub fn with_longest(&self, longest: Option<f64>) -> Self {
+        Self { embedding: Embedding { longest, ..self.embedding.clone() }, ..self.clone() }
+    }
+
+    /// Whether the two come from one `fitted`, and so give a query the same bytes.
+    pub fn is_twin_of(&self, other: &Self) -> bool {
+        self.embedding.is_lifted() && std::ptr::eq(&*self.weights, &*other.weights)
+    }
+
     /// The same axes, with steps and a ball that suit `members`, which must have a row.
-    pub fn fitted(&self, embedding: Embedding, members: &Members) -> Result<Self> {
+    fn fitted(&self, members: &Members) -> Result<Self> {
         let (len, mut rng) = (members.len(), rng_stream(&[0; 32], 0));
         let sampled = |i| if len <= SAMPLE { i } else { rng.random_range(0..len as u64) as usize };
         let sample: Vec<_> = (0..len.min(SAMPLE)).map(sampled).map(|i| members.row(i)).collect();
-        let mut quantizer = Self { ball: LARGEST_BALL, embedding, ..self.clone() };
+        let mut quantizer = Self { ball: LARGEST_BALL, ..self.clone() };
         // Lifted queries lie apart from the rows, and the bytes must hold both.
         let mut roles = &[Role::Row][..];
         if quantizer.embedding.is_lifted() {
@@ -180,7 +213,7 @@ impl Quantizer {
         &self,
         vectors: impl ExactSizeIterator<Item = Row<'a>>,
         role: Role,
-        mut each: impl FnMut(Encoded),
+        mut each: impl FnMut(&[i8], Encoded),
     ) {
         let float_error = projection_error(self.embedding.dim(), self.shape.axes()) + CLAMP_ERROR;
         let factor = |&weight: &u32| f64::from(weight).sqrt().recip() as f32;
@@ -199,7 +232,7 @@ impl Quantizer {
                 square += f64::from(added) * f64::from(self.weights[stage]);
                 errors[stage] = (square.sqrt() + float_error * length) * GROW + FLOOR;
             }
-            each(Encoded { bytes: &bytes, errors, place, residual });
+            each(&bytes, Encoded { errors, place, residual });
         });
     }
 
@@ -237,7 +270,9 @@ impl Quantizer {
         Ok(())
     }
 
-    pub fn read(from: &mut BlobReader, row_dim: usize, longest: Option<f64>) -> Result<Self> {
+    pub fn read(from: &mut BlobReader, of: &Rows, longest: Option<f64>) -> Result<Self> {
+        intact(of.is_vectors(), "screen")?;
+        let row_dim = of.dim().unwrap_or(0);
         let stages =
             from.array::<u32>()?.iter().take(MAX_STAGES + 1).map(|&x| x as usize).collect();
         let [centroid_stages, tail] = from.counts()?;

@@ -6,7 +6,7 @@
 
 use super::blocks::Blocks;
 use super::centroids::Centroids;
-use super::embedding::{Embedding, Place};
+use super::embedding::Place;
 use super::quantizer::{Errors, FLOOR, LENGTH_ERROR, Quantizer};
 use super::shape::MAX_CELLS;
 use super::voronoi::Voronoi;
@@ -91,12 +91,21 @@ impl Region {
         rest + self.voronoi.bytes() + self.outside.bytes()
     }
 
-    /// The section `ivf-region`: three arrays, and then those of the older section `cells`.
-    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
-        self.quantizer.embedding.write_lift(out)?;
-        out.floats(&[self.extent.length, self.extent.residual])?;
+    pub(super) fn is_twin_of(&self, other: &Self) -> bool {
+        self.quantizer.is_twin_of(&other.quantizer)
+    }
+
+    /// The section `ivf-region`: two arrays, and then those of the older section `cells`. A twin of the
+    /// `previous` region leaves out its quantizer.
+    pub fn write(&self, previous: Option<&Self>, out: &mut BlobWriter) -> Result<()> {
+        let is_twin = previous.is_some_and(|previous| self.is_twin_of(previous));
+        let (Extent { length, residual }, longest) =
+            (self.extent, self.quantizer.embedding.longest);
+        out.floats(&[length, residual, longest.unwrap_or(0.0), is_twin.into()])?;
         self.voronoi.write_margins(out);
-        self.quantizer.write(out)?;
+        if !is_twin {
+            self.quantizer.write(out)?;
+        }
         out.floats(&self.errors)?;
         out.counts(&[self.cells(), self.ranges.len()])?;
         self.centroids.blocks.write(out);
@@ -110,28 +119,33 @@ impl Region {
         out.floats(&self.shares)
     }
 
-    pub fn read(from: &mut BlobReader, of: &Rows) -> Result<Self> {
-        let (longest, [length, residual]) = (Embedding::read_lift(from)?, from.floats()?);
-        let margins = from.array()?;
-        Self::read_rest(from, of, longest, Extent { length, residual }, margins)
+    pub fn read(from: &mut BlobReader, of: &Rows, previous: Option<&Self>) -> Result<Self> {
+        let ([length, residual, longest, is_twin], margins) = (from.floats()?, from.array()?);
+        let longest = (longest > 0.0).then_some(longest);
+        let twin =
+            previous.filter(|previous| is_twin != 0.0 && previous.quantizer.embedding.is_lifted());
+        let quantizer = match twin {
+            Some(twin) if longest.is_some() => twin.quantizer.with_longest(longest),
+            _ => Quantizer::read(from, of, longest)?,
+        };
+        Self::read_rest(from, of, quantizer, Extent { length, residual }, margins)
     }
 
     /// Reads the section `cells`, which knows no extent, and ends with a number that is not used.
     pub fn read_cells(from: &mut BlobReader, of: &Rows) -> Result<Self> {
+        let quantizer = Quantizer::read(from, of, None)?;
         let unknown = Extent { length: f64::INFINITY, residual: f64::INFINITY };
-        let region = Self::read_rest(from, of, None, unknown, Array::empty())?;
+        let region = Self::read_rest(from, of, quantizer, unknown, Array::empty())?;
         from.floats::<1>().map(|_| region)
     }
 
     fn read_rest(
         from: &mut BlobReader,
         of: &Rows,
-        longest: Option<f64>,
+        quantizer: Quantizer,
         extent: Extent,
         margins: Array<[u16; BLOCK_ROWS]>,
     ) -> Result<Self> {
-        intact(of.is_vectors(), "screen")?;
-        let quantizer = Quantizer::read(from, of.dim().unwrap_or(0), longest)?;
         let (errors, [count, len], shape) = (from.floats()?, from.counts()?, &quantizer.shape);
         intact((1..=MAX_CELLS).contains(&count), "number of cells")?;
         let blocks =

@@ -57,6 +57,10 @@ impl Shape {
         self.bytes_with(dim, cells, rows / BLOCK_ROWS + cells) + tables + rows / 2
     }
 
+    pub(super) fn axis_bytes(&self, dim: usize) -> usize {
+        dim * (size_of::<f64>() + size_of::<f32>() * self.axes().next_multiple_of(AXIS_BLOCK))
+    }
+
     /// The size of the axes, the centroids and the blocks.
     pub(super) fn bytes_with(&self, dim: usize, cells: usize, blocks: usize) -> usize {
         let lines = |stages: &[usize]| stages.iter().map(|axes| axes / 4 + 1).sum::<usize>();
@@ -64,7 +68,7 @@ impl Shape {
             + size_of::<([u32; BLOCK_ROWS], [u16; 2])>()
             + BLOCK_ROWS * self.tail;
         let centroid_block = lines(&self.stages[..self.centroid_stages]) * size_of::<Line>();
-        dim * (size_of::<f64>() + size_of::<f32>() * self.axes().next_multiple_of(AXIS_BLOCK))
+        self.axis_bytes(dim)
             + blocks * block
             + cells.div_ceil(BLOCK_ROWS) * centroid_block
             + 4 * cells

@@ -21,15 +21,14 @@ fn check_one(
 ) {
     let (context, recipe) =
         (&CallContext::unwatched(1), Recipe { for_nearest: true, folder: None });
-    let build = |(embedding, members): (_, Members)| {
-        let quantizer = model.fitted(embedding, &members).unwrap();
+    let build = |(quantizer, members): (_, Members)| {
         let train =
             |quantizer: &Quantizer, rows: Points, _, _: &CallContext| Ok(train(quantizer, rows));
         let region = Region::build(quantizer, &members, recipe, train, context).unwrap();
         // The promise must hold even if the stages are told to use all of c.
         Region { shares: [0.0; _], ..region }
     };
-    let groups = model.embedding.grouped(Members::all(&truth.rows), context).unwrap();
+    let groups = model.for_regions(Members::all(&truth.rows), context).unwrap();
     truth.check(
         &Screen::Ivf(InvertedFile { regions: groups.into_iter().map(build).collect() }),
         name,

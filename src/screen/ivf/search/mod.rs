@@ -17,6 +17,7 @@
 //! products are exact. This rests on `Quantizer::encode` giving a query the same bytes in any batch, and
 //! on `Target::tighten` between rounds.
 
+mod encoder;
 mod products;
 mod rerank;
 mod scan;
@@ -28,6 +29,7 @@ use super::region::Region;
 use crate::base::{CallContext, Result};
 use crate::screen::Target;
 use crate::space::{Metric, Rows};
+use encoder::Encoder;
 use scan::Scan;
 
 /// A round takes the regions whose promise is within this share of the best one's.
@@ -39,7 +41,10 @@ struct Search<'a, T> {
     queries: &'a Rows,
     target: &'a mut T,
     context: &'a CallContext<'a>,
+    encoder: Encoder<'a>,
     pipeline: Pipeline,
+    /// Whether the first round is over.
+    is_late: bool,
 }
 
 /// A region, and how the target knows it.
@@ -78,7 +83,15 @@ pub fn search(
             first_position = first_position.saturating_sub(region.order.len());
         }
     }
-    let mut search = Search { metric, queries, target, context, pipeline: Pipeline::take() };
+    let mut search = Search {
+        metric,
+        queries,
+        target,
+        context,
+        encoder: Encoder::new(queries),
+        pipeline: Pipeline::take(),
+        is_late: false,
+    };
     match sites[..] {
         [only] => search.round(vec![(only, (0..queries.len()).collect())])?,
         _ => search.in_rounds(&sites)?,
@@ -90,13 +103,19 @@ impl<T: Target> Search<'_, T> {
     /// For each query, the regions that its radius reaches.
     fn pending(&self, sites: &[Site]) -> Result<Vec<Vec<Pending>>> {
         let mut pending: Vec<Vec<_>> = (0..self.queries.len()).map(|_| Vec::new()).collect();
+        let mut norms = vec![None; pending.len()];
         for (site, Site { region, .. }) in sites.iter().enumerate() {
             self.context.check()?;
             let embedding = &region.quantizer.embedding;
             let mut room = embedding.room();
             for (query, pending) in pending.iter_mut().enumerate() {
                 let row = self.queries.row(query);
-                let place = embedding.place(row, Role::Query, f64::INFINITY, &mut room);
+                // A lifted query is seldom outside an extent, so only its own length is worth knowing.
+                let place = if embedding.is_lifted() {
+                    Place { length: 0.0, norm: *norms[query].get_or_insert_with(|| row.length()) }
+                } else {
+                    embedding.place(row, Role::Query, f64::INFINITY, &mut room)
+                };
                 if !region.is_out_of_reach(self.metric, self.target.radius(query), place) {
                     let promise = embedding.comparable(region.gap(place));
                     pending.push(Pending { site, place, promise });
@@ -124,6 +143,7 @@ impl<T: Target> Search<'_, T> {
             round.retain(|(_, queries)| !queries.is_empty());
             self.round(round)?;
             self.target.tighten();
+            self.is_late = true;
         }
         Ok(())
     }

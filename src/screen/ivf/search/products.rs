@@ -30,10 +30,11 @@ const FLOOR: f64 = 1e-100;
 /// Queries whose words share the first-level cache with a few rows'.
 const QUERIES_AT_ONCE: usize = 16;
 
-/// A query, and the cells that it has already dealt with.
+/// A query, and the cells that it has already dealt with, but for the `deferred` rows, which ascend.
 pub(super) struct Unhelped {
     pub query: usize,
     pub probed: Vec<u32>,
+    pub deferred: Vec<u32>,
 }
 
 impl Scan<'_> {
@@ -113,7 +114,9 @@ impl Scan<'_> {
                         if least > threshold && least < f64::INFINITY {
                             continue;
                         }
-                        if !each.probed.contains(&cell) && !self.is_outside(each.query, row) {
+                        let is_new = !each.probed.contains(&cell)
+                            || each.deferred.binary_search(&row).is_ok();
+                        if is_new && !self.is_outside(each.query, row) {
                             search.pipeline.work.rows += 1;
                             search.target.offer(number, row as usize)?;
                         }

@@ -10,6 +10,8 @@ use crate::screen::ivf::pipeline::{Candidate, Work};
 /// How many tails and rows are being prefetched.
 const TAILS_AHEAD: usize = 8;
 const ROWS_AHEAD: usize = 8;
+/// A first probe measures so many times the rows that are likely. The rest seldom lower the radius.
+const PATIENCE: usize = 2;
 
 impl Scan<'_> {
     /// Offers the candidates of any queries, and forgets them.
@@ -42,6 +44,9 @@ impl Scan<'_> {
             candidates.retain(|each| each.square <= threshold * threshold);
             self.add_tails(candidates, &mut search.pipeline.work);
             candidates.sort_unstable_by_key(order);
+            if candidates.len() / PATIENCE > likely {
+                self.deferred.extend(candidates.drain(PATIENCE * likely..));
+            }
             self.offer(candidates, search)?;
             self.read_radius(query, search);
         }
@@ -107,7 +112,11 @@ impl Scan<'_> {
         candidates.truncate(kept);
     }
 
-    fn offer(&mut self, candidates: &[Candidate], search: &mut Search<impl Target>) -> Result<()> {
+    pub fn offer(
+        &mut self,
+        candidates: &[Candidate],
+        search: &mut Search<impl Target>,
+    ) -> Result<()> {
         for each in candidates.iter().take(ROWS_AHEAD).filter(|each| self.allows(each)) {
             search.target.prefetch_row(each.row as usize);
         }

@@ -10,8 +10,7 @@ use crate::kernel::level;
 use crate::screen::Target;
 use crate::screen::ivf::blocks::EncodedQueries;
 use crate::screen::ivf::centroids::{AT_ONCE, highest};
-use crate::screen::ivf::embedding::Role;
-use crate::screen::ivf::pipeline::PROBES_TOGETHER;
+use crate::screen::ivf::pipeline::{Candidate, PROBES_TOGETHER};
 use crate::screen::ivf::probes::{Probe, ProbeList};
 use crate::screen::ivf::quantizer::tail_byte;
 use crate::screen::ivf::region::Region;
@@ -25,6 +24,8 @@ const ANCHORS: usize = 2;
 const BLOCKS_AT_ONCE: usize = 16;
 /// Candidates that are reranked together.
 const CANDIDATES_AT_ONCE: usize = 256;
+/// More deferred rows of one query are measured at once, and not kept for the products.
+const MOST_DEFERRED: usize = 1 << 13;
 
 /// In here, a query is a place in `numbers`.
 pub(super) struct Scan<'a> {
@@ -48,22 +49,27 @@ pub(super) struct Scan<'a> {
     /// Its nearest centroids, of which it has `probed` the first few.
     nearest: Vec<u32>,
     probed: usize,
+    /// Candidates from those cells, with their tails added, that have not been offered yet.
+    pub deferred: Vec<Candidate>,
     /// A bit for each cell that it must still probe.
     open: Vec<u32>,
 }
 
 impl<'a> Scan<'a> {
-    pub fn new(site: Site<'a>, numbers: Vec<usize>, search: &Search<impl Target>) -> Result<Self> {
+    pub fn new(
+        site: Site<'a>,
+        numbers: Vec<usize>,
+        search: &mut Search<impl Target>,
+    ) -> Result<Self> {
         let Site { region, file, first_position } = site;
         let (quantizer, len) = (&region.quantizer, numbers.len());
         let mut encoded = EncodedQueries::new(quantizer, quantizer.shape.stages.len(), len);
         let (mut tails, mut thresholds) =
             (Vec::with_capacity(len * quantizer.shape.tail), Vec::with_capacity(len));
         let c = search.target.nearest().map_or(1.0, |wanted| wanted.c);
-        let queries = numbers.iter().map(|&number| search.queries.row(number));
-        quantizer.encode(queries, Role::Query, |query| {
-            encoded.push(quantizer, query.bytes);
-            tails.extend(query.bytes[quantizer.shape.head()..].iter().map(|&byte| tail_byte(byte)));
+        search.encoder.encode(quantizer, &numbers, |bytes, query| {
+            encoded.push(quantizer, bytes);
+            tails.extend(bytes[quantizer.shape.head()..].iter().map(|&byte| tail_byte(byte)));
             thresholds.push(Thresholds::new(region, &query, c));
         });
         let first_block = first_position / BLOCK_ROWS;
@@ -86,6 +92,7 @@ impl<'a> Scan<'a> {
             scores: Vec::new(),
             nearest: Vec::new(),
             probed: 0,
+            deferred: Vec::new(),
             open: vec![0; blocks - first_centroids],
         })
     }
@@ -132,6 +139,13 @@ impl<'a> Scan<'a> {
         let (region, query) = (self.region, self.current);
         search.target.turn_to(self.file);
         self.read_radius(query, search);
+        // A group of shorter rows seldom lowers the radius that the longer ones gave.
+        if region.quantizer.embedding.is_lifted()
+            && self.thresholds[query].reach.is_finite()
+            && search.is_late
+        {
+            return Ok(());
+        }
         let (mut end, mut rows) = (1, 0);
         while !self.thresholds[query].is_done {
             let cells = &self.nearest[self.probed..end.min(self.nearest.len())];
@@ -184,11 +198,7 @@ impl<'a> Scan<'a> {
         if !self.thresholds[query].is_done {
             self.open_cells();
             if self.is_unhelped(query, &self.open) {
-                self.unhelped
-                    .push(Unhelped { query, probed: self.nearest[..self.probed].to_vec() });
-                self.thresholds[query].make_exact();
-                self.read_radius(query, search);
-                self.open_cells();
+                self.give_up_bounds(search);
             }
             let base = self.encoded.bases[query][region.quantizer.shape.centroid_stages - 1];
             let scores = self.scores[self.own_scores()].iter();
@@ -196,8 +206,30 @@ impl<'a> Scan<'a> {
                 self.probes.add(query, base, self.first_centroids + block, scores, open);
             }
         }
+        let deferred = std::mem::take(&mut self.deferred);
+        if !deferred.is_empty() && !self.thresholds[query].is_done {
+            self.offer(&deferred, search)?;
+            self.read_radius(query, search);
+        }
         self.current += 1;
         Ok(())
+    }
+
+    /// Notes that the current query had better go by products, which are exact.
+    fn give_up_bounds(&mut self, search: &Search<impl Target>) {
+        let (query, mut deferred) = (self.current, Vec::new());
+        if self.deferred.len() <= MOST_DEFERRED {
+            deferred.extend(self.deferred.drain(..).map(|candidate| candidate.row));
+            deferred.sort_unstable();
+        }
+        self.unhelped.push(Unhelped {
+            query,
+            probed: self.nearest[..self.probed].to_vec(),
+            deferred,
+        });
+        self.thresholds[query].make_exact();
+        self.read_radius(query, search);
+        self.open_cells();
     }
 
     /// Leaves `open` the cells that are neither probed nor ruled out by a bisector of the nearest
@@ -260,6 +292,12 @@ impl<'a> Scan<'a> {
             probes
                 .retain(|query| unhelped.binary_search_by_key(&query, |each| each.query).is_err());
             self.multiply(&rows, &unhelped, search)?;
+        } else {
+            for Unhelped { query, deferred, .. } in unhelped {
+                let rows: Vec<_> = deferred.into_iter().map(|row| row as usize).collect();
+                search.target.offer_all(self.numbers[query], &rows)?;
+                self.read_radius(query, search);
+            }
         }
         self.sweeping = true;
         probes.run(|round| self.probe(round.cells(), search))?;
