@@ -132,6 +132,10 @@ class Index(BaseIndex, kind="Index"):
         `exclude` leaves ids out: some ids for all queries, or a list or 2-D array with some for
         each query.
         """
+        if radius is allow is exclude is None and not self._settings.progress:
+            return Hits(
+                *_core.search(self._plain(self._now, queries, self._own_radius()), self._context)
+            )
         batch = self._balls(queries, radius, allow, exclude)
         with self._calling("searching") as context:
             return Hits(*batch.joined_runs([_core.search(part, context) for part in batch.parts]))
@@ -192,6 +196,10 @@ class Index(BaseIndex, kind="Index"):
         The shape is (queries, k). Where rows run out, the rest is -1 and `inf`.
         """
         k, factor = arguments.neighbours(k, 1 if c is None else c, self._now.space.metric)
+        if recall is allow is exclude is None and not self._settings.progress:
+            request = self._plain(self._ready_for_nearest(False), queries, np.inf)
+            ids, distances = _core.nearest(request, k, factor, self._context)
+            return ids.reshape(-1, k), distances.reshape(-1, k)
         ledger = recall if recall is None or isinstance(recall, Recall) else self.recall(recall)
         fast = _may_miss(ledger, c)
         batch = self._nearest_requests(queries, allow, exclude, fast, k)
@@ -334,6 +342,12 @@ class Index(BaseIndex, kind="Index"):
         if self.radius is None:
             raise ValueError("a radius is needed: give radius= here or when building the index")
         return self.radius
+
+    def _plain(self, now: Snapshot, queries: Any, radius: float) -> Request:
+        """The request of a call without options, whose handling would slow a lone query."""
+        return Request.of(
+            now.space, now.segments, now.space.read(queries, self._context)[0], radius
+        )
 
     def _balls(self, queries: Any, radius: Any, allow: Any, exclude: Any) -> Split:
         now = self._now

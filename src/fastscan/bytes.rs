@@ -5,13 +5,10 @@
 
 use bytemuck::{cast_slice, pod_read_unaligned};
 
-use super::projection::{Points, dot};
+use super::projection::{FACTOR_BYTES, Points, dot};
 use crate::base::{Array, BlobReader, BlobWriter, Result};
 use crate::kernel::fastscan::{largest_product, round_to_words};
 use crate::kernel::{level, prefetch, wide_dot};
-
-/// The bytes of a row that hold its scale and its square.
-pub(super) const FACTOR_BYTES: usize = 8;
 
 #[derive(Clone)]
 pub(super) struct ByteRows {

@@ -1,7 +1,7 @@
 //! The centroids of the cells. They are searched as rows are: by product codes, then by bytes.
 
-use super::bytes::{self, ByteRows, Words};
-use super::projection::Projection;
+use super::bytes::{ByteRows, Words};
+use super::projection::{FACTOR_BYTES, Projection};
 use super::quantizer::{Quantizer, Tables};
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, CallContext, Result, intact};
 use crate::kernel::fastscan::{
@@ -60,8 +60,7 @@ impl Centroids {
         let bytes = ByteRows { steps: steps.clone(), rows: rows.freeze() };
         let biases = Array::from_fn(bytes.len(), |cell| bias(cell, bytes.factors(cell)[1]))?;
         let sample = &points[..points.len().min(SAMPLE * width)];
-        let quantizer =
-            Quantizer::train(sample, (width - bytes::FACTOR_BYTES, width), ERROR, context)?;
+        let quantizer = Quantizer::train(sample, (width - FACTOR_BYTES, width), ERROR, context)?;
         let lines = quantizer.block_lines();
         let mut blocks = Buffer::zeroed(bytes.len().div_ceil(BLOCK_ROWS) * lines)?;
         let (mut codes, mut decoded) = (vec![0; quantizer.subspaces()], vec![0.0; width]);

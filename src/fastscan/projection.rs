@@ -1,6 +1,5 @@
 //! Vectors on the leading PCA axes. Both are rounded to 16 bits, so that the axes stay in the cache.
 
-use super::bytes::FACTOR_BYTES;
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, intact, require};
 use crate::kernel::fastscan::{round_to_unit, word_products};
 use crate::kernel::level;
@@ -15,6 +14,8 @@ const AT_ONCE: usize = 8;
 const UNIT: f64 = i16::MAX as f64;
 /// Axes and coordinates are padded with zeros to a multiple of this, the widest register.
 const PADDING: usize = 32;
+/// The places at the end of a projected vector that `bytes` keeps for its factors.
+pub(super) const FACTOR_BYTES: usize = 8;
 const MAX_WIDTH: usize = 4096;
 
 #[derive(Clone)]

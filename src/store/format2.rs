@@ -36,7 +36,7 @@ impl Sections {
             segment.rows.write(out)?;
             out.array(&segment.ids);
             out.array(&segment.by_id);
-            out.array(&segment.tombstones);
+            out.array(&segment.live.tombstones);
             let Costs { scan, stream, lookup, entry } = segment.costs;
             out.floats(&[scan, stream, lookup, entry])
         })?;

@@ -4,6 +4,7 @@ pub mod file;
 mod format1;
 mod format2;
 mod keys;
+mod live;
 mod scratch;
 mod segment;
 mod spool;

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::live::LiveRows;
 use crate::base::{Array, Buffer, Error, Ragged, Result, intact, require};
 use crate::fastscan::FastScan;
 use crate::lists::Lists;
@@ -45,9 +46,7 @@ pub struct Segment {
     pub(super) labels: Option<Ragged<u8>>,
     /// The rows in order of label; empty without labels.
     pub(super) by_label: Array<u32>,
-    /// One bit per row, set if it is removed; empty while no row is removed.
-    pub(super) tombstones: Array<u64>,
-    live: usize,
+    pub(super) live: LiveRows,
     pub screen: Option<Screen>,
     /// For `nearest` at a proved recall.
     pub fast: Option<Arc<FastScan>>,
@@ -99,7 +98,7 @@ impl Segment {
             let rows = (0..part.len()).filter(move |&row| keep_removed || part.is_live(row));
             rows.map(move |row| (part, row))
         });
-        let whole = parts.iter().take_while(|part| keep_removed || part.live == part.len());
+        let whole = parts.iter().take_while(|part| keep_removed || part.live() == part.len());
         let whole: Vec<_> = whole.map(|part| &part.rows).collect();
         let rows =
             first.rows.gather_after(&whole, kept.clone().map(|(part, row)| part.rows.row(row)))?;
@@ -118,7 +117,7 @@ impl Segment {
     /// These rows as a segment of their own, with nothing built on it. None may be removed.
     pub fn span(&self, rows: Range<usize>) -> Result<Self> {
         require(rows.start <= rows.end && rows.end <= self.len(), "no such row")?;
-        require(self.live == self.len(), "a span cannot have removed rows")?;
+        require(self.live() == self.len(), "a span cannot have removed rows")?;
         let labels = self.labels.as_ref().map(|labels| labels.slice(rows.clone()));
         let (ids, rows) = (self.ids.slice(rows.clone()), self.rows.slice(rows));
         // A slice would keep all the labels and sets, in memory and in a file.
@@ -135,24 +134,16 @@ impl Segment {
     }
 
     pub fn live(&self) -> usize {
-        self.live
+        self.live.count()
     }
 
     #[inline]
     pub fn is_live(&self, row: usize) -> bool {
-        self.live == self.len() || self.tombstones[row / 64] >> (row % 64) & 1 == 0
+        self.live.contains(row)
     }
 
     pub fn live_rows(&self) -> impl Iterator<Item = usize> + Clone {
-        let word = |i: usize| !self.tombstones.get(i).copied().unwrap_or(0);
-        let rows = (0..self.len().div_ceil(64)).flat_map(move |i| {
-            let rests =
-                std::iter::successors(Some(word(i)), |rest| Some(rest & rest.wrapping_sub(1)));
-            rests
-                .take_while(|&rest| rest != 0)
-                .map(move |rest| i * 64 + rest.trailing_zeros() as usize)
-        });
-        rows.take_while(|&row| row < self.len())
+        self.live.iter()
     }
 
     pub fn live_rows_by_id(&self) -> impl Iterator<Item = usize> {
@@ -185,10 +176,7 @@ impl Segment {
     }
 
     pub fn without(&self, rows: impl Iterator<Item = usize>) -> Result<Self> {
-        let mut tombstones = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
-        tombstones[..self.tombstones.len()].copy_from_slice(&self.tombstones);
-        rows.for_each(|row| tombstones[row / 64] |= 1 << (row % 64));
-        Ok(self.clone().with_tombstones(tombstones.freeze()))
+        Ok(Self { live: self.live.without(rows)?, ..self.clone() })
     }
 
     /// Removes every row but `rows`, which must be live.
@@ -202,18 +190,7 @@ impl Segment {
     }
 
     fn keeping(&self, choose: impl FnOnce(&mut dyn FnMut(usize))) -> Result<Self> {
-        let mut tombstones = Buffer::<u64>::zeroed(self.len().div_ceil(64))?;
-        let words = &mut tombstones[..];
-        words.fill(u64::MAX);
-        choose(&mut |row| words[row / 64] &= !(1 << (row % 64)));
-        Ok(self.clone().with_tombstones(tombstones.freeze()))
-    }
-
-    fn with_tombstones(self, tombstones: Array<u64>) -> Self {
-        let ones: usize = tombstones.iter().map(|word| word.count_ones() as usize).sum();
-        let spare =
-            tombstones.last().map_or(0, |word| (word >> 1 >> ((self.len() - 1) % 64)).count_ones());
-        Self { live: self.len() + spare as usize - ones, tombstones, ..self }
+        Ok(Self { live: LiveRows::chosen(self.len(), choose)?, ..self.clone() })
     }
 
     /// The rows with their ids and labels.
@@ -261,18 +238,17 @@ impl Segment {
         intact(ids.len() == len && ranked, "ids")?;
         intact([0, len.div_ceil(64)].contains(&tombstones.len()), "tombstones")?;
         intact(labels.as_ref().is_none_or(|labels| labels.count() == len), "labels")?;
-        Ok(Self::bare(rows, ids, by_id, labels).with_tombstones(tombstones))
+        Ok(Self { live: LiveRows::new(len, tombstones), ..Self::bare(rows, ids, by_id, labels) })
     }
 
     fn bare(rows: Rows, ids: Array<i64>, by_id: Array<u32>, labels: Option<Ragged<u8>>) -> Self {
         Self {
-            live: rows.len(),
+            live: LiveRows::all(rows.len()),
             rows,
             ids,
             by_id,
             labels,
             by_label: Array::empty(),
-            tombstones: Array::empty(),
             screen: None,
             fast: None,
             lists: None,

@@ -27,7 +27,9 @@ class Request(NamedTuple):
         cls, space: Space, segments: Sequence[_core.Segment], queries: _core.Rows, radius: float
     ) -> "Request":
         """With one radius for all the queries."""
-        return cls(space.core, segments, queries, np.full(len(queries), radius, np.float64))
+        radii = np.empty(len(queries))
+        radii.fill(radius)  # `np.full` takes several times as long.
+        return cls(space.core, segments, queries, radii)
 
     def on(self, segments: Sequence[_core.Segment]) -> "Request":
         return Request(self.metric, segments, self.queries, self.radii, self.excluded)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,17 @@ class Space:
         """Whether the rows can have an inverted index."""
         return self.metric.takes_sets or self.is_sparse
 
+    @cached_property
+    def _lone_rows(self) -> frozenset[tuple[tuple[int, ...], np.dtype[Any]]]:
+        """The shapes and types of an array that is one row, and can be read in only one way."""
+        if self.dim and self.is_dense:
+            size, types = self.dim, ["float32", "float64", "uint8"]
+        elif self.dim and self.metric.takes_codes and self.dim % 8 == 0:
+            size, types = self.dim // 8, ["uint8"]
+        else:
+            return frozenset()
+        return frozenset(product([(size,), (1, size)], map(np.dtype, types)))
+
     def read(
         self, data: Any, context: _core.CallContext, *, allow_sparse: bool = True
     ) -> tuple[_core.Rows, "Space"]:
@@ -67,16 +79,13 @@ class Space:
 
         Hash tables need dense vectors, so their owners do not `allow_sparse` ones to be stored.
         """
-        if (
-            type(data) is np.ndarray
-            and data.shape == (1, self.dim)
-            and data.dtype == np.float32
-            and data.flags.c_contiguous
-            and data.flags.aligned
-            and self.is_dense
-        ):
+        is_plain = type(data) is np.ndarray and (data.shape, data.dtype) in self._lone_rows
+        if is_plain and (flags := data.flags).c_contiguous and flags.aligned:
             # A lone query as it usually comes. The checks below would take as long as its search.
-            return vectors.rows_of(data, self.core, context), self
+            matrix = data if data.ndim == 2 else data[None]
+            if self.metric.takes_codes:
+                return _core.Rows.from_packed(matrix, 8 * data.size), self
+            return _core.Rows.from_vectors(matrix, self.core, context), self
         if data is None:
             raise TypeError("rows must be given, not None")
         data = frames.rows(data, self.metric)

@@ -15,7 +15,12 @@ __all__: list[str] = []
 
 #: The axes after which a block is tested. A test costs as much as eight axes, so the first comes
 #: where most rows fail it.
-_STAGE_ENDS = ((16, 32, 48, 64, 96, 128, 192), (32, 64, 96, 128, 192), (48, 64, 96, 128, 192), (64, 96, 128, 192))
+_STAGE_ENDS = (
+    (16, 32, 48, 64, 96, 128, 192),
+    (32, 64, 96, 128, 192),
+    (48, 64, 96, 128, 192),
+    (64, 96, 128, 192),
+)
 _CENTROID_AXES = 128
 #: The shares of the variance that the head should hold with a tail and without, and both together.
 _HEAD_VARIANCE = (0.85, 0.92)

@@ -11,7 +11,7 @@
 //! infinite length, which the test lets through.
 
 use super::Search;
-use super::scan::Scan;
+use super::scan::{Scan, Unhelped};
 use crate::base::Result;
 use crate::kernel::blocks::BLOCK_ROWS;
 use crate::kernel::fastscan::{round_to_unit, word_products};
@@ -21,21 +21,12 @@ use crate::screen::ivf::embedding::Role;
 use crate::screen::ivf::region::NO_ROW;
 use crate::space::{Row, Rows};
 
-/// Fewer queries do not repay the rounding of every row.
-pub(super) const LEAST_QUERIES: usize = 32;
 const UNIT: f64 = i16::MAX as f64;
 const FLOAT_ERROR: f64 = 1e-6;
 const SHRINK: f64 = 1.0 - 1e-8;
 const FLOOR: f64 = 1e-100;
 /// Queries whose words share the first-level cache with a few rows'.
 const QUERIES_AT_ONCE: usize = 16;
-
-/// A query, and the cells that it has already dealt with, but for the `deferred` rows, which ascend.
-pub(super) struct Unhelped {
-    pub query: usize,
-    pub probed: Vec<u32>,
-    pub deferred: Vec<u32>,
-}
 
 impl Scan<'_> {
     /// Whether most cells are `open` to the current query, and a usual row would pass every stage that
@@ -115,7 +106,7 @@ impl Scan<'_> {
                             continue;
                         }
                         let is_new = !each.probed.contains(&cell)
-                            || each.deferred.binary_search(&row).is_ok();
+                            || each.deferred.binary_search_by_key(&row, |x| x.row).is_ok();
                         if is_new && !self.is_outside(each.query, row) {
                             search.pipeline.work.rows += 1;
                             search.target.offer(number, row as usize)?;

@@ -2,7 +2,6 @@
 
 use bytemuck::cast_slice;
 
-use super::products::{LEAST_QUERIES, Unhelped};
 use super::{Search, Site};
 use crate::base::Result;
 use crate::kernel::blocks::{BLOCK_ROWS, Line, Reaches, apply_voronoi_bound, distances};
@@ -24,8 +23,18 @@ const ANCHORS: usize = 2;
 const BLOCKS_AT_ONCE: usize = 16;
 /// Candidates that are reranked together.
 const CANDIDATES_AT_ONCE: usize = 256;
-/// More deferred rows of one query are measured at once, and not kept for the products.
-const MOST_DEFERRED: usize = 1 << 13;
+/// Fewer queries do not repay the products, for which every row must be rounded.
+const LEAST_QUERIES: usize = 32;
+/// The most candidates that a query leaves to the products.
+const MOST_DEFERRED: usize = 1 << 12;
+
+/// A query that the cells cannot help.
+pub(super) struct Unhelped {
+    pub query: usize,
+    /// The cells that it has dealt with, but for the `deferred` candidates, whose rows ascend.
+    pub probed: Vec<u32>,
+    pub deferred: Vec<Candidate>,
+}
 
 /// In here, a query is a place in `numbers`.
 pub(super) struct Scan<'a> {
@@ -217,19 +226,15 @@ impl<'a> Scan<'a> {
 
     /// Notes that the current query had better go by products, which are exact.
     fn give_up_bounds(&mut self, search: &Search<impl Target>) {
-        let (query, mut deferred) = (self.current, Vec::new());
-        if self.deferred.len() <= MOST_DEFERRED {
-            deferred.extend(self.deferred.drain(..).map(|candidate| candidate.row));
-            deferred.sort_unstable();
-        }
-        self.unhelped.push(Unhelped {
-            query,
-            probed: self.nearest[..self.probed].to_vec(),
-            deferred,
-        });
+        let (query, probed) = (self.current, self.nearest[..self.probed].to_vec());
         self.thresholds[query].make_exact();
         self.read_radius(query, search);
         self.open_cells();
+        // Those that are left are the likeliest, and are measured at once.
+        let mut deferred =
+            self.deferred.split_off(self.deferred.len().saturating_sub(MOST_DEFERRED));
+        deferred.sort_unstable_by_key(|candidate| candidate.row);
+        self.unhelped.push(Unhelped { query, probed, deferred });
     }
 
     /// Leaves `open` the cells that are neither probed nor ruled out by a bisector of the nearest
@@ -294,8 +299,7 @@ impl<'a> Scan<'a> {
             self.multiply(&rows, &unhelped, search)?;
         } else {
             for Unhelped { query, deferred, .. } in unhelped {
-                let rows: Vec<_> = deferred.into_iter().map(|row| row as usize).collect();
-                search.target.offer_all(self.numbers[query], &rows)?;
+                self.offer(&deferred, search)?;
                 self.read_radius(query, search);
             }
         }
