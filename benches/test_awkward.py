@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from harness import report
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 import robust_ann as ra
 
@@ -62,8 +63,47 @@ def test_a_streamed_build(tmp_path, order):
     streamed = ra.build(tmp_path / "index", rows, "euclidean", memory="80MB", threads=1)
     queries = np.vstack([topic(number, ASKED // 8, seed=1) for number in range(8)])
     calls = [partial(x.nearest, queries, 10) for x in (streamed, index_of(rows))]
-    shape = f"built in {len(streamed._now.segments)} parts, {order}"
+    shape = f"800,000 rows streamed into 80 MB, {order}"
     np.testing.assert_array_equal(*side_by_side(shape, "built in memory", *calls))
+
+
+def test_four_million_rows_in_300_mb(tmp_path):
+    rows = np.vstack([topic(0, 100_000, seed) for seed in range(2, 42)])
+    streamed = ra.build(tmp_path / "index", rows, "euclidean", memory="300MB", threads=1)
+    calls = [partial(x.nearest, topic(0, ASKED, seed=1), 10) for x in (streamed, index_of(rows))]
+    shape = "4,000,000 rows streamed into 300 MB"
+    np.testing.assert_array_equal(*side_by_side(shape, "built in memory", *calls))
+
+
+def tight_clusters(count, rows, rng):
+    return rng.standard_normal((count, 128))[rng.integers(count, size=len(rows))] + rows / 10**4
+
+
+def with_wild_values(rows, rng):
+    rows = rows.copy()
+    rows.flat[rng.integers(rows.size, size=len(rows) // 100)] = -9999
+    return rows
+
+
+CHANGES = {
+    "20 tight clusters": partial(tight_clusters, 20),
+    "300 tight clusters": partial(tight_clusters, 300),
+    "a -9999 in one row of a hundred": with_wild_values,
+    "log-normal lengths": lambda rows, rng: rows * rng.lognormal(size=(len(rows), 1)),
+    "a tenth of the rows far away": lambda rows, rng: (
+        rows + 1e4 * (rng.random((len(rows), 1)) < 0.1)
+    ),
+}
+
+
+@pytest.mark.parametrize("shape", CHANGES)
+def test_changed_rows(shape):
+    clean = topic(0, 300_000 + ASKED)
+    changed = CHANGES[shape](clean, np.random.default_rng(0)).astype(np.float32)
+    calls = [partial(index_of(x[ASKED:]).nearest, x[:ASKED], 10) for x in (changed, clean)]
+    found = side_by_side(shape, "the rows as they were", *calls)[0]
+    exact = cdist(changed[:20], changed[ASKED:])
+    np.testing.assert_allclose(found[1][:20], np.sort(exact)[:, :10])
 
 
 def test_towns():
@@ -84,15 +124,18 @@ def test_wide_rows(dim):
     side_by_side(f"a build of {dim:,} dimensions", "of 1,024", *builds, rounds=1)
 
 
-def test_queries_of_noise(workload):
+@pytest.mark.parametrize("c", [1, 2])
+def test_queries_of_noise(workload, c):
     rows, noise = workload("glosses")[0], np.random.default_rng(0).standard_normal((ASKED, 384))
     noise = (noise / np.linalg.norm(noise, axis=1, keepdims=True)).astype(np.float32)
     calls = (
-        partial(index_of(rows, "cosine").nearest, noise, 10),
+        partial(index_of(rows, "cosine").nearest, noise, 10, c=c),
         partial(faiss.knn, noise, rows, 10),
     )
-    ours, theirs = side_by_side("glosses, asked with noise", "faiss flat", *calls, rounds=1)
-    np.testing.assert_allclose(ours[1], theirs[0] / 2, atol=1e-5)
+    ours, theirs = side_by_side(
+        f"glosses, asked with noise, c = {c}", "faiss flat", *calls, rounds=1
+    )
+    assert (np.abs(ours[1] - theirs[0] / 2) <= (c - 1) * theirs[0] / 2 + 1e-5).all()
 
 
 @pytest.mark.parametrize("share", [0.005, 0.03, 0.1, 0.3])

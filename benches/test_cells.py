@@ -1,4 +1,4 @@
-"""Cells against SymphonyQG and faiss's exact index, on up to a million vectors."""
+"""The inverted file against SymphonyQG and faiss's exact index, on up to a million vectors."""
 
 import math
 from functools import partial
@@ -78,34 +78,3 @@ def test_pairs(workload):
     ours = 1e6 * (built + joined) / len(rows)
     work = f"tokens, all {len(left):,} pairs; the build is {built:.0f} s of it"
     report("million", work=work, ours=ours, faiss=theirs / 2, ratio=theirs / 2 / ours, exponent="")
-
-
-@pytest.mark.parametrize("name", ["fashion", "glosses", "64 Gaussian coordinates"])
-def test_against_tiles(benchmark, workload, monkeypatch, name):
-    """The exact 10 nearest, where the cells have the least to gain. Noise should get none."""
-    if name in METRICS:
-        rows, queries = workload(name)
-    else:
-        everything = np.random.default_rng(0).standard_normal((101_000, 64), np.float32)
-        queries, rows = np.split(everything, [ASKED])
-    queries, metric = queries[:ASKED], METRICS.get(name, "euclidean")
-    celled = ra.Index(rows, metric, threads=1)
-    monkeypatch.setattr("robust_ann.planning.cells.LEAST_ROWS", math.inf)
-    calls = [partial(each.nearest, k=10) for each in (celled, ra.Index(rows, metric, threads=1))]
-    (ours, found), (tiled, expected) = race(benchmark, calls[0], queries, calls[1], queries)
-    np.testing.assert_array_equal(found, expected)
-    report("tiles", work=name, planned=ours, tiles=tiled, ratio=tiled / ours)
-
-
-@pytest.mark.parametrize("count", [25_000, 50_000])
-def test_wild_values(count):
-    """One row in a hundred has a -9999. The fewer rows are in tiles, and the more in cells."""
-    rng = np.random.default_rng(0)
-    centres = 3 * rng.standard_normal((200, 128), np.float32)
-    noise = rng.standard_normal((count + ASKED, 128), np.float32)
-    queries, clean = np.split(centres[rng.integers(200, size=len(noise))] + noise, [ASKED])
-    wild = clean.copy()
-    wild.flat[rng.integers(wild.size, size=count // 100)] = -9999
-    indexes = [ra.Index(rows, "euclidean", threads=1) for rows in (clean, wild)]
-    times = [micros(partial(index.nearest, k=10), queries)[0] for index in indexes]
-    report("wild", rows=count, clean=times[0], wild=times[1], slowdown=times[1] / times[0])

@@ -1,6 +1,6 @@
 //! The centroids of the cells. They are searched as rows are: by product codes, then by bytes.
 
-use super::bytes::{ByteRows, Words};
+use super::bytes::{self, ByteRows, Words};
 use super::projection::{FACTOR_BYTES, Projection};
 use super::quantizer::{Quantizer, Tables};
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, CallContext, Result, intact};
