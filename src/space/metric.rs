@@ -212,7 +212,7 @@ impl Metric {
         let reach = match self {
             Self::Cosine => (2.0 * (radius + ROUNDING)).sqrt(),
             // Hoelder's inequality; for p <= 2 the Euclidean norm is the smaller one.
-            Self::Minkowski(p) if p > 2.0 => radius * (dim as f64).powf(0.5 - 1.0 / p),
+            Self::Minkowski(p) if p > 2.0 => radius * libm::pow(dim as f64, 0.5 - 1.0 / p),
             Self::Euclidean | Self::Manhattan | Self::Minkowski(_) => radius,
             Self::Hamming | Self::Jaccard | Self::Overlap | Self::Tanimoto | Self::InnerProduct => {
                 f64::INFINITY

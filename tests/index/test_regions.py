@@ -39,6 +39,17 @@ def indexes(metric):
     return pickle.loads(pickle.dumps(built)), ra.Index(rows, metric, 1e-7, memory=0)
 
 
+def test_added_rows_get_the_regions_that_they_lie_in():
+    rows, queries = rows_and_queries()
+    index = ra.Index(rows[:-3000], "euclidean")
+    index.add(rows[-3000:])
+    first, added = (segment.regions for segment in index._now.segments)
+    assert first >= added >= 4
+    np.testing.assert_array_equal(
+        *(x.nearest(queries, 5) for x in (index, indexes("euclidean")[1]))
+    )
+
+
 @every_metric
 def test_nearest_and_balls(metric):
     (index, plain), queries = indexes(metric), rows_and_queries()[1]

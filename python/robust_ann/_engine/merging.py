@@ -101,18 +101,13 @@ class Merger(NamedTuple):
         memory = self._memory_beside(others, segment)
         if treatment is Treatment.PLANNED or (
             treatment is Treatment.BORROWED_UNLESS_DRIFTED
-            and self._is_unlike(space, segment, others[0])
+            and screening.have_drifted(space, segment.rows, others[0].rows, self.context)
         ):
             miss = ledger.miss_allowed(others, len(segment), self.settings)
             segment, built = self._built(space, segment, miss, memory)
         else:
             segment, built = building.like(segment, others[0], max(memory, 0), self.context)
         return _inserted(others, ledger, segment, built, at)
-
-    def _is_unlike(self, space: Space, segment: _core.Segment, first: _core.Segment) -> bool:
-        """Only one region's axes can be borrowed."""
-        is_divided = first.regions > 1 and not space.metric.is_product
-        return is_divided or screening.have_drifted(space, segment.rows, first.rows, self.context)
 
     def rescreened(self, now: Snapshot) -> Segments:
         """Replaces the screens of a saved index that this release no longer reads."""

@@ -69,10 +69,12 @@ class Screener(NamedTuple):
         if tree := scans.tree_scan(profile, radius, memory):
             with calling("building the screen") as context:
                 return segment.with_kd_tree(space.core, context), tree
-        with one_blas_thread():
-            assignment = regions.divide(segment.rows, profile.dim, self._by_direction)
-        built = None if assignment is None else self._inverted(segment, assignment)
-        return built or self._inverted(segment, None) or unscreened
+        # Coordinates that are far smaller than the others may well underflow when squared.
+        with np.errstate(under="ignore"):
+            with one_blas_thread():
+                assignment = regions.divide(segment.rows, profile.dim, self._by_direction)
+            built = None if assignment is None else self._inverted(segment, assignment)
+            return built or self._inverted(segment, None) or unscreened
 
     @property
     def _by_direction(self) -> bool:

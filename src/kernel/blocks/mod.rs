@@ -42,6 +42,7 @@ mod rounding;
 #[cfg(test)]
 mod tests;
 mod voronoi;
+mod words;
 
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
@@ -50,6 +51,7 @@ use products::Block;
 use rounding::ROUNDER;
 pub use rounding::{round_stage, round_tail, stage_step, tail_step};
 pub use voronoi::{Bisectors, Reaches, apply_voronoi_bound, lower_margins};
+pub use words::{CosineLaw, may_be_within, multiply_block};
 
 use super::simd::Simd;
 use super::{Level, prefetch_at, query_bias};

@@ -196,3 +196,21 @@ fn margins_are_rounded_down_and_widen_the_gap() {
         assert_eq!([7, 8].map(|cell| bisectors.rule_out(cell, 2048, 5.0)), [false, true]);
     });
 }
+
+#[test]
+fn word_products_match_plain_sums() {
+    on_every_level(|level, rng| {
+        let mut vector =
+            || -> [i16; 14] { std::array::from_fn(|_| rng.random_range(-12_000..12_000)) };
+        let (rows, queries) = ([(); BLOCK_ROWS].map(|()| vector()), [(); 3].map(|()| vector()));
+        let line = |at: usize| Line(rows.map(|row| cast([row[2 * at], row[2 * at + 1]])));
+        let (lines, mut out) = ((0..7).map(line).collect::<Vec<_>>(), [Line::zeroed(); 3]);
+        multiply_block(level, &lines, &cast::<_, [u32; 21]>(queries), &mut out);
+        for (query, out) in queries.iter().zip(out) {
+            let dot = |row: [i16; 14]| {
+                (0..14).map(|i| i32::from(row[i]) * i32::from(query[i])).sum::<i32>()
+            };
+            assert_eq!(out.0, rows.map(dot));
+        }
+    });
+}

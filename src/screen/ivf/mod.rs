@@ -41,12 +41,16 @@ use super::Axes;
 use crate::base::{CallContext, Result, require, try_vec};
 use crate::space::{Metric, Rows};
 use build::Recipe;
+use embedding::Role;
 use members::Members;
 pub use pipeline::Work;
 use quantizer::Quantizer;
 pub use region::Region;
 pub use search::search;
 pub use shape::Shape;
+
+/// Fewer added rows are measured about as quickly as a region of their own is searched.
+const LEAST_BORROWING_ROWS: usize = 128;
 
 #[derive(Clone, Default)]
 pub struct InvertedFile {
@@ -102,22 +106,61 @@ impl InvertedFile {
         Ok(())
     }
 
+    /// For other rows, with the axes of the regions that they lie in.
     pub(super) fn like(
         &self,
         rows: &Rows,
         memory: usize,
         context: &CallContext,
     ) -> Result<Option<Self>> {
-        let Region { quantizer, shares, .. } = &self.regions[0];
-        if rows.is_empty() || quantizer.shape.bytes(rows.len(), quantizer.embedding.dim()) > memory
-        {
+        let Some(largest) = self.regions.iter().max_by_key(|region| region.order.len()) else {
+            return Ok(None);
+        };
+        let Quantizer { shape, embedding, .. } = &largest.quantizer;
+        let fits = rows.dense().is_some() && rows.dim() == Some(embedding.row_dim());
+        if !fits || rows.is_empty() || shape.bytes(rows.len(), embedding.dim()) > memory {
             return Ok(None);
         }
-        let recipe = Recipe { for_nearest: true, folder: None };
-        let mut file = Self::default();
-        file.add_regions(quantizer, Members::all(rows), recipe, context)?;
-        file.regions.iter_mut().for_each(|region| region.shares = *shares);
+        let (mut file, homes) = (Self::default(), self.homes(rows, context)?);
+        let mut add = |model: &Region, home: Option<u16>| -> Result<()> {
+            let members = Members::among(rows, |row| homes.get(row).copied().flatten() == home)?;
+            let (first, recipe) = (file.regions.len(), Recipe { for_nearest: true, folder: None });
+            file.add_regions(&model.quantizer, members, recipe, context)?;
+            file.regions[first..].iter_mut().for_each(|region| region.shares = model.shares);
+            Ok(())
+        };
+        add(largest, None)?;
+        if !homes.is_empty() {
+            self.regions.iter().zip(0..).try_for_each(|(model, at)| add(model, Some(at)))?;
+        }
         Ok(Some(file).filter(|file| file.bytes() <= memory))
+    }
+
+    /// For each row, the narrowest region whose extent holds it, if that gets enough of the rows.
+    /// Empty if there is no choice to make.
+    fn homes(&self, rows: &Rows, context: &CallContext) -> Result<Vec<Option<u16>>> {
+        if !(2..u16::MAX.into()).contains(&self.regions.len()) || self.is_for_products() {
+            return Ok(Vec::new());
+        }
+        let width = |region: &Region| region.quantizer.embedding.comparable(region.extent.length);
+        let mut regions: Vec<_> = self.regions.iter().zip(0..).collect();
+        regions.sort_by(|a, b| width(a.0).total_cmp(&width(b.0)));
+        let mut homes = try_vec(rows.len())?;
+        homes.resize(rows.len(), None);
+        for (region, at) in regions {
+            context.check()?;
+            let (embedding, mut count) = (&region.quantizer.embedding, 0);
+            let mut room = embedding.room();
+            for (row, home) in homes.iter_mut().enumerate().filter(|(_, home)| home.is_none()) {
+                let place = embedding.place(rows.row(row), Role::Row, f64::INFINITY, &mut room);
+                *home = (region.gap(place) == 0.0).then_some(at);
+                count += usize::from(home.is_some());
+            }
+            if count < LEAST_BORROWING_ROWS {
+                homes.iter_mut().for_each(|home| _ = home.take_if(|home| *home == at));
+            }
+        }
+        Ok(homes)
     }
 
     pub fn cells(&self) -> usize {

@@ -6,8 +6,9 @@
 //! 3. for each stage of axes, and for the tail: pull it within the limits of the bytes, and round
 //! ```
 //!
-//! **Claim.** Let two vectors be at distance D in the frame, and let their errors at some stage be e
-//! and f. Then the weighted distance between their bytes, up to that stage, is at most D + e + f.
+//! **Claim.** Let two vectors be at distance D after step 2, and let their errors at some stage be e and
+//! f. Then the weighted distance between their bytes, up to that stage, is at most D + e + f. And D is
+//! at most their distance in the frame.
 //!
 //! Proof. Without rounding, each step is a projection onto a convex set, and dropping the later
 //! stages is another. None increases a distance. A vector's error bounds how far its bytes are from
@@ -26,7 +27,8 @@
 //! within sqrt((R^2 - (L - N)^2) / m) of p count, and those outside the ball.
 //!
 //! **Residual.** After step 1 a vector is its projection plus a part at right angles to the axes, whose
-//! length is its residual. The projection's length is known to `float_error` times the vector's.
+//! length is its residual. The projection's length is known to `float_error` times the vector's, and
+//! that to `LENGTH_ERROR`.
 
 use rand::RngExt;
 
@@ -222,8 +224,10 @@ impl Quantizer {
         self.project(vectors, role, |along, place| {
             let length = place.length.min(self.ball);
             let (kept, slack) = (dot(level(), along, along).sqrt(), float_error * length + FLOOR);
-            let residual = [kept + slack, (kept - slack).max(0.0)]
-                .map(|kept| (length * length - kept * kept).max(0.0).sqrt());
+            let residual = [-1.0, 1.0].map(|sign: f64| {
+                let (whole, kept) = (length * (1.0 + sign * LENGTH_ERROR), kept - sign * slack);
+                (whole * whole - kept.max(0.0).powi(2)).max(0.0).sqrt()
+            });
             let (mut errors, mut square) = (Errors::default(), 0.0);
             for (stage, span) in self.shape.spans().enumerate() {
                 let round = if stage < self.shape.stages.len() { round_stage } else { round_tail };

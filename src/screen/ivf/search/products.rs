@@ -5,16 +5,18 @@
 //! Proof. In the frame, two vectors of lengths a and b are at the squared distance
 //! a^2 + b^2 - 2ab cos. Each is scaled to length `UNIT` and rounded to 16 bits, which moves its
 //! direction by at most e = sqrt(dim) / (2 `UNIT`). So the exact product of the integers gives cos to
-//! within 2e + e^2, and `FLOAT_ERROR` covers its rounding to float32. The float64 steps are off by
+//! within 2e + e^2, and `FLOAT_ERROR` covers the rounding of that. The float64 steps are off by
 //! under 1e-10 (a + b)^2, which `SHRINK` covers. A length whose square underflows is below 1e-150,
 //! and then moves the result by less than `SHRINK` or `FLOOR` does. One that overflows gives an
 //! infinite length, which the test lets through.
 
+use bytemuck::{Zeroable, cast_slice_mut};
+
 use super::Search;
 use super::scan::{Scan, Unhelped};
 use crate::base::Result;
-use crate::kernel::blocks::BLOCK_ROWS;
-use crate::kernel::fastscan::{round_to_unit, word_products};
+use crate::kernel::blocks::{BLOCK_ROWS, CosineLaw, Line, may_be_within, multiply_block, ones};
+use crate::kernel::fastscan::round_to_unit;
 use crate::kernel::level;
 use crate::screen::Target;
 use crate::screen::ivf::embedding::Role;
@@ -25,8 +27,6 @@ const UNIT: f64 = i16::MAX as f64;
 const FLOAT_ERROR: f64 = 1e-6;
 const SHRINK: f64 = 1.0 - 1e-8;
 const FLOOR: f64 = 1e-100;
-/// Queries whose words share the first-level cache with a few rows'.
-const QUERIES_AT_ONCE: usize = 16;
 
 impl Scan<'_> {
     /// Whether most cells are `open` to the current query, and a usual row would pass every stage that
@@ -59,21 +59,23 @@ impl Scan<'_> {
         search: &mut Search<impl Target>,
     ) -> Result<()> {
         let (region, embedding) = (self.region, &self.region.quantizer.embedding);
-        let (stride, mut placed) = (embedding.dim().next_multiple_of(32), embedding.room());
+        let (pairs, mut placed) = (embedding.dim().div_ceil(2), embedding.room());
         let moved = (embedding.dim() as f64).sqrt() / (2.0 * UNIT);
         let error = 2.0 * moved + moved * moved + FLOAT_ERROR;
+        let law = CosineLaw { unit: 1.0 / (UNIT * UNIT), error, shrink: SHRINK };
         // Writes a vector's direction, and returns its length.
-        let mut round = |vector: Row, role, words: &mut [i16]| {
+        let mut round = |vector: Row, role, words: &mut [u32]| {
             let length = embedding.place(vector, role, f64::INFINITY, &mut placed).length;
-            round_to_unit(level(), &placed.coordinates, UNIT / length, words);
+            round_to_unit(level(), &placed.coordinates, UNIT / length, cast_slice_mut(words));
             length
         };
-        let mut asked = vec![0; unhelped.len() * stride];
-        for (each, words) in unhelped.iter().zip(asked.chunks_exact_mut(stride)) {
+        let mut asked = vec![0; unhelped.len() * pairs];
+        for (each, words) in unhelped.iter().zip(asked.chunks_exact_mut(pairs)) {
             round(search.queries.row(self.numbers[each.query]), Role::Query, words);
         }
-        let (mut stored, mut wanted) = (vec![0; BLOCK_ROWS * stride], Vec::new());
-        let (mut lengths, mut products) = ([0.0; BLOCK_ROWS], [0.0; BLOCK_ROWS * QUERIES_AT_ONCE]);
+        let (mut stored, mut products) =
+            (vec![Line::zeroed(); pairs], vec![Line::zeroed(); unhelped.len()]);
+        let (mut words, mut lengths, mut wanted) = (vec![0; pairs], [0.0; BLOCK_ROWS], Vec::new());
         let blocks = |cell| region.blocks_of(cell).map(move |block| (cell as u32, block));
         for (cell, block) in
             (0..region.cells()).flat_map(blocks).filter(|x| x.1 >= self.first_block)
@@ -85,32 +87,32 @@ impl Scan<'_> {
                 members.filter(|&row| row != NO_ROW && search.target.is_live(row as usize)),
             );
             wanted.iter().for_each(|&row| search.target.prefetch_row(row as usize));
-            for (at, &row) in wanted.iter().enumerate() {
-                lengths[at] = round(rows.row(row as usize), Role::Row, &mut stored[at * stride..]);
+            for (lane, &row) in wanted.iter().enumerate() {
+                lengths[lane] = round(rows.row(row as usize), Role::Row, &mut words);
+                stored.iter_mut().zip(&words).for_each(|(line, &pair)| line.0[lane] = pair as i32);
+            }
+            if wanted.is_empty() {
+                continue;
             }
             search.pipeline.work.products += wanted.len() * unhelped.len();
-            let stored = &stored[..wanted.len().next_multiple_of(4) * stride];
-            let parts =
-                unhelped.chunks(QUERIES_AT_ONCE).zip(asked.chunks(QUERIES_AT_ONCE * stride));
-            for (part, asked) in parts {
-                word_products(level(), stored, asked, stride, &mut products, BLOCK_ROWS);
-                for (each, products) in part.iter().zip(products.chunks_exact(BLOCK_ROWS)) {
-                    let (number, place) =
-                        (self.numbers[each.query], self.thresholds[each.query].place);
-                    let reach = embedding.reach(search.metric, search.target.radius(number), place);
-                    let (a, threshold) = (place.length, reach * reach + FLOOR);
-                    for ((&row, &b), &product) in wanted.iter().zip(&lengths).zip(products) {
-                        let cosine = f64::from(product) * (1.0 / (UNIT * UNIT)) + error;
-                        let least = (a * a + b * b) * SHRINK - 2.0 * a * b * cosine;
-                        if least > threshold && least < f64::INFINITY {
-                            continue;
-                        }
-                        let is_new = !each.probed.contains(&cell)
-                            || each.deferred.binary_search_by_key(&row, |x| x.row).is_ok();
-                        if is_new && !self.is_outside(each.query, row) {
-                            search.pipeline.work.rows += 1;
-                            search.target.offer(number, row as usize)?;
-                        }
+            multiply_block(level(), &stored, &asked, &mut products);
+            for (each, products) in unhelped.iter().zip(&products) {
+                let (number, place) = (self.numbers[each.query], self.thresholds[each.query].place);
+                let reach = embedding.reach(search.metric, search.target.radius(number), place);
+                let near = may_be_within(
+                    level(),
+                    law,
+                    products,
+                    &lengths,
+                    place.length,
+                    reach * reach + FLOOR,
+                );
+                for &row in ones(near.into()).filter_map(|lane| wanted.get(lane)) {
+                    let is_new = !each.probed.contains(&cell)
+                        || each.deferred.binary_search_by_key(&row, |x| x.row).is_ok();
+                    if is_new && !self.is_outside(each.query, row) {
+                        search.pipeline.work.rows += 1;
+                        search.target.offer(number, row as usize)?;
                     }
                 }
             }
