@@ -28,8 +28,12 @@ _WHOLE_VARIANCE = 0.99
 _CACHE_LINE = 64
 #: A tail is of no use unless a row is so many times as long.
 _ROW_PER_TAIL = 4
-#: Rows of the sample on which variances are measured, and passing pairs are counted.
-_VARIANCE_SAMPLE, _PAIR_SAMPLE = 2048, 8192
+#: From here on, the centroids keep all their axes.
+_MANY_CELLS_ROWS = 8192
+#: Rows of the sample on which variances are measured.
+_VARIANCE_SAMPLE = 2048
+#: Passing pairs are counted on one row in so many, within these limits.
+_ROWS_PER_SAMPLED, _PAIR_SAMPLE = 32, (512, 8192)
 
 
 class Shape(NamedTuple):
@@ -64,11 +68,17 @@ def choose(
     """`reach` is the Euclidean radius of the queries; `None` if they want their nearest rows."""
     widest = _widest(profile, fit, reach)
     shapes = [widest, *map(widest.cut, range(len(widest.stages), 0, -1))]
-    if reach is not None and widest != (short := widest.cut(widest.centroid_stages)):
-        more, fewer = (passing_rows(profile, fit, each.axes, reach) for each in (short, widest))
-        saved = _projecting(profile, widest) - _projecting(profile, short)
-        if (more - fewer) * profile.fetch_cost < saved:
-            shapes = shapes[shapes.index(short) :]
+    if reach is not None:
+        # The sample shows what the later axes save on rows, but not on cells.
+        fewest = widest.centroid_stages if profile.rows >= _MANY_CELLS_ROWS else 1
+        best = min(
+            (shape for shape in shapes if len(shape.stages) >= fewest),
+            key=lambda shape: (
+                _projecting(profile, shape)
+                + passing_rows(profile, fit, shape.axes, reach) * profile.fetch_cost
+            ),
+        )
+        shapes = shapes[shapes.index(best) :]
     dim = len(fit.axes.centre)
     fitting = (x for x in shapes if _core.inverted_file_bytes(profile.rows, dim, x) <= memory)
     if (shape := next(fitting, None)) is None:
@@ -107,7 +117,8 @@ def _widest(profile: Profile, fit: Fit, reach: float | None) -> Shape:
 def passing_rows(profile: Profile, fit: Fit, axes: int, reach: float) -> float:
     """How many rows are within `reach` of a usual query along the leading `axes`."""
     directions = fit.axes.directions[:axes].T.astype(np.float32)
-    queries, rows = fit.probes @ directions, fit.others[:_PAIR_SAMPLE] @ directions
+    count = min(max(profile.rows // _ROWS_PER_SAMPLED, _PAIR_SAMPLE[0]), _PAIR_SAMPLE[1])
+    queries, rows = fit.probes @ directions, fit.others[:count] @ directions
     squares = np.square(queries).sum(axis=1)[:, None] + np.square(rows).sum(axis=1)
     squares -= 2 * queries @ rows.T
     within = np.count_nonzero(np.sqrt(squares.clip(0), dtype=float) <= reach * fit.axes.scale)

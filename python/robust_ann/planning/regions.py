@@ -36,7 +36,7 @@ _CHUNK_VALUES = 1 << 19
 
 
 class _Cut(NamedTuple):
-    """One division. Part 0 is the rest, part 1 the rows beyond `edge`, and the others are clusters."""
+    """One division. Part 0 is the rest, part 1 lies beyond `edge`, and the others are clusters."""
 
     centre: NDArray[np.float64]
     unit: float
