@@ -62,14 +62,21 @@ class Filter:
             self._view(segment).prepare(context)
 
     def _applied(
-        self, segments: Segments, queries: int, context: _core.CallContext, fast_k: int = 0
+        self,
+        segments: Segments,
+        queries: int,
+        context: _core.CallContext,
+        fast_k: int,
+        at_own_radius: bool,
     ) -> Segments:
         """The quickest segments for so many queries, which may take a fast path for `fast_k`."""
         views = [self._view(segment) for segment in segments]
         return tuple(
             [
                 view.masked
-                if not self._is_reused or (fast_k and view.masked.takes_fast_path(fast_k))
+                if not self._is_reused
+                or (fast_k and view.masked.takes_fast_path(fast_k))
+                or (at_own_radius and view.tables_win)
                 else view.quickest(queries, context)
                 for view in views
             ]

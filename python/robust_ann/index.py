@@ -357,9 +357,17 @@ class Index(BaseIndex, kind="Index"):
         else:
             radii = arguments.radii(radius, len(rows), now.space.metric)
         left_out = excluded.read(exclude, len(rows))
-        return self._split(now, Request(now.space.core, now.segments, rows, radii, left_out), allow)
+        request = Request(now.space.core, now.segments, rows, radii, left_out)
+        return self._split(now, request, allow, at_own_radius=radius is None)
 
-    def _split(self, now: Snapshot, request: Request, allow: Any, fast_k: int = 0) -> Split:
+    def _split(
+        self,
+        now: Snapshot,
+        request: Request,
+        allow: Any,
+        fast_k: int = 0,
+        at_own_radius: bool = False,
+    ) -> Split:
         """A request for each filter of `allow`, all on the rows of one moment."""
         if allow is None:
             return Split([request])
@@ -367,7 +375,9 @@ class Index(BaseIndex, kind="Index"):
         def kept_to(chosen: Filter | None, part: Request) -> Request:
             if chosen is None:
                 return part
-            return part.on(chosen._applied(now.segments, len(part.radii), self._context, fast_k))
+            return part.on(
+                chosen._applied(now.segments, len(part.radii), self._context, fast_k, at_own_radius)
+            )
 
         if not isinstance(allow, Filter):
             count = len(request.radii)

@@ -374,8 +374,9 @@ impl PySegment {
     }
 
     #[getter]
-    fn table_costs(&self) -> (f64, f64) {
-        (self.0.costs.lookup, self.0.costs.entry)
+    fn costs(&self) -> (f64, f64, f64, f64) {
+        let Costs { scan, stream, lookup, entry } = self.0.costs;
+        (scan, stream, lookup, entry)
     }
 
     fn with_forced_tables(&self) -> Self {

@@ -105,3 +105,14 @@ def test_a_mask_stands_over_the_ids():
 def test_a_wrong_list_says_why(allow, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         line().search([[0], [1]], allow=allow)
+
+
+def test_a_filter_keeps_using_tables_that_beat_a_scan_of_its_rows():
+    codes = np.random.default_rng(0).integers(256, size=(200_000, 32), dtype=np.uint8)
+    index = ra.Index(codes, "hamming", 8)
+    allow = index.filter(range(0, len(codes), 10))
+    for _ in range(2):
+        index.nearest(codes[:3000], allow=allow)
+    by_radius = index._balls(codes[:1], None, allow, None).parts[0].segments[0]
+    for_nearest = index._nearest_requests(codes[:1], allow, None, False).parts[0].segments[0]
+    assert by_radius.table_counts and len(for_nearest) == len(codes) // 10

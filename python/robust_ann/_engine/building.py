@@ -160,7 +160,7 @@ def rescreened(
         screened, scan = Screener(space, profile, radius, memory, None, calling).screened(segment)
     except MemoryError:
         return segment
-    return screened.with_costs(scan.cost, scan.stream, *segment.table_costs)
+    return screened.with_costs(scan.cost, scan.stream, *segment.costs[2:])
 
 
 def like(

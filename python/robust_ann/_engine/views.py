@@ -25,6 +25,9 @@ class View:
     def __init__(self, masked: _core.Segment) -> None:
         self.masked = self._quickest = masked
         self._asked = 0.0
+        scan, _, lookup, _ = masked.costs
+        #: Whether, at the index's own radius, the tables beat a scan of a copy.
+        self.tables_win = 0 < lookup < scan * self._hundredths / 100
 
     def compact(self, context: _core.CallContext) -> None:
         masked = self.masked
