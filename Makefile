@@ -31,6 +31,7 @@ lint: develop
 bench: $(BIN)/python
 	$(BIN)/pip install --quiet --editable ".[bench]"
 	$(BIN)/pytest -q benches $(ARGS)
+	$(BIN)/python benches/large_build.py
 	$(BIN)/python benches/plots.py
 
 # Needs Rust's standard library for each of TARGETS, from `rustup target add`, or else micromamba.
