@@ -97,8 +97,8 @@ def build(
             `(rows, ids, labels)` or a `readers.Batch`. A matrix, such as a memmap or an HDF5
             dataset, may stand for the iterable.
         memory: About how much the build may take, in bytes or as "500MB". By default a quarter of
-            what is free, or up to half to reach 2 GB. Vectors make one index as long as that has
-            70 bytes for each. Other rows are cut into parts that fit, and fewer parts are faster.
+            what is free, or up to half to reach 2 GB. Rows are built in parts that fit, and fewer
+            parts are faster. Dense vectors usually make one, if there are 70 bytes for each.
 
     The other arguments are those of `Index`.
     """

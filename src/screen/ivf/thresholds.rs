@@ -10,7 +10,7 @@
 //! So any threshold from `reach(t / c)` up keeps the promise, and the choice decides recall and speed. A
 //! bisector is a loose bound, and gets all of c, unless its cell is likely to hold a neighbour. A stage is
 //! tight, and gets only what true neighbours leave unused: they spread their distance over all the
-//! axes, so few come near the limit early.
+//! axes, so few come near the threshold early.
 
 use super::embedding::Place;
 use super::quantizer::{Encoded, Errors};
