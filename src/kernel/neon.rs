@@ -116,8 +116,8 @@ impl<const DOT: bool> Simd for Neon<DOT> {
             cast(vaddq_s32(cast(self), vmlal_high_s16(low, widened, words)))
         }
         fn word_step(self, a: Self, b: Self) -> Self {
-            let low = vmlal_s16(cast(self), vget_low_s16(cast(a)), vget_low_s16(cast(b)));
-            cast(vmlal_high_s16(low, cast(a), cast(b)))
+            let low = vmull_s16(vget_low_s16(cast(a)), vget_low_s16(cast(b)));
+            cast(vaddq_s32(cast(self), vpaddq_s32(low, vmull_high_s16(cast(a), cast(b)))))
         }
         fn add_squared_gaps(self, a: Self, b: Self) -> Self {
             let gaps = vabdq_u8(cast(a), cast(b));

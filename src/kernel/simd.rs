@@ -66,7 +66,7 @@ pub trait Simd: Pod {
 
     /// Adds `BYTES / 2` products of a signed byte and a 16-bit number, spread over the lanes.
     fn wide_step(self, bytes: &[u8], words: Self) -> Self;
-    /// Adds the products of signed 16-bit numbers, spread over the lanes.
+    /// Adds to each lane the two products of its own signed 16-bit numbers.
     fn word_step(self, a: Self, b: Self) -> Self;
     /// Adds the squared differences of unsigned bytes, spread over the lanes.
     fn add_squared_gaps(self, a: Self, b: Self) -> Self;

@@ -43,6 +43,8 @@ def sample_size(dim: int) -> int:
 
 def fit(sample: NDArray[Any], unit: bool) -> Fit:
     centre, scale, placed = _placed(sample, unit)
+    if not np.isfinite(placed).all():
+        raise ValueError("a stored row is not finite, so the index's file is damaged")
     probes, others = np.split(placed, [min(_PROBES, len(placed) // 4)])
     return Fit(Axes(centre, scale, _pca_axes(others, MAX_AXES)), probes, others)
 
