@@ -1,6 +1,6 @@
 """What the planner takes the machine's steps to cost, in nanoseconds on one core with AVX-512.
 
-They were fitted so that the planner picks the faster route in `benches/test_planner.py`. Only their
+`benches/test_planner.py` checks that with them the planner picks the faster route. Only their
 ratios matter, and only to speed. SIMD steps are multiplied by `Profile.slowdown` on other CPUs.
 """
 

@@ -38,8 +38,6 @@ pub struct Work {
     pub queries: usize,
     /// Groups of four axes that were multiplied with a block, counting a test as two.
     pub groups: usize,
-    /// Blocks that were left for the first stage.
-    pub blocks: usize,
     pub tails: usize,
     /// Rows that went by matrix products, and rows that were measured.
     pub products: usize,
@@ -133,7 +131,6 @@ impl Pipeline {
             self.queue(region, chunk, stage + 1);
         }
         if self.filling.pair_count() > 0 {
-            self.work.blocks += self.filling.pair_count();
             let empty = self.spare.pop().unwrap_or_else(zeroed_box);
             let chunk = std::mem::replace(&mut self.filling, empty);
             self.queue(region, chunk, 0);

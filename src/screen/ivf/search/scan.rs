@@ -200,7 +200,7 @@ impl<'a> Scan<'a> {
 
     /// Lists the cells that the current query has yet to probe, and ends its turn.
     pub fn list_probes(&mut self, search: &mut Search<impl Target>) -> Result<()> {
-        let (region, query) = (self.region, self.current);
+        let query = self.current;
         search.target.turn_to(self.file);
         self.offer_outside(query, search)?;
         self.read_radius(query, search);
@@ -209,7 +209,7 @@ impl<'a> Scan<'a> {
             if self.is_unhelped(query, &self.open) {
                 self.give_up_bounds(search);
             }
-            let base = self.encoded.bases[query][region.quantizer.shape.centroid_stages - 1];
+            let base = self.encoded.bases[query][self.last_centroid_stage()];
             let scores = self.scores[self.own_scores()].iter();
             for (block, (scores, &open)) in scores.zip(&self.open).enumerate() {
                 self.probes.add(query, base, self.first_centroids + block, scores, open);
