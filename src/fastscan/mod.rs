@@ -10,7 +10,7 @@
 //! | Estimate the rows of those, from 4-bit codes of their residuals | a few times k | `quantizer` |
 //! | Rerank those by a byte for each axis | a little over k | `bytes`, `rerank` |
 //!
-//! `probe` runs the steps, and the target measures what is left exactly. A row is listed in its
+//! `probe` and `sweep` run the steps, and the target measures what is left exactly. A row is listed in its
 //! nearest cell and in a second one (`build`).
 
 mod build;
@@ -20,6 +20,7 @@ mod probe;
 mod projection;
 mod quantizer;
 mod rerank;
+mod sweep;
 
 use crate::base::{Array, BlobReader, BlobWriter, Result, intact};
 use crate::kernel::fastscan::{BLOCK_ROWS, Line};

@@ -15,6 +15,7 @@ use super::centroids::Ranks;
 use super::projection::{Points, dot};
 use super::quantizer::Tables;
 use super::rerank::{Noise, Reranker, Scored, Seen, Shortlist, key};
+use super::sweep::{Passes, Sweep, Waiting};
 use crate::base::{CallContext, Result};
 use crate::kernel::fastscan::{
     BLOCK_ROWS, Estimates, Visit, count_at_most, estimate, lane_minima, list_between,
@@ -33,8 +34,6 @@ const BLOCKS_AT_ONCE: usize = 64;
 const LEAST_BATCH: usize = 32;
 /// What the axes leave out of near vectors is alike, by about this share, however many axes that is.
 const SHARED_REST: f32 = 0.35;
-/// The visits that may wait. They take 16 bytes each.
-const MOST_WAITING: usize = 1 << 20;
 
 /// What an effort stands for.
 #[derive(Clone, Copy)]
@@ -74,11 +73,7 @@ impl Effort {
 #[derive(Default)]
 struct Query {
     words: Words,
-    tables: Tables,
     shortlist: Shortlist,
-    /// Rows that await the rerank, and the estimate that any more must be within.
-    passes: Vec<Scored>,
-    bar: f32,
     /// Its square along the axes.
     square: f32,
     /// The rank of its best cell, and how many cells it has probed or listed.
@@ -88,23 +83,17 @@ struct Query {
     unfilled: u32,
 }
 
-/// A query's visit to a cell. The floats are as in `Visit`.
-#[derive(Clone, Copy)]
-struct Waiting {
-    cell: u32,
-    slot: u32,
-    base: f32,
-    offset: f32,
-}
-
 /// Memory that a thread keeps between calls, so that a query allocates next to nothing.
 #[derive(Default)]
 struct Scratch {
+    /// These three are by slot.
     queries: Vec<Query>,
+    tables: Vec<Tables>,
+    passes: Vec<Passes>,
     seen: Seen,
     ranks: Ranks,
     cells: Vec<Scored>,
-    waiting: Vec<Waiting>,
+    sweep: Sweep,
     visits: Vec<Visit>,
     estimates: Vec<Estimates>,
     finalists: Vec<usize>,
@@ -145,7 +134,10 @@ impl FastScan {
         )?;
         // Taken, not borrowed: a signal handler that runs in `check` may search too.
         let mut scratch = SCRATCH.take();
-        scratch.queries.resize_with(len.max(scratch.queries.len()), Query::default);
+        let slots = len.max(scratch.queries.len());
+        scratch.queries.resize_with(slots, Query::default);
+        scratch.tables.resize_with(slots, Tables::default);
+        scratch.passes.resize_with(slots, Passes::default);
         let effort = Effort::new(effort, k);
         let mut batch = Batch { index: self, target, context, effort, order, scratch };
         for (slot, query) in order.iter().map(|&query| query as usize).enumerate() {
@@ -155,7 +147,8 @@ impl FastScan {
             batch.begin(slot, k, along, points.rests[query], known);
             batch.choose_cells(slot)?;
         }
-        batch.sweep()?;
+        let Scratch { sweep, tables, passes, .. } = &mut batch.scratch;
+        sweep.run(self, (tables, passes), effort.budget, context)?;
         (0..len).try_for_each(|slot| batch.finish(slot))?;
         SCRATCH.set(batch.scratch);
         Ok(())
@@ -165,11 +158,11 @@ impl FastScan {
 impl<T: Target> Batch<'_, T> {
     /// `known` is the squared distance within which other segments have found k rows.
     fn begin(&mut self, slot: usize, k: usize, along: &[f32], rest: f32, known: f32) {
-        let (index, Scratch { queries, ranks, seen, .. }) = (self.index, &mut self.scratch);
+        let (index, Scratch { queries, tables, ranks, seen, .. }) = (self.index, &mut self.scratch);
         let query = &mut queries[slot];
         (query.square, query.probed, query.unfilled) = (dot(along, along), 0, 0);
         query.words.set(along, &index.bytes.steps);
-        index.quantizer.fill(along, &mut query.tables);
+        index.quantizer.fill(along, &mut tables[slot]);
         index.centroids.estimate(along, ranks);
         // A score takes what the axes leave out of two vectors to be at right angles.
         let threshold = (known - query.square + rest).min(f32::MAX);
@@ -202,7 +195,7 @@ impl<T: Target> Batch<'_, T> {
             (low, (high, is_last)) = (high, self.next_bar(slot, high, listed));
         }
         self.scratch.cells = cells;
-        self.scratch.queries[slot].bar = self.scratch.queries[slot].shortlist.threshold;
+        self.scratch.passes[slot].bar = self.scratch.queries[slot].shortlist.threshold;
         Ok(())
     }
 
@@ -248,18 +241,16 @@ impl<T: Target> Batch<'_, T> {
                 distance = (base + query.square).max(0.0).sqrt();
             }
             // A row's error grows with its scale, so the margin is added to its product.
-            let offset = query.tables.offset + effort.margin * index.quantizer.noise * distance;
+            let offset =
+                self.scratch.tables[slot].offset + effort.margin * index.quantizer.noise * distance;
             // The threshold falls fastest in the first cells, and under a filter it falls for long.
             let (probed, is_settled) = (
                 query.probed,
                 query.shortlist.is_full() && query.probed > FIRST_CELLS * (query.unfilled + 1),
             );
-            if is_settled
-                && self.order.len() >= LEAST_BATCH
-                && self.scratch.waiting.len() < MOST_WAITING
-            {
+            if is_settled && self.order.len() >= LEAST_BATCH && self.scratch.sweep.has_room() {
                 self.scan_now(slot);
-                self.scratch.waiting.push(Waiting { cell, slot: slot as u32, base, offset });
+                self.scratch.sweep.add(Waiting { cell, slot: slot as u32, base, offset });
                 continue;
             }
             for block in index.blocks_of(cell) {
@@ -285,7 +276,7 @@ impl<T: Target> Batch<'_, T> {
         if self.scratch.visits.is_empty() {
             return;
         }
-        self.estimate(slot, true);
+        self.estimate(slot);
         let shortlist = &self.scratch.queries[slot].shortlist;
         let mut low = f32::NEG_INFINITY;
         if !shortlist.is_full() && shortlist.k < BLOCK_ROWS {
@@ -303,24 +294,17 @@ impl<T: Target> Batch<'_, T> {
         self.scratch.visits.clear();
     }
 
-    fn estimate(&mut self, slot: usize, is_cold: bool) {
-        let Scratch { queries, visits, estimates, .. } = &mut self.scratch;
+    fn estimate(&mut self, slot: usize) {
+        let Scratch { tables, visits, estimates, .. } = &mut self.scratch;
         estimates.resize(BLOCKS_AT_ONCE, Estimates::default());
-        let tables = &queries[slot].tables;
-        estimate(
-            level(),
-            (&self.index.blocks, is_cold),
-            &tables.entries,
-            tables.step,
-            visits,
-            estimates,
-        );
+        let Tables { entries, step, .. } = &tables[slot];
+        estimate(level(), (&self.index.blocks, true), entries, *step, visits, estimates);
     }
 
     /// Adds to a query's passes the rows whose estimates are above `low` and at most `high`.
     fn list(&mut self, slot: usize, low: f32, high: f32) {
-        let Scratch { queries, visits, estimates, .. } = &mut self.scratch;
-        let (passes, rows) = (&mut queries[slot].passes, &self.index.rows);
+        let Scratch { passes, visits, estimates, .. } = &mut self.scratch;
+        let (passes, rows) = (&mut passes[slot].rows, &self.index.rows);
         let start = passes.len();
         list_between(level(), &estimates[..visits.len()], low, high, passes);
         for (_, lane) in &mut passes[start..] {
@@ -330,58 +314,23 @@ impl<T: Target> Batch<'_, T> {
     }
 
     fn rerank(&mut self, slot: usize) {
-        let Scratch { queries, seen, .. } = &mut self.scratch;
-        let Query { words, shortlist, passes, .. } = &mut queries[slot];
+        let Scratch { queries, passes, seen, .. } = &mut self.scratch;
+        let (Query { words, shortlist, .. }, passes) = (&mut queries[slot], &mut passes[slot].rows);
         let (index, target, query) = (self.index, &*self.target, self.order[slot] as usize);
         shortlist.rerank(&mut Reranker { index, target, query, words, seen }, passes);
         passes.clear();
     }
 
-    /// Makes the visits that wait, cell by cell.
-    fn sweep(&mut self) -> Result<()> {
-        let mut waiting = std::mem::take(&mut self.scratch.waiting);
-        waiting.sort_unstable_by_key(|visit| visit.cell);
-        for (at, &Waiting { cell, slot, base, offset }) in waiting.iter().enumerate() {
-            if let Some(next) = waiting.get(at + 1) {
-                prefetch(&self.scratch.queries[next.slot as usize].tables.entries, usize::MAX);
-            }
-            let (slot, blocks) = (slot as usize, self.index.blocks_of(cell));
-            let is_cold = at == 0 || waiting[at - 1].cell != cell;
-            for first in blocks.clone().step_by(BLOCKS_AT_ONCE) {
-                if is_cold || at % 64 == 0 {
-                    self.context.check()?;
-                }
-                let blocks = (first..blocks.end).take(BLOCKS_AT_ONCE);
-                self.scratch.visits.extend(blocks.map(|block| Visit { block, base, offset }));
-                self.estimate(slot, is_cold);
-                self.list(slot, f32::NEG_INFINITY, self.scratch.queries[slot].bar);
-                self.scratch.visits.clear();
-                let Query { passes, bar, .. } = &mut self.scratch.queries[slot];
-                if passes.len() / 2 > self.effort.budget {
-                    *bar = passes
-                        .select_nth_unstable_by_key(self.effort.budget, |pass| key(pass.0))
-                        .1
-                        .0
-                        .next_down();
-                    passes.truncate(self.effort.budget);
-                }
-            }
-        }
-        waiting.clear();
-        self.scratch.waiting = waiting;
-        Ok(())
-    }
-
     fn finish(&mut self, slot: usize) -> Result<()> {
         self.context.check()?;
-        let Scratch { queries, seen, .. } = &mut self.scratch;
-        if !queries[slot].passes.is_empty() {
+        let Scratch { queries, passes, seen, .. } = &mut self.scratch;
+        if !passes[slot].rows.is_empty() {
             seen.reset(self.index.bytes.len(), &queries[slot].shortlist);
             self.rerank(slot);
         }
-        let Scratch { queries, finalists, .. } = &mut self.scratch;
+        let Scratch { queries, passes, finalists, .. } = &mut self.scratch;
         // A crowd of copies leaves large buffers, which the thread should not keep.
-        queries[slot].passes.shrink_to(1024);
+        passes[slot].rows.shrink_to(1024);
         finalists.clear();
         finalists.extend(queries[slot].shortlist.finalists());
         self.target.offer_all(self.order[slot] as usize, finalists)

@@ -7,6 +7,8 @@
 //! Nothing is proved of an estimate. But a build chooses cells by them, so these loops fuse no
 //! operations, and round alike on every CPU.
 
+use std::array::from_fn;
+
 use bytemuck::{bytes_of, cast, cast_slice, cast_slice_mut};
 
 use super::prefetch;
@@ -21,6 +23,8 @@ pub const CODEWORDS: usize = 16;
 const LARGEST_ENTRY: f32 = 127.0;
 /// More would overflow a 16-bit total.
 pub const MAX_SUBSPACES: usize = 512;
+/// Blocks that `sift` takes together. The totals of more would not stay in 16 registers.
+pub const GROUP: usize = 4;
 /// How many lines ahead of the scan memory is prefetched.
 const LINES_AHEAD: usize = 96;
 
@@ -39,6 +43,31 @@ pub struct Visit {
     pub offset: f32,
 }
 
+/// A query's part of the estimates of a cell's rows.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    pub tables: &'a [Table],
+    pub step: f32,
+    pub base: f32,
+    pub offset: f32,
+}
+
+/// A query that wants the rows whose estimates are at most `bar`.
+#[derive(Clone, Copy)]
+pub struct Sieve<'a> {
+    pub query: u32,
+    pub terms: Terms<'a>,
+    pub bar: f32,
+}
+
+/// A row that a query wants, by its place among the rows that were sifted.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Pass {
+    pub query: u32,
+    pub place: u32,
+    pub estimate: f32,
+}
+
 /// Writes one row of a block. `codes` has one for each subspace.
 pub fn store_row(block: &mut [Line], lane: usize, [bias, scale]: [f32; 2], codes: &[u8]) {
     let (factors, lines) = block.split_at_mut(FACTOR_LINES);
@@ -53,31 +82,55 @@ pub fn store_row(block: &mut [Line], lane: usize, [bias, scale]: [f32; 2], codes
         .for_each(|(line, two)| line[place] = two[0] | two[1] << 4);
 }
 
-#[inline(always)]
-fn estimate_block<S: Lookups>(
-    block: &[Line],
-    tables: &[[Table; 2]],
-    step: f32,
-    visit: Visit,
-    out: &mut Estimates,
-) {
-    let (factors, lines) = block.split_at(FACTOR_LINES);
-    let (factors, nibble) = (factors.as_flattened(), S::splat(0x0f0f_0f0f));
-    for part in (0..BLOCK_ROWS).step_by(S::BYTES) {
-        let (mut all, mut odd) = (S::zeroed(), S::zeroed());
-        for (line, [low, high]) in lines.iter().zip(tables) {
-            let codes = S::load(&line[part..]);
-            let high = codes.shift_halves::<4>().and(nibble).look_up(high);
-            let two = codes.and(nibble).look_up(low).wrapping_add(high);
-            (all, odd) = (all.wrapping_add(two), odd.wrapping_add(two.shift_halves::<8>()));
-        }
-        for (byte, total) in all.byte_totals(odd).into_iter().enumerate() {
+/// Running totals of table entries for a register of rows, as `Lookups::byte_totals` wants them.
+#[derive(Clone, Copy)]
+struct Totals<S> {
+    all: S,
+    odd: S,
+}
+
+impl<S: Lookups> Totals<S> {
+    #[inline(always)]
+    fn new() -> Self {
+        Self { all: S::zeroed(), odd: S::zeroed() }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, codes: [S; 2], tables: &[Table; 2]) {
+        let two = codes[0].look_up(&tables[0]).wrapping_add(codes[1].look_up(&tables[1]));
+        self.all = self.all.wrapping_add(two);
+        self.odd = self.odd.wrapping_add(two.shift_halves::<8>());
+    }
+
+    /// Writes the estimates of the rows whose codes begin at byte `part` of each line.
+    #[inline(always)]
+    fn finish(self, block: &[Line], part: usize, terms: Terms, out: &mut Estimates) {
+        let factors = block[..FACTOR_LINES].as_flattened();
+        for (byte, total) in self.all.byte_totals(self.odd).into_iter().enumerate() {
             let lane = 8 * byte + part / 4;
-            let bias = S::load(&factors[4 * lane..]).add(S::splat_float(visit.base));
-            let product = total.mul(S::splat_float(step)).add(S::splat_float(visit.offset));
+            let bias = S::load(&factors[4 * lane..]).add(S::splat_float(terms.base));
+            let product = total.mul(S::splat_float(terms.step)).add(S::splat_float(terms.offset));
             let estimates = product.mul(S::load(&factors[4 * (BLOCK_ROWS + lane)..])).add(bias);
             cast_slice_mut(&mut out[lane..][..S::LANES]).copy_from_slice(bytes_of(&estimates));
         }
+    }
+}
+
+/// The codes of a line's two subspaces, from byte `part` on.
+#[inline(always)]
+fn unpack<S: Lookups>(line: &Line, part: usize) -> [S; 2] {
+    let (codes, nibble) = (S::load(&line[part..]), S::splat(0x0f0f_0f0f));
+    [codes.and(nibble), codes.shift_halves::<4>().and(nibble)]
+}
+
+#[inline(always)]
+fn estimate_block<S: Lookups>(block: &[Line], terms: Terms, out: &mut Estimates) {
+    for part in (0..BLOCK_ROWS).step_by(S::BYTES) {
+        let mut totals = Totals::<S>::new();
+        for (line, tables) in block[FACTOR_LINES..].iter().zip(terms.tables.as_chunks().0) {
+            totals.add(unpack(line, part), tables);
+        }
+        totals.finish(block, part, terms, out);
     }
 }
 
@@ -85,8 +138,7 @@ kernel! {
     /// Sets `out[i]` to the estimates of `visits[i]`. The flag tells whether the blocks are likely to
     /// be out of the cache.
     pub fn estimate(blocks: (&[Line], bool), tables: &[Table], step: f32, visits: &[Visit], out: &mut [Estimates]) {
-        let ((blocks, is_cold), tables): (_, &[[Table; 2]]) = (blocks, cast_slice(tables));
-        let width = FACTOR_LINES + tables.len();
+        let ((blocks, is_cold), width) = (blocks, FACTOR_LINES + tables.len() / 2);
         let ahead = LINES_AHEAD.div_ceil(width);
         let cold = if is_cold { visits } else { &[] };
         for visit in cold.iter().take(ahead) {
@@ -97,7 +149,73 @@ kernel! {
                 prefetch(&blocks[later.block as usize * width..][..width], usize::MAX);
             }
             let block = &blocks[visit.block as usize * width..][..width];
-            estimate_block::<S::Narrow>(block, tables, step, visit, out);
+            let terms = Terms { tables, step, base: visit.base, offset: visit.offset };
+            estimate_block::<S::Narrow>(block, terms, out);
+        }
+    }
+}
+
+/// A line of each block of a group, at a byte for each code.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+pub struct Unpacked([[Line; 2]; GROUP]);
+
+#[inline(always)]
+fn sift_group<S: Lookups, const BLOCKS: usize>(
+    blocks: &[Line],
+    sieves: &[Sieve],
+    unpacked: &mut [Unpacked],
+    out: &mut Vec<Pass>,
+) {
+    let width = blocks.len() / BLOCKS;
+    let blocks: [_; BLOCKS] = from_fn(|i| &blocks[i * width..][..width]);
+    for (i, block) in blocks.iter().enumerate() {
+        for (line, Unpacked(to)) in block[FACTOR_LINES..].iter().zip(&mut *unpacked) {
+            for part in (0..BLOCK_ROWS).step_by(S::BYTES) {
+                for (to, codes) in to[i].iter_mut().zip(unpack::<S>(line, part)) {
+                    to[part..][..S::BYTES].copy_from_slice(bytes_of(&codes));
+                }
+            }
+        }
+    }
+    let mut estimates = [Estimates::default(); BLOCKS];
+    for (at, &Sieve { query, terms, bar }) in sieves.iter().enumerate() {
+        if let Some(next) = sieves.get(at + 1) {
+            prefetch(next.terms.tables, 8);
+        }
+        for part in (0..BLOCK_ROWS).step_by(S::BYTES) {
+            let mut totals = [Totals::<S>::new(); BLOCKS];
+            for (Unpacked(lines), tables) in unpacked.iter().zip(terms.tables.as_chunks().0) {
+                for (totals, [low, high]) in totals.iter_mut().zip(lines) {
+                    totals.add([S::load(&low[part..]), S::load(&high[part..])], tables);
+                }
+            }
+            for i in 0..BLOCKS {
+                totals[i].finish(blocks[i], part, terms, &mut estimates[i]);
+            }
+        }
+        for (block, estimates) in estimates.iter().enumerate() {
+            let mut bits = at_most::<S>(estimates, bar);
+            while bits != 0 {
+                let lane = bits.trailing_zeros() as usize % BLOCK_ROWS;
+                let place = (block * BLOCK_ROWS + lane) as u32;
+                out.push(Pass { query, place, estimate: estimates[lane] });
+                bits &= bits - 1;
+            }
+        }
+    }
+}
+
+kernel! {
+    /// Appends, for each sieve, the rows of 1 to `GROUP` blocks whose estimates are at most its bar.
+    /// The sieves share the unpacking of the codes, and the blocks the loading of the tables.
+    /// `unpacked` is scratch space, one for each line of codes.
+    pub fn sift(blocks: &[Line], sieves: &[Sieve], unpacked: &mut [Unpacked], out: &mut Vec<Pass>) {
+        match blocks.len() / (FACTOR_LINES + unpacked.len()) {
+            1 => sift_group::<S::Narrow, 1>(blocks, sieves, unpacked, out),
+            2 => sift_group::<S::Narrow, 2>(blocks, sieves, unpacked, out),
+            3 => sift_group::<S::Narrow, 3>(blocks, sieves, unpacked, out),
+            _ => sift_group::<S::Narrow, GROUP>(blocks, sieves, unpacked, out),
         }
     }
 }
@@ -161,8 +279,8 @@ fn products(codebook: &[Codewords], part: &[f32]) -> Codewords {
 
 #[inline(always)]
 fn fold(values: Codewords, pick: impl Fn(f32, f32) -> f32) -> f32 {
-    let eight: [f32; 8] = std::array::from_fn(|i| pick(values[i], values[i + 8]));
-    let four: [f32; 4] = std::array::from_fn(|i| pick(eight[i], eight[i + 4]));
+    let eight: [f32; 8] = from_fn(|i| pick(values[i], values[i + 8]));
+    let four: [f32; 4] = from_fn(|i| pick(eight[i], eight[i + 4]));
     pick(pick(four[0], four[2]), pick(four[1], four[3]))
 }
 
@@ -289,9 +407,8 @@ mod tests {
             let lines = FACTOR_LINES + subspaces / 2;
             // The widest tables are nearly full, so that the totals come close to overflowing.
             let least = if subspaces == MAX_SUBSPACES { 126 } else { 0 };
-            let tables: Vec<Table> = (0..subspaces)
-                .map(|_| std::array::from_fn(|_| rng.random_range(least..128)))
-                .collect();
+            let tables: Vec<Table> =
+                (0..subspaces).map(|_| from_fn(|_| rng.random_range(least..128))).collect();
             let (mut blocks, mut expected) =
                 (vec![Line::default(); 2 * lines], Estimates::default());
             for (lane, expected) in expected.iter_mut().enumerate() {
@@ -315,6 +432,48 @@ mod tests {
                 let between =
                     expected.into_iter().zip(0..).filter(|&(x, _)| expected[0] < x && x <= 20.0);
                 assert_eq!(listed, between.collect::<Vec<_>>(), "{level:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn sifting_passes_what_the_estimates_do_at_every_level() {
+        let mut rng = rng_stream(&[4; 32], 0);
+        for (subspaces, count) in [(2, 1), (38, 2), (6, 3), (MAX_SUBSPACES, GROUP)] {
+            let lines = FACTOR_LINES + subspaces / 2;
+            let mut blocks = vec![Line::default(); count * lines];
+            for place in 0..count * BLOCK_ROWS {
+                let codes: Vec<u8> = (0..subspaces).map(|_| rng.random_range(0..16)).collect();
+                let factors = [rng.random_range(-9.0..9.0), rng.random_range(-2.0..2.0)];
+                let block = &mut blocks[place / BLOCK_ROWS * lines..][..lines];
+                store_row(block, place % BLOCK_ROWS, factors, &codes);
+            }
+            let tables: Vec<Table> =
+                (0..3 * subspaces).map(|_| from_fn(|_| rng.random_range(0..128))).collect();
+            for level in Level::available() {
+                let (mut sieves, mut expected, mut passed) = (Vec::new(), Vec::new(), Vec::new());
+                for (tables, query) in tables.chunks(subspaces).zip(0..) {
+                    let (base, offset) = (query as f32, -3.0 * query as f32);
+                    let visits: Vec<_> =
+                        (0..count as u32).map(|block| Visit { block, base, offset }).collect();
+                    let mut all = vec![Estimates::default(); count];
+                    estimate(level, (&blocks, false), tables, 0.5, &visits, &mut all);
+                    let (all, bar) = (all.as_flattened(), all[0][7]);
+                    let within = all.iter().zip(0..).filter(|(estimate, _)| **estimate <= bar);
+                    expected.extend(within.map(|(&estimate, place)| Pass {
+                        query,
+                        place,
+                        estimate,
+                    }));
+                    sieves.push(Sieve {
+                        query,
+                        terms: Terms { tables, step: 0.5, base, offset },
+                        bar,
+                    });
+                }
+                let mut unpacked = vec![Unpacked::default(); subspaces / 2];
+                sift(level, &blocks, &sieves, &mut unpacked, &mut passed);
+                assert_eq!(passed, expected, "{level:?}");
             }
         }
     }
@@ -345,16 +504,15 @@ mod tests {
     fn codes_are_the_nearest_codewords_at_every_level() {
         let mut rng = rng_stream(&[2; 32], 0);
         let codebook: Vec<Codewords> =
-            (0..5).map(|_| std::array::from_fn(|_| rng.random_range(-9..9) as f32)).collect();
+            (0..5).map(|_| from_fn(|_| rng.random_range(-9..9) as f32)).collect();
         let (spans, ends) = ([0..1, 1..5], [1, 5]);
         let square = |span: &std::ops::Range<usize>, word: usize, vector: &[f32]| -> f32 {
             span.clone().map(|axis| (codebook[axis][word] - vector[axis]).powi(2)).sum()
         };
-        let halves = spans
-            .each_ref()
-            .map(|span| std::array::from_fn(|word| square(span, word, &[0.0; 5]) / 2.0));
+        let halves =
+            spans.each_ref().map(|span| from_fn(|word| square(span, word, &[0.0; 5]) / 2.0));
         for _ in 0..100 {
-            let vector: [f32; 5] = std::array::from_fn(|_| rng.random_range(-9..9) as f32);
+            let vector: [f32; 5] = from_fn(|_| rng.random_range(-9..9) as f32);
             let nearest = |span| {
                 (0..CODEWORDS).min_by_key(|&word| square(span, word, &vector) as i32).unwrap() as u8
             };
