@@ -183,8 +183,8 @@ impl Frame {
         self.centre.len()
     }
 
-    /// Each coordinate of `out` is right to a relative 2^-52, past any scaling to length 1.
-    pub fn place(&self, row: Row, out: &mut [f64]) {
+    /// Writes the vector, at length 1 if the frame wants that.
+    pub fn orient(&self, row: Row, out: &mut [f64]) {
         row.write_to(out, |x| x);
         if self.unit {
             let mut square = square_sum(level(), out);
@@ -195,6 +195,32 @@ impl Frame {
             let factor = 1.0 / square.sqrt();
             out.iter_mut().for_each(|x| *x *= factor);
         }
+    }
+
+    /// The length of a vector in the frame, from what `orient` wrote. It is as precise as that of
+    /// `place_in_ball`, and `None` where the square could have overflowed or underflowed.
+    #[inline]
+    pub fn length_of_oriented(&self, oriented: &[f64]) -> Option<f64> {
+        let square = squared_sum(level(), oriented, &self.centre);
+        SAFE_SQUARES.contains(&square).then(|| square.sqrt() * self.scale)
+    }
+
+    /// The same along a few coordinates, so a lower bound. Those in the middle are taken, since the
+    /// corners of images are all alike.
+    #[inline]
+    pub fn least_length(&self, oriented: &[f64]) -> f64 {
+        const FEW: usize = 8;
+        let few = |values: &[f64]| values.get(self.dim() / 2..)?.first_chunk::<FEW>().copied();
+        let (Some(own), Some(centre)) = (few(oriented), few(&self.centre)) else { return 0.0 };
+        let squares: [_; FEW] =
+            std::array::from_fn(|i| (own[i] - centre[i]) * (own[i] - centre[i]));
+        let square: f64 = (0..FEW / 2).map(|i| squares[i] + squares[i + FEW / 2]).sum();
+        if SAFE_SQUARES.contains(&square) { square.sqrt() * self.scale } else { 0.0 }
+    }
+
+    /// Each coordinate of `out` is right to a relative 2^-52, past any scaling to length 1.
+    pub fn place(&self, row: Row, out: &mut [f64]) {
+        self.orient(row, out);
         out.iter_mut().zip(self.centre.iter()).for_each(|(x, c)| *x = (*x - c) * self.scale);
     }
 

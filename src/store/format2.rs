@@ -54,7 +54,8 @@ impl Sections {
             Some(Screen::Bits(screen)) => self.add("bit-screen", |out| screen.write(out))?,
             Some(Screen::Ivf(file)) => {
                 for (at, region) in file.regions.iter().enumerate() {
-                    self.add("ivf-region", |out| region.write(file.regions[..at].last(), out))?;
+                    let name = if region.is_cluster() { "ivf-cluster" } else { "ivf-region" };
+                    self.add(name, |out| region.write(file.regions[..at].last(), out))?;
                 }
             }
             Some(Screen::Tree(tree)) => self.add("k-d-tree", |out| tree.write(out))?,
@@ -119,9 +120,9 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
         "labels" => intact(segment.labels.insert(from.ragged()?).count() == rows.len(), "labels")?,
         "label-order" => segment.by_label = from.row_numbers(&[rows.len()], rows.len())?,
         "bit-screen" => segment.screen = Some(Screen::Bits(BitScreen::read(from, rows)?)),
-        "ivf-region" => {
+        "ivf-region" | "ivf-cluster" => {
             let previous = segment.inverted_file().and_then(|file| file.regions.last());
-            add_region(Region::read(from, rows, previous)?, segment)
+            add_region(Region::read(from, rows, previous, name == "ivf-cluster")?, segment)
         }
         "k-d-tree" => segment.screen = Some(Screen::Tree(KdTree::read(from, rows)?)),
         // Only earlier releases wrote these three.

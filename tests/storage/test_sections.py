@@ -20,6 +20,7 @@ FILES = {
     "cells": ("euclidean", 20, 600, b"cells"),
     "ivf-region": ("euclidean", 20, 600, b"ivf-region"),
     "ivf-region-lifted": ("inner_product", -2, 600, b"ivf-region"),
+    "ivf-cluster": ("euclidean", 0.02, 600, b"ivf-region ivf-cluster"),
     "k-d-tree": ("euclidean", 0.5, 260, b"k-d-tree"),
     "fast-scan": ("cosine", 0.05, 300, b"fast-scan"),
     "prefix-lists": ("jaccard", 0.3, 60, b"lists"),

@@ -8,6 +8,7 @@ use bytemuck::cast_slice;
 
 use super::blocks::{BlockSink, Blocks};
 use super::centroids::{Centroids, Membership, Points};
+use super::clusters;
 use super::embedding::Role;
 use super::members::Members;
 use super::quantizer::{Errors, Quantizer, tail_byte};
@@ -22,6 +23,8 @@ const LATER_STEP: f64 = 0.3;
 /// The rows' bytes are worked on in parts of this size, or in so many parts if that is fewer.
 const PART_BYTES: usize = 4 << 20;
 const MOST_PARTS: usize = 32;
+/// The cell of a member that has been taken out.
+const NO_CELL: u32 = u32::MAX;
 
 #[derive(Clone, Copy)]
 pub(super) struct Recipe<'a> {
@@ -91,13 +94,14 @@ struct Arrangement {
     starts: Array<u32>,
     order: Array<u32>,
     ranges: Array<[u16; 2]>,
-    /// Each member's place in `order`.
+    /// Each member's place in `order`, or one beyond any if it has been taken out.
     positions: Buffer<u64>,
 }
 
 fn arrange(members: &Members, homes: Buffer<Membership>, cells: usize) -> Result<Arrangement> {
     let mut sizes = vec![0usize; cells];
-    homes.iter().for_each(|home| sizes[home.cell as usize] += 1);
+    let kept = || homes.iter().zip(0..).filter(|(home, _)| home.cell != NO_CELL);
+    kept().for_each(|(home, _)| sizes[home.cell as usize] += 1);
     let mut starts = vec![0];
     for size in sizes {
         starts.push(starts[starts.len() - 1] + size.div_ceil(BLOCK_ROWS) as u32);
@@ -106,7 +110,7 @@ fn arrange(members: &Members, homes: Buffer<Membership>, cells: usize) -> Result
     let mut keys = Buffer::<u64>::zeroed(blocks * BLOCK_ROWS)?;
     keys.fill(u64::MAX);
     let mut ends: Vec<_> = starts.iter().map(|&start| start as usize * BLOCK_ROWS).collect();
-    for (home, member) in homes.iter().zip(0..) {
+    for (home, member) in kept() {
         keys[ends[home.cell as usize]] = (home.square as u64) << 32 | member;
         ends[home.cell as usize] += 1;
     }
@@ -122,6 +126,7 @@ fn arrange(members: &Members, homes: Buffer<Membership>, cells: usize) -> Result
         distances.fold([u16::MAX, 0], |[low, high], x| [low.min(x), high.max(x + 1)])
     };
     let mut positions = Buffer::zeroed(members.len())?;
+    positions.fill(u64::MAX);
     (0..keys.len())
         .for_each(|at| member(at).into_iter().for_each(|own| positions[own] = at as u64));
     Ok(Arrangement {
@@ -174,19 +179,29 @@ fn lay_out(
     Ok((blocks.finish(quantizer)?, tails.finish()?))
 }
 
-impl Region {
+/// A region whose rows have their bytes and their cells, but have not been laid out.
+pub(super) struct Draft<'a> {
+    quantizer: Quantizer,
+    members: &'a Members<'a>,
+    bytes: Array<i8>,
+    summary: Summary,
+    centroids: Centroids,
+    voronoi: Voronoi,
+    homes: Buffer<Membership>,
+}
+
+impl<'a> Draft<'a> {
     /// The result depends on the quantizer and the rows alone. No bound relies on the centroids that
     /// `train` picks.
-    pub(super) fn build(
+    pub fn new(
         quantizer: Quantizer,
-        members: &Members,
+        members: &'a Members,
         Recipe { for_nearest, folder }: Recipe,
         train: impl FnOnce(&Quantizer, Points, bool, &CallContext) -> Result<Vec<i8>>,
         context: &CallContext,
     ) -> Result<Self> {
         let step = LATER_STEP * members.len() as f64 / members.rows.len() as f64;
-        let (bytes, Summary { errors, extent, outside }) =
-            encode(&quantizer, members, folder, context)?;
+        let (bytes, summary) = encode(&quantizer, members, folder, context)?;
         let rows = Points { bytes: cast_slice(&bytes), width: quantizer.shape.axes() };
 
         let mut points = train(&quantizer, rows, for_nearest, context)?;
@@ -196,16 +211,37 @@ impl Region {
         let (voronoi, homes) =
             Voronoi::new(&quantizer, (&centroids, points), rows, folder, context)?;
         context.advance(step);
+        Ok(Self { quantizer, members, bytes, summary, centroids, voronoi, homes })
+    }
 
+    /// Takes out the tight clusters that the bytes blur, and returns the members of each. The region's
+    /// bounds still hold, since each is of all its rows or all those of a cell.
+    pub fn take_clusters(&mut self, context: &CallContext) -> Result<Vec<Members<'a>>> {
+        let Self { quantizer, members, homes, summary, .. } = self;
+        let error = summary.errors[quantizer.shape.stages.len()];
+        let clusters = clusters::find(quantizer, members, homes, error, context)?;
+        clusters.iter().flatten().for_each(|&member| homes[member as usize].cell = NO_CELL);
+        summary.outside.retain(|&row| homes[members.member(row)].cell != NO_CELL);
+        Ok(clusters.into_iter().map(|cluster| members.some(cluster)).collect())
+    }
+
+    /// The members that have not been taken out.
+    pub fn rest(&self) -> Result<Members<'a>> {
+        self.members.only(|member| self.homes[member].cell != NO_CELL)
+    }
+
+    pub fn finish(self, folder: Option<&Path>, context: &CallContext) -> Result<Region> {
+        let Self { quantizer, members, bytes, summary, centroids, voronoi, homes } = self;
+        let rows = Points { bytes: cast_slice(&bytes), width: quantizer.shape.axes() };
         let arrangement = arrange(members, homes, centroids.count)?;
         let (blocks, tails) = lay_out(&quantizer, rows, &arrangement, folder, context)?;
         let Arrangement { starts, order, ranges, .. } = arrangement;
-        Ok(Self {
-            outside: Array::copy_of(&outside)?,
+        Ok(Region {
+            outside: Array::copy_of(&summary.outside)?,
             shares: [1.0; _],
+            extent: summary.extent,
+            errors: summary.errors,
             quantizer,
-            extent,
-            errors,
             centroids,
             voronoi,
             starts,

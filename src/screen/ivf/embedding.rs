@@ -106,17 +106,15 @@ impl Embedding {
         Ok(groups)
     }
 
-    /// Moves the frame's centre to the mean of some rows. Lifted rows have no outliers to sway it.
+    /// Moves the frame's centre to the mean of some rows.
     pub fn centre_on(&mut self, sample: &[Row]) -> Result<()> {
         let (mut mean, mut placed) = (Buffer::<f64>::zeroed(self.dim())?, self.room());
         for &row in sample {
-            self.place(row, Role::Row, f64::INFINITY, &mut placed);
-            mean.iter_mut()
-                .zip(&placed.lifted)
-                .for_each(|(sum, x)| *sum += x / sample.len() as f64);
+            self.orient(row, Role::Row, &mut placed);
+            let coordinates = mean.iter_mut().zip(&placed.coordinates);
+            coordinates.for_each(|(sum, x)| *sum += x / sample.len() as f64);
         }
-        // The model's scale may suit far tighter rows, or rows that are all equal.
-        (self.frame.centre, self.frame.scale) = (mean.freeze(), 1.0);
+        self.frame.centre = mean.freeze();
         Ok(())
     }
 
@@ -125,12 +123,10 @@ impl Embedding {
         Placed { coordinates: vec![0.0; self.dim()], lifted }
     }
 
-    /// Writes a vector's coordinates in the frame, pulled straight in if they lie outside the `ball`.
-    pub fn place(&self, vector: Row, role: Role, ball: f64, out: &mut Placed) -> Place {
-        let (Some(longest), Some((last, others))) = (self.longest, out.lifted.split_last_mut())
-        else {
-            let length = self.frame.place_in_ball(vector, ball, &mut out.coordinates);
-            return Place { length, norm: 0.0 };
+    /// The vector, lifted into `room` if it has to be, and `Place::norm`.
+    fn lift<'a>(&self, vector: Row<'a>, role: Role, room: &'a mut [f64]) -> (Row<'a>, f64) {
+        let (Some(longest), Some((last, others))) = (self.longest, room.split_last_mut()) else {
+            return (vector, 0.0);
         };
         let norm = vector.length();
         let divisor = if role == Role::Row { longest } else { norm.max(f64::MIN_POSITIVE) };
@@ -139,8 +135,21 @@ impl Embedding {
             Role::Row => (1.0 - (norm / longest).powi(2)).max(0.0).sqrt(),
             Role::Query => 0.0,
         };
-        let length = self.frame.place_in_ball(Row::Double(&out.lifted), ball, &mut out.coordinates);
-        Place { length, norm }
+        (Row::Double(room), norm)
+    }
+
+    /// Writes a vector's coordinates in the frame, pulled straight in if they lie outside the `ball`.
+    pub fn place(&self, vector: Row, role: Role, ball: f64, out: &mut Placed) -> Place {
+        let (vector, norm) = self.lift(vector, role, &mut out.lifted);
+        Place { length: self.frame.place_in_ball(vector, ball, &mut out.coordinates), norm }
+    }
+
+    /// The part of `place` that depends on neither the centre nor the scale, and so is the same for a
+    /// query in all regions. Returns `Place::norm`.
+    pub fn orient(&self, vector: Row, role: Role, out: &mut Placed) -> f64 {
+        let (vector, norm) = self.lift(vector, role, &mut out.lifted);
+        self.frame.orient(vector, &mut out.coordinates);
+        norm
     }
 
     /// How far in the frame a row within `radius` of a query can be from it. Negative if none can.

@@ -31,6 +31,12 @@ impl<'a> Members<'a> {
         Ok(Self { rows: self.rows, numbers: Some(numbers) })
     }
 
+    /// The members at these places, which ascend.
+    pub fn some(&self, mut members: Vec<u32>) -> Self {
+        members.iter_mut().for_each(|member| *member = self.number(*member as usize));
+        Self { rows: self.rows, numbers: Some(members) }
+    }
+
     pub fn len(&self) -> usize {
         self.numbers.as_ref().map_or(self.rows.len(), Vec::len)
     }
@@ -38,6 +44,11 @@ impl<'a> Members<'a> {
     /// The member's row number.
     pub fn number(&self, member: usize) -> u32 {
         self.numbers.as_ref().map_or(member as u32, |numbers| numbers[member])
+    }
+
+    /// The inverse of `number`.
+    pub fn member(&self, row: u32) -> usize {
+        self.numbers.as_ref().map_or(row as usize, |numbers| numbers.partition_point(|&x| x < row))
     }
 
     pub fn row(&self, member: usize) -> Row<'a> {

@@ -2,7 +2,8 @@
 //!
 //! Rows are projected onto PCA axes, rounded to bytes, and clustered into cells by k-means. Rows that
 //! one scale of bytes cannot serve, such as a tight cluster, form a *region* with axes, a scale and
-//! cells of its own. Most files have one region. Each step of a query passes on fewer rows:
+//! cells of its own. The planner finds the large ones. Smaller clusters are split off here (`clusters`),
+//! and share their axes. Most files have one region. Each step of a query passes on fewer rows:
 //!
 //! | Step | Skips | Proof |
 //! |---|---|---|
@@ -20,6 +21,7 @@ mod blocks;
 mod build;
 mod calibration;
 mod centroids;
+mod clusters;
 mod embedding;
 mod kmeans;
 mod members;
@@ -40,7 +42,7 @@ use std::path::Path;
 use super::Axes;
 use crate::base::{CallContext, Result, require, try_vec};
 use crate::space::{Metric, Rows};
-use build::Recipe;
+use build::{Draft, Recipe};
 use embedding::Role;
 use members::Members;
 pub use pipeline::Work;
@@ -51,6 +53,8 @@ pub use shape::Shape;
 
 /// Fewer added rows are measured about as quickly as a region of their own is searched.
 const LEAST_BORROWING_ROWS: usize = 128;
+/// How often tight clusters are taken out of the same rows, as when one holds a tighter one.
+const MOST_SPLITS: usize = 3;
 
 #[derive(Clone, Default)]
 pub struct InvertedFile {
@@ -100,10 +104,45 @@ impl InvertedFile {
         recipe: Recipe,
         context: &CallContext,
     ) -> Result<()> {
+        let mut clusters = Self::default();
         for (quantizer, members) in model.for_regions(members, context)? {
-            self.regions.push(Region::build(quantizer, &members, recipe, kmeans::train, context)?);
+            let own = clusters.split_off_from(quantizer, members, recipe, MOST_SPLITS, context)?;
+            self.regions.extend(own);
         }
+        // The clusters go last, so that twins stay side by side.
+        self.regions.extend(clusters.regions);
         Ok(())
+    }
+
+    /// Adds regions for the tight clusters among `members`, and returns the region of the rest, if any.
+    fn split_off_from(
+        &mut self,
+        quantizer: Quantizer,
+        members: Members,
+        recipe: Recipe,
+        splits: usize,
+        context: &CallContext,
+    ) -> Result<Option<Region>> {
+        let mut draft = Draft::new(quantizer.clone(), &members, recipe, kmeans::train, context)?;
+        let clusters = if splits > 0 { draft.take_clusters(context)? } else { Vec::new() };
+        let taken: usize = clusters.iter().map(Members::len).sum();
+        let own = if 2 * taken < members.len() {
+            Some(draft.finish(recipe.folder, context)?)
+        } else if taken < members.len() {
+            // Most cells would be empty. New ones also show the clusters that had to share a cell.
+            let rest = draft.rest()?;
+            drop(draft);
+            self.split_off_from(quantizer.clone(), rest, recipe, splits - 1, context)?
+        } else {
+            drop(draft);
+            None
+        };
+        for cluster in clusters {
+            let finer = quantizer.for_cluster(&cluster)?;
+            let region = self.split_off_from(finer, cluster, recipe, splits - 1, context)?;
+            self.regions.extend(region);
+        }
+        Ok(own)
     }
 
     /// For other rows, with the axes of the regions that they lie in.
@@ -113,7 +152,8 @@ impl InvertedFile {
         memory: usize,
         context: &CallContext,
     ) -> Result<Option<Self>> {
-        let Some(largest) = self.regions.iter().max_by_key(|region| region.order.len()) else {
+        let breadth = |region: &&Region| (!region.is_cluster(), region.order.len());
+        let Some(largest) = self.regions.iter().max_by_key(breadth) else {
             return Ok(None);
         };
         let Quantizer { shape, embedding, .. } = &largest.quantizer;
@@ -131,19 +171,24 @@ impl InvertedFile {
         };
         add(largest, None)?;
         if !homes.is_empty() {
-            self.regions.iter().zip(0..).try_for_each(|(model, at)| add(model, Some(at)))?;
+            self.planned().zip(0..).try_for_each(|(model, at)| add(model, Some(at)))?;
         }
         Ok(Some(file).filter(|file| file.bytes() <= memory))
+    }
+
+    /// The regions with axes of their own. Other rows find their own tight clusters.
+    fn planned(&self) -> impl Iterator<Item = &Region> {
+        self.regions.iter().filter(|region| !region.is_cluster())
     }
 
     /// For each row, the narrowest region whose extent holds it, if that gets enough of the rows.
     /// Empty if there is no choice to make.
     fn homes(&self, rows: &Rows, context: &CallContext) -> Result<Vec<Option<u16>>> {
-        if !(2..u16::MAX.into()).contains(&self.regions.len()) || self.is_for_products() {
+        if !(2..u16::MAX.into()).contains(&self.planned().count()) || self.is_for_products() {
             return Ok(Vec::new());
         }
         let width = |region: &Region| region.quantizer.embedding.comparable(region.extent.length);
-        let mut regions: Vec<_> = self.regions.iter().zip(0..).collect();
+        let mut regions: Vec<_> = self.planned().zip(0..).collect();
         regions.sort_by(|a, b| width(a.0).total_cmp(&width(b.0)));
         let mut homes = try_vec(rows.len())?;
         homes.resize(rows.len(), None);
@@ -182,9 +227,8 @@ impl InvertedFile {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        let shared = self.regions.windows(2).filter(|two| two[1].is_twin_of(&two[0]));
-        let shared =
-            shared.map(|two| two[1].quantizer.shape.axis_bytes(two[1].quantizer.embedding.dim()));
-        self.regions.iter().map(Region::bytes).sum::<usize>() - shared.sum::<usize>()
+        let shared = |two: &[Region]| two[1].quantizer.bytes_shared_with(&two[0].quantizer);
+        self.regions.iter().map(Region::bytes).sum::<usize>()
+            - self.regions.windows(2).map(shared).sum::<usize>()
     }
 }

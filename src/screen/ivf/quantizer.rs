@@ -89,6 +89,8 @@ pub(super) struct Quantizer {
     axes: Array<AxisLine>,
     /// The squared step of each stage, and then of the tail.
     pub weights: Array<u32>,
+    /// Whether it comes from `for_cluster`.
+    pub is_for_cluster: bool,
 }
 
 /// The tail is kept unsigned, for `squared_byte_sum`.
@@ -117,7 +119,14 @@ impl Quantizer {
             }
         }
         let (embedding, axes) = (Embedding::new(metric, axes.frame().clone()), lines.freeze());
-        Ok(Self { shape, embedding, ball: 0.0, axes, weights: Array::empty() })
+        Ok(Self {
+            shape,
+            embedding,
+            ball: 0.0,
+            axes,
+            weights: Array::empty(),
+            is_for_cluster: false,
+        })
     }
 
     /// Divides `members` into regions, each with its quantizer. Under the inner product they are groups
@@ -134,11 +143,16 @@ impl Quantizer {
         let Some((longest, most)) = groups.iter().max_by_key(|(_, group)| group.len()) else {
             return Ok(Vec::new());
         };
-        let fitted = self.with_longest(*longest).fitted(most)?;
+        let fitted = Self { is_for_cluster: false, ..self.with_longest(*longest) }.fitted(most)?;
         Ok(groups
             .into_iter()
             .map(|(longest, group)| (fitted.with_longest(longest), group))
             .collect())
+    }
+
+    /// The same axes, with a centre and steps that suit a tight cluster among this quantizer's rows.
+    pub fn for_cluster(&self, members: &Members) -> Result<Self> {
+        Self { is_for_cluster: true, ..self.clone() }.fitted(members)
     }
 
     pub fn with_longest(&self, longest: Option<f64>) -> Self {
@@ -150,16 +164,33 @@ impl Quantizer {
         self.embedding.is_lifted() && std::ptr::eq(&*self.weights, &*other.weights)
     }
 
+    pub fn shares_axes_with(&self, other: &Self) -> bool {
+        std::ptr::eq(&*self.axes, &*other.axes)
+    }
+
+    pub fn bytes_shared_with(&self, other: &Self) -> usize {
+        match (self.is_twin_of(other), self.shares_axes_with(other)) {
+            (true, _) => self.shape.axis_bytes(self.embedding.dim()),
+            (false, true) => self.axes.bytes(),
+            (false, false) => 0,
+        }
+    }
+
     /// The same axes, with steps and a ball that suit `members`, which must have a row.
     fn fitted(&self, members: &Members) -> Result<Self> {
         let (len, mut rng) = (members.len(), rng_stream(&[0; 32], 0));
         let sampled = |i| if len <= SAMPLE { i } else { rng.random_range(0..len as u64) as usize };
         let sample: Vec<_> = (0..len.min(SAMPLE)).map(sampled).map(|i| members.row(i)).collect();
         let mut quantizer = Self { ball: LARGEST_BALL, ..self.clone() };
-        // Lifted queries lie apart from the rows, and the bytes must hold both.
         let mut roles = &[Role::Row][..];
-        if quantizer.embedding.is_lifted() {
+        if self.is_for_cluster {
             quantizer.embedding.centre_on(&sample)?;
+        } else if self.embedding.is_lifted() {
+            // Lifted rows have no outliers to sway their mean. The model's scale may suit far tighter
+            // rows, or rows that are all equal.
+            quantizer.embedding.centre_on(&sample)?;
+            quantizer.embedding.frame.scale = 1.0;
+            // Lifted queries lie apart from the rows, and the bytes must hold both.
             roles = &[Role::Row, Role::Query];
         }
         let (mut steps, mut lengths) = (vec![vec![]; self.shape.stages.len() + 1], vec![]);
@@ -263,18 +294,26 @@ impl Quantizer {
         ((reach * reach - beyond * beyond) * self.ball / query.length).sqrt() * GROW
     }
 
-    pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
+    pub fn write(&self, with_axes: bool, out: &mut BlobWriter) -> Result<()> {
         let Shape { stages, centroid_stages, tail } = &self.shape;
         out.array(&Array::from_fn(stages.len(), |stage| stages[stage] as u32)?);
         out.counts(&[*centroid_stages, *tail])?;
         self.embedding.frame.write(out)?;
         out.floats(&[self.ball])?;
-        out.array(&self.axes);
+        if with_axes {
+            out.array(&self.axes);
+        }
         out.array(&self.weights);
         Ok(())
     }
 
-    pub fn read(from: &mut BlobReader, of: &Rows, longest: Option<f64>) -> Result<Self> {
+    /// `lender` has the axes, if they were left out.
+    pub fn read(
+        from: &mut BlobReader,
+        of: &Rows,
+        longest: Option<f64>,
+        lender: Option<&Self>,
+    ) -> Result<Self> {
         intact(of.is_vectors(), "screen")?;
         let row_dim = of.dim().unwrap_or(0);
         let stages =
@@ -283,9 +322,11 @@ impl Quantizer {
         let shape = Shape { stages, centroid_stages, tail };
         intact(shape.is_usable(), "stages")?;
         let (embedding, [ball]) = (Embedding::read(from, row_dim, longest)?, from.floats()?);
-        let axes = from.shaped(&[shape.axes().div_ceil(AXIS_BLOCK), embedding.dim()])?;
+        let size = [shape.axes().div_ceil(AXIS_BLOCK), embedding.dim()];
+        let axes = lender.map_or_else(|| from.shaped(&size), |lender| Ok(lender.axes.clone()))?;
+        intact(axes.len() == size[0] * size[1], "axes")?;
         let weights = from.shaped(&[shape.stages.len() + 1])?;
         intact(weights.iter().all(|weight| (1..=MAX_WEIGHT).contains(weight)), "weights")?;
-        Ok(Self { shape, embedding, ball, axes, weights })
+        Ok(Self { shape, embedding, ball, axes, weights, is_for_cluster: false })
     }
 }

@@ -91,20 +91,24 @@ impl Region {
         rest + self.voronoi.bytes() + self.outside.bytes()
     }
 
-    pub(super) fn is_twin_of(&self, other: &Self) -> bool {
-        self.quantizer.is_twin_of(&other.quantizer)
+    /// Whether it was split off another region, whose axes it has.
+    pub fn is_cluster(&self) -> bool {
+        self.quantizer.is_for_cluster
     }
 
-    /// The section `ivf-region`: two arrays, and then those of the older section `cells`. A twin of the
-    /// `previous` region leaves out its quantizer.
+    /// The section `ivf-region` or `ivf-cluster`: two arrays, and then those of the older section `cells`.
+    /// A twin of the `previous` region leaves out its quantizer, and a cluster with its axes those.
     pub fn write(&self, previous: Option<&Self>, out: &mut BlobWriter) -> Result<()> {
-        let is_twin = previous.is_some_and(|previous| self.is_twin_of(previous));
+        let shares =
+            if self.is_cluster() { Quantizer::shares_axes_with } else { Quantizer::is_twin_of };
+        let is_shared =
+            previous.is_some_and(|previous| shares(&self.quantizer, &previous.quantizer));
         let (Extent { length, residual }, longest) =
             (self.extent, self.quantizer.embedding.longest);
-        out.floats(&[length, residual, longest.unwrap_or(0.0), is_twin.into()])?;
+        out.floats(&[length, residual, longest.unwrap_or(0.0), is_shared.into()])?;
         self.voronoi.write_margins(out);
-        if !is_twin {
-            self.quantizer.write(out)?;
+        if self.is_cluster() || !is_shared {
+            self.quantizer.write(!is_shared, out)?;
         }
         out.floats(&self.errors)?;
         out.counts(&[self.cells(), self.ranges.len()])?;
@@ -119,21 +123,29 @@ impl Region {
         out.floats(&self.shares)
     }
 
-    pub fn read(from: &mut BlobReader, of: &Rows, previous: Option<&Self>) -> Result<Self> {
-        let ([length, residual, longest, is_twin], margins) = (from.floats()?, from.array()?);
+    pub fn read(
+        from: &mut BlobReader,
+        of: &Rows,
+        previous: Option<&Self>,
+        is_cluster: bool,
+    ) -> Result<Self> {
+        let ([length, residual, longest, is_shared], margins) = (from.floats()?, from.array()?);
         let longest = (longest > 0.0).then_some(longest);
-        let twin =
-            previous.filter(|previous| is_twin != 0.0 && previous.quantizer.embedding.is_lifted());
-        let quantizer = match twin {
-            Some(twin) if longest.is_some() => twin.quantizer.with_longest(longest),
-            _ => Quantizer::read(from, of, longest)?,
+        let lender = previous.filter(|_| is_shared != 0.0).map(|previous| &previous.quantizer);
+        let mut quantizer = match lender {
+            _ if is_cluster => Quantizer::read(from, of, longest, lender)?,
+            Some(twin) if twin.embedding.is_lifted() && longest.is_some() => {
+                twin.with_longest(longest)
+            }
+            _ => Quantizer::read(from, of, longest, None)?,
         };
+        quantizer.is_for_cluster = is_cluster;
         Self::read_rest(from, of, quantizer, Extent { length, residual }, margins)
     }
 
     /// Reads the section `cells`, which knows no extent, and ends with a number that is not used.
     pub fn read_cells(from: &mut BlobReader, of: &Rows) -> Result<Self> {
-        let quantizer = Quantizer::read(from, of, None)?;
+        let quantizer = Quantizer::read(from, of, None, None)?;
         let unknown = Extent { length: f64::INFINITY, residual: f64::INFINITY };
         let region = Self::read_rest(from, of, quantizer, unknown, Array::empty())?;
         from.floats::<1>().map(|_| region)

@@ -24,7 +24,8 @@ fn check_one(
     let build = |(quantizer, members): (_, Members)| {
         let train =
             |quantizer: &Quantizer, rows: Points, _, _: &CallContext| Ok(train(quantizer, rows));
-        let region = Region::build(quantizer, &members, recipe, train, context).unwrap();
+        let draft = Draft::new(quantizer, &members, recipe, train, context).unwrap();
+        let region = draft.finish(None, context).unwrap();
         // The promise must hold even if the stages are told to use all of c.
         Region { shares: [0.0; _], ..region }
     };

@@ -28,7 +28,7 @@ impl<'a> Encoder<'a> {
         mut each: impl FnMut(&[i8], Encoded),
     ) {
         let row = |&number: &usize| self.queries.row(number);
-        if !quantizer.embedding.is_lifted() {
+        if !quantizer.embedding.is_lifted() || quantizer.is_for_cluster {
             return quantizer.encode(numbers.iter().map(row), Role::Query, each);
         }
         let at = self.known.iter().position(|known| known.quantizer.is_twin_of(quantizer));

@@ -1,7 +1,7 @@
 //! One search for a batch of queries, over all the regions of some inverted files.
 //!
 //! ```text
-//! in rounds, each query takes the most promising of the regions that its radius still reaches:
+//! in `rounds`, each query takes the most promising of the regions that its radius still reaches:
 //!     for each query:
 //!         score the centroids of its regions
 //!         if it wants its nearest rows: probe a few cells of each region now, to get a radius
@@ -20,10 +20,10 @@
 mod encoder;
 mod products;
 mod rerank;
+mod rounds;
 mod scan;
 
 use super::InvertedFile;
-use super::embedding::{Place, Role};
 use super::pipeline::{Pipeline, Work};
 use super::region::Region;
 use crate::base::{CallContext, Result};
@@ -31,9 +31,6 @@ use crate::screen::Target;
 use crate::space::{Metric, Rows};
 use encoder::Encoder;
 use scan::Scan;
-
-/// A round takes the regions whose promise is within this share of the best one's.
-const ROUND_WIDTH: f64 = 0.4;
 
 /// What the scans of all regions share.
 struct Search<'a, T> {
@@ -55,14 +52,6 @@ struct Site<'a> {
     /// No row before this position in the region's `order` is wanted. It is 0 except in a self-join,
     /// which never searches for the nearest.
     first_position: usize,
-}
-
-/// A region that a query has yet to search.
-struct Pending {
-    site: usize,
-    place: Place,
-    /// The nearest that its rows can be, as `Embedding::comparable` has it.
-    promise: f64,
 }
 
 /// Offers `target` the rows that it can want, each once. It is turned to each file by its number.
@@ -93,6 +82,7 @@ pub fn search(
         is_late: false,
     };
     match sites[..] {
+        [] => {}
         [only] => search.round(vec![(only, (0..queries.len()).collect())])?,
         _ => search.in_rounds(&sites)?,
     }
@@ -100,54 +90,6 @@ pub fn search(
 }
 
 impl<T: Target> Search<'_, T> {
-    /// For each query, the regions that its radius reaches.
-    fn pending(&self, sites: &[Site]) -> Result<Vec<Vec<Pending>>> {
-        let mut pending: Vec<Vec<_>> = (0..self.queries.len()).map(|_| Vec::new()).collect();
-        let mut norms = vec![None; pending.len()];
-        for (site, Site { region, .. }) in sites.iter().enumerate() {
-            self.context.check()?;
-            let embedding = &region.quantizer.embedding;
-            let mut room = embedding.room();
-            for (query, pending) in pending.iter_mut().enumerate() {
-                let row = self.queries.row(query);
-                // A lifted query is seldom outside an extent, so only its own length is worth knowing.
-                let place = if embedding.is_lifted() {
-                    Place { length: 0.0, norm: *norms[query].get_or_insert_with(|| row.length()) }
-                } else {
-                    embedding.place(row, Role::Query, f64::INFINITY, &mut room)
-                };
-                if !region.is_out_of_reach(self.metric, self.target.radius(query), place) {
-                    let promise = embedding.comparable(region.gap(place));
-                    pending.push(Pending { site, place, promise });
-                }
-            }
-        }
-        Ok(pending)
-    }
-
-    fn in_rounds(&mut self, sites: &[Site]) -> Result<()> {
-        let (mut pending, falls) = (self.pending(sites)?, self.target.nearest().is_some());
-        while pending.iter().any(|pending| !pending.is_empty()) {
-            let mut round: Vec<_> = sites.iter().map(|&site| (site, Vec::new())).collect();
-            for (query, pending) in pending.iter_mut().enumerate() {
-                let radius = self.target.radius(query);
-                pending.retain(|each| {
-                    !sites[each.site].region.is_out_of_reach(self.metric, radius, each.place)
-                });
-                let best = pending.iter().map(|each| each.promise).fold(f64::INFINITY, f64::min);
-                let waits =
-                    |each: &Pending| falls && each.promise > best + ROUND_WIDTH * best.abs();
-                let taken = pending.extract_if(.., |each| !waits(each));
-                taken.for_each(|each| round[each.site].1.push(query));
-            }
-            round.retain(|(_, queries)| !queries.is_empty());
-            self.round(round)?;
-            self.target.tighten();
-            self.is_late = true;
-        }
-        Ok(())
-    }
-
     /// Searches each site for its queries, which ascend.
     fn round(&mut self, sites: Vec<(Site, Vec<usize>)>) -> Result<()> {
         let scans = sites.into_iter().map(|(site, queries)| Scan::new(site, queries, self));
