@@ -215,5 +215,4 @@ def fast_answers(index, queries, k, effort, c=None, radius=None):
     assert now.segments[0].takes_fast_path(k)
     rows = now.space.read(queries, index._context)[0]
     request = Request.of(now.space, now.segments, rows, np.inf)
-    ids, distances = _core.likely(request, k, effort, (c, radius), index._context)
-    return ids.reshape(-1, k), distances.reshape(-1, k)
+    return _core.likely(request, k, effort, (c, radius), index._context)

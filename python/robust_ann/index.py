@@ -17,7 +17,7 @@ from ._engine.directory import masked_ids
 from ._engine.graph import Graph
 from ._engine.ledger import Ledger
 from ._engine.merging import Merger
-from ._engine.request import Request, Split
+from ._engine.request import ANY_DISTANCE, Request, Split, equal_radii
 from ._engine.searches import Paces, Searches
 from ._engine.snapshot import Segments, Snapshot
 from ._inputs import arguments, excluded
@@ -132,11 +132,12 @@ class Index(BaseIndex, kind="Index"):
         `exclude` leaves ids out: some ids for all queries, or a list or 2-D array with some for
         each query.
         """
-        if radius is allow is exclude is None and not self._settings.progress:
-            return Hits(
-                *_core.search(self._plain(self._now, queries, self._own_radius()), self._context)
-            )
-        batch = self._balls(queries, radius, allow, exclude)
+        now = self._now
+        request = self._request(now, queries, radius, exclude)
+        if allow is None and not self._settings.progress:
+            # Handling several parts would slow a lone query.
+            return Hits(*_core.search(request, self._context))
+        batch = self._split(now, request, allow, at_own_radius=radius is None)
         with self._calling("searching") as context:
             return Hits(*batch.joined_runs([_core.search(part, context) for part in batch.parts]))
 
@@ -195,34 +196,29 @@ class Index(BaseIndex, kind="Index"):
 
         The shape is (queries, k). Where rows run out, the rest is -1 and `inf`.
         """
-        k, factor = arguments.neighbours(k, 1 if c is None else c, self._now.space.metric)
-        if recall is allow is exclude is None and not self._settings.progress:
-            request = self._plain(self._ready_for_nearest(False), queries, np.inf)
-            ids, distances = _core.nearest(request, k, factor, self._context)
-            return ids.reshape(-1, k), distances.reshape(-1, k)
+        k, factor = arguments.neighbours(k, 1 if c is None else c, self._snapshot.space.metric)
         ledger = recall if recall is None or isinstance(recall, Recall) else self.recall(recall)
-        fast = _may_miss(ledger, c)
-        batch = self._nearest_requests(queries, allow, exclude, fast, k)
+        is_fast = _may_miss(ledger, c)
+        now = self._ready_for_nearest(is_fast)
+        request = self._request(now, queries, ANY_DISTANCE, exclude)
+        promise = None if c is None else factor, self._settings.radius
+        if allow is None and not self._settings.progress:
+            # Handling several parts would slow a lone query.
+            if ledger is None:
+                return _core.nearest(request, k, factor, self._context)
+            searches = Searches(request, request.some, k, promise, self._paces, self._context)
+            return ledger._answer(searches, len(request.radii), k)
+        batch = self._split(now, request, allow, k if is_fast else 0)
         with self._calling("searching") as context:
             if ledger is None:
                 found = [_core.nearest(part, k, factor, context) for part in batch.parts]
             else:
-                promise = None if c is None else factor, self.radius
                 parts = [
                     (Searches(part, part.some, k, promise, self._paces, context), len(part.radii))
                     for part in batch.parts
                 ]
                 found = ledger._answer_all(parts, k)
         return batch.joined_tables(found, k)
-
-    def _nearest_requests(
-        self, queries: Any, allow: Any, exclude: Any, with_fast_paths: bool, k: int = 1
-    ) -> Split:
-        now = self._ready_for_nearest(with_fast_paths)
-        rows = now.space.read(queries, self._context)[0]
-        radii, left_out = np.full(len(rows), np.inf), excluded.read(exclude, len(rows))
-        request = Request(now.space.core, now.segments, rows, radii, left_out)
-        return self._split(now, request, allow, k if with_fast_paths else 0)
 
     def recall(self, target: float) -> Recall:
         """The index's own ledger for a target: the one that `nearest(recall=target)` uses.
@@ -275,7 +271,9 @@ class Index(BaseIndex, kind="Index"):
         if now.space.metric.takes_sets:
             is_ready = not any(map(listing.lacks_whole_lists, now.segments))
         else:
-            is_ready = not with_fast_paths
+            is_ready = not with_fast_paths or (
+                len(now.segments) == 1 and now.segments[0].has_fast_path
+            )
         is_ready = is_ready or self._first_use_tried == _identities(now.segments)
         if is_ready or not self._writing.acquire(blocking=False):
             return now
@@ -343,21 +341,20 @@ class Index(BaseIndex, kind="Index"):
             raise ValueError("a radius is needed: give radius= here or when building the index")
         return self.radius
 
-    def _plain(self, now: Snapshot, queries: Any, radius: float) -> Request:
-        """The request of a call without options, whose handling would slow a lone query."""
-        return Request.of(
-            now.space, now.segments, now.space.read(queries, self._context)[0], radius
-        )
+    def _request(self, now: Snapshot, queries: Any, radius: Any, exclude: Any) -> Request:
+        """`radius` is as `search` takes it, or `ANY_DISTANCE`."""
+        space = now.space
+        rows = space.read(queries, self._context)[0]
+        if radius is None or radius is ANY_DISTANCE:
+            radii = equal_radii(self._own_radius() if radius is None else np.inf, len(rows))
+        else:
+            radii = arguments.radii(radius, len(rows), space.metric)
+        left_out = None if exclude is None else excluded.read(exclude, len(rows))
+        return Request(space.core, now.segments, rows, radii, left_out)
 
     def _balls(self, queries: Any, radius: Any, allow: Any, exclude: Any) -> Split:
         now = self._now
-        rows = now.space.read(queries, self._context)[0]
-        if radius is None:
-            radii: Floats = np.full(len(rows), self._own_radius())
-        else:
-            radii = arguments.radii(radius, len(rows), now.space.metric)
-        left_out = excluded.read(exclude, len(rows))
-        request = Request(now.space.core, now.segments, rows, radii, left_out)
+        request = self._request(now, queries, radius, exclude)
         return self._split(now, request, allow, at_own_radius=radius is None)
 
     def _split(

@@ -1,4 +1,5 @@
-use numpy::{PyArray1, PyReadonlyArray1};
+use numpy::ndarray::Array2;
+use numpy::{PyArray1, PyArray2, PyReadonlyArray1};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
@@ -28,7 +29,19 @@ impl Columns {
     pub fn into_arrays(self, py: Python<'_>) -> (Ids<'_>, Distances<'_>) {
         (PyArray1::from_vec(py, self.0), PyArray1::from_vec(py, self.1))
     }
+
+    /// With `width` hits in each row.
+    fn into_tables(self, py: Python<'_>, width: usize) -> Tables<'_> {
+        fn table<T>(items: Vec<T>, width: usize) -> Array2<T> {
+            let rows = items.len().checked_div(width).unwrap_or(0);
+            Array2::from_shape_vec((rows, width), items).expect("every row is full")
+        }
+        let (ids, distances) = (table(self.0, width), table(self.1, width));
+        (PyArray2::from_owned_array(py, ids), PyArray2::from_owned_array(py, distances))
+    }
 }
+
+type Tables<'py> = (Bound<'py, PyArray2<i64>>, Bound<'py, PyArray2<f64>>);
 
 /// The offsets at which each answer's hits start, and all the hits.
 pub fn flatten(answers: Vec<Vec<Answer>>, context: &CallContext) -> Result<(Vec<i64>, Columns)> {
@@ -111,12 +124,12 @@ fn nearest<'py>(
     k: usize,
     c: f64,
     call: &PyCallContext,
-) -> PyResult<(Ids<'py>, Distances<'py>)> {
+) -> PyResult<Tables<'py>> {
     let goal = Goal::Nearest(Nearest { c, ..Nearest::exact(k) });
     let hits = request.run(call, |request, context| {
         padded(search::answer(request, goal, context)?, k, context)
     })?;
-    Ok(hits.into_arrays(py))
+    Ok(hits.into_tables(py, k))
 }
 
 /// `promise` is the factor c and the index's radius, each if there is one.
@@ -127,12 +140,24 @@ fn likely<'py>(
     effort: f64,
     promise: (Option<f64>, Option<f64>),
     call: &PyCallContext,
-) -> PyResult<(Ids<'py>, Distances<'py>)> {
+) -> PyResult<Tables<'py>> {
     let promise = Promise { c: promise.0, radius: promise.1 };
     let hits = request.run(call, |request, context| {
         padded(search::likely(request, k, effort, promise, context)?, k, context)
     })?;
-    Ok(hits.into_arrays(request.0.py()))
+    Ok(hits.into_tables(request.0.py(), k))
+}
+
+/// What a call with `recall` must know of its segments. One call is quicker than several for each.
+#[pyfunction]
+fn fast_path_facts(segments: Vec<Bound<PySegment>>, k: usize) -> (usize, usize, bool, bool) {
+    let segments = borrowed(&segments);
+    (
+        segments.iter().map(|segment| segment.live()).sum(),
+        segments.iter().map(|segment| segment.len()).sum(),
+        segments.iter().any(|segment| search::fast_path(segment, k).is_some()),
+        segments.iter().any(|segment| !segment.tables.is_empty()),
+    )
 }
 
 /// Exactly `k` hits for each answer.
@@ -173,6 +198,7 @@ pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(count, module)?)?;
     module.add_function(wrap_pyfunction!(nearest, module)?)?;
     module.add_function(wrap_pyfunction!(likely, module)?)?;
+    module.add_function(wrap_pyfunction!(fast_path_facts, module)?)?;
     module.add_function(wrap_pyfunction!(fast_path_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(kd_tree_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(sample, module)?)

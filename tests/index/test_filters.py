@@ -8,6 +8,7 @@ import pytest
 from oracle import assert_balls, every_case, every_method, pick
 
 import robust_ann as ra
+from robust_ann._engine.request import ANY_DISTANCE
 
 
 def line(count=6, **options):
@@ -114,5 +115,6 @@ def test_a_filter_keeps_using_tables_that_beat_a_scan_of_its_rows():
     for _ in range(2):
         index.nearest(codes[:3000], allow=allow)
     by_radius = index._balls(codes[:1], None, allow, None).parts[0].segments[0]
-    for_nearest = index._nearest_requests(codes[:1], allow, None, False).parts[0].segments[0]
+    request = index._request(index._now, codes[:1], ANY_DISTANCE, None)
+    for_nearest = index._split(index._now, request, allow).parts[0].segments[0]
     assert by_radius.table_counts and len(for_nearest) == len(codes) // 10

@@ -14,6 +14,7 @@ import numpy as np
 from .. import _core
 from .._inputs.space import Space
 from .._types import Floats
+from ..planning.scans import tree_bytes
 from .directory import stored_ids
 from .snapshot import Segments
 
@@ -70,9 +71,7 @@ class Runs:
         if not runs:
             return []
         needs, room = _needs(space, runs, False), self.memory * (1 - _RESERVE)
-        has_inverted_file = space.is_dense and (
-            space.metric.is_product or _core.kd_tree_bytes(1, space.dim or 0) is None
-        )
+        has_inverted_file = space.is_dense and tree_bytes(space.metric, 1, space.dim or 0) is None
         if needs[-1] >= room and may_spill_screens and has_inverted_file:
             needs, self.spills_screens = _needs(space, runs, True), True
         count = int(needs[-1] // room) + 1

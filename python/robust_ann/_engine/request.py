@@ -1,6 +1,7 @@
 """What every query call hands to the core."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,23 @@ from .. import _core
 from .._inputs.excluded import Excluded
 from .._inputs.space import Space
 from .._types import Floats, Ints
+
+
+#: In place of a radius, for the nearest rows.
+ANY_DISTANCE = object()
+
+
+def equal_radii(radius: float, count: int) -> Floats:
+    """The array must not be changed."""
+    return _lone_radius(radius) if count == 1 else np.full(count, radius, np.float64)
+
+
+@lru_cache(maxsize=16)
+def _lone_radius(radius: float) -> Floats:
+    """Making an array is a large part of a lone query's time."""
+    radii = np.full(1, radius, np.float64)
+    radii.flags.writeable = False
+    return radii
 
 
 class Request(NamedTuple):
@@ -27,9 +45,7 @@ class Request(NamedTuple):
         cls, space: Space, segments: Sequence[_core.Segment], queries: _core.Rows, radius: float
     ) -> "Request":
         """With one radius for all the queries."""
-        radii = np.empty(len(queries))
-        radii.fill(radius)  # `np.full` takes several times as long.
-        return cls(space.core, segments, queries, radii)
+        return cls(space.core, segments, queries, equal_radii(radius, len(queries)))
 
     def on(self, segments: Sequence[_core.Segment]) -> "Request":
         return Request(self.metric, segments, self.queries, self.radii, self.excluded)

@@ -17,6 +17,7 @@ _FEW = 32
 _WEIGHT, _MOST_WEIGHT = 0.02, 0.3
 #: `most_effort` moves only by more than this factor, so that a ledger can keep its plan.
 _STEP = 1.3
+_POOLED = 8
 _MOST_KINDS = 256
 
 
@@ -28,8 +29,15 @@ class Pace:
         self.most_effort = 64.0
         # The logarithm of a query's seconds: for each unit of effort, and exact.
         self._logs: list[float | None] = [None, None]
+        self._pooled = 0.0, 0
 
     def note(self, is_exact: bool, seconds: float, queries: int, effort: float = 1) -> None:
+        if not is_exact and self._logs[False] is not None:
+            # The sums below would take a tenth as long as a lone fast search, so a few are pooled.
+            self._pooled = pooled = (self._pooled[0] + seconds / effort, self._pooled[1] + queries)
+            if pooled[1] < _POOLED:
+                return
+            (seconds, queries), effort, self._pooled = pooled, 1, (0.0, 0)
         logs, log = self._logs, math.log(max(seconds, 1e-9) / queries / effort)
         usual = logs[is_exact]
         if usual is not None:
@@ -49,9 +57,11 @@ class Paces:
         self._paces: dict[Hashable, Pace] = {}
 
     def of(self, kind: Hashable) -> Pace:
-        if kind not in self._paces and len(self._paces) >= _MOST_KINDS:
+        if pace := self._paces.get(kind):
+            return pace
+        if len(self._paces) >= _MOST_KINDS:
             self._paces = {}
-        return self._paces.get(kind) or self._paces.setdefault(kind, Pace())
+        return self._paces.setdefault(kind, Pace())
 
 
 class Searches:
@@ -74,32 +84,29 @@ class Searches:
     ) -> None:
         self._some: Callable[[slice | Ints], Request] = some
         self._k, self._promise, self._context = k, promise, context
-        live = stored = 0
-        is_fast = False
-        for segment in whole.segments:
-            live, stored = live + segment.live, stored + len(segment)
-            is_fast = is_fast or segment.takes_fast_path(k)
+        live, stored, is_fast, has_tables = _core.fast_path_facts(whole.segments, k)
         # A ledger must not count a query that has no row to find; only the exact search tells it.
         is_fast = (
             is_fast and promise[0] != 1 and not (whole.excluded and whole.excluded.most >= live)
         )
         # The searches' times steer the effort, and so the answers. They must not show the secret.
-        if is_fast and any(segment.table_counts for segment in whole.segments):
+        if is_fast and has_tables:
             plain = [segment.without_tables() for segment in whole.segments]
             self._some = lambda which: some(which).on(plain)
-        self.key = paces, k, promise, (stored // max(live, 1)).bit_length()
-        self._pace = paces.of((self.key[1:], is_fast, len(whole.radii) < _FEW))
+        sparseness = (stored // (live or 1)).bit_length()
+        self.key = paces, k, promise, sparseness
+        self._pace = paces.of((k, promise, sparseness, is_fast, len(whole.radii) < _FEW))
         # Fixed for the call, whose plans must agree with each other.
         self.most_effort = self._pace.most_effort if is_fast else 0.0
 
     def fast(self, which: slice | Ints, effort: float) -> tuple[Ints, Floats]:
-        request, k, start = self._some(which), self._k, perf_counter()
-        ids, distances = _core.likely(request, k, effort, self._promise, self._context)
+        request, start = self._some(which), perf_counter()
+        answers = _core.likely(request, self._k, effort, self._promise, self._context)
         self._pace.note(False, perf_counter() - start, len(request.radii), effort)
-        return ids.reshape(-1, k), distances.reshape(-1, k)
+        return answers
 
     def exact(self, which: slice | Ints) -> tuple[Ints, Floats]:
-        request, k, start = self._some(which), self._k, perf_counter()
-        ids, distances = _core.nearest(request, k, 1, self._context)
+        request, start = self._some(which), perf_counter()
+        answers = _core.nearest(request, self._k, 1, self._context)
         self._pace.note(True, perf_counter() - start, len(request.radii))
-        return ids.reshape(-1, k), distances.reshape(-1, k)
+        return answers

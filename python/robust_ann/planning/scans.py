@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .. import _core
+from .._metrics import Metric
 from . import costs
 from .profile import Profile
 
@@ -63,10 +64,15 @@ def plane_scan(profile: Profile, radius: float | None, memory: int) -> Scan | No
     return scan if size <= memory else None
 
 
+def tree_bytes(metric: Metric, rows: int, dim: int) -> int | None:
+    """`None` unless a k-d tree suits such vectors. Its boxes bound distances, and not products."""
+    return None if metric.is_product else _core.kd_tree_bytes(rows, dim)
+
+
 def tree_scan(profile: Profile, radius: float | None, memory: int) -> Scan | None:
-    """For vectors of few dimensions, in a k-d tree. Its boxes bound distances, and not products."""
-    size = _core.kd_tree_bytes(profile.rows, profile.dim)
-    if size is None or size > memory or profile.metric.is_product:
+    """For vectors of few dimensions."""
+    size = tree_bytes(profile.metric, profile.rows, profile.dim)
+    if size is None or size > memory:
         return None
     # Each dimension about doubles the leaves that a small ball touches.
     walking = costs.TREE_NODE * (math.log2(profile.rows) + 2**profile.dim)

@@ -15,6 +15,7 @@ from ... import _core
 from ..._base import load
 from ..._engine import directory
 from ..._engine.directory import Labels, SegmentDirectory
+from ..._engine.request import ANY_DISTANCE
 from ..._engine.searches import Promise, Searches
 from ..._inputs import sparse
 from ..._inputs.space import Space
@@ -202,8 +203,9 @@ def nearest(index: Index, queries: Queries, k: int, c: float) -> tuple[Ints, Flo
 
 
 def _searches(index: Index, queries: Queries, k: int, promise: Promise) -> Searches:
-    rows, allow, excluded = queries.rows, queries.allow, queries.excluded
-    (request,) = index._nearest_requests(rows, allow, excluded, True, k).parts
+    now = index._ready_for_nearest(with_fast_paths=True)
+    request = index._request(now, queries.rows, ANY_DISTANCE, queries.excluded)
+    (request,) = index._split(now, request, queries.allow, k).parts
     # Its time steers the other shards' effort too, so it must not show the secret.
     request = request.on([segment.without_tables() for segment in request.segments])
     return Searches(request, request.some, k, promise, index._paces, index._context)
