@@ -11,7 +11,7 @@ import numpy as np
 
 from . import _core, filters
 from ._base import BaseIndex
-from ._engine import fast_path, joins, listing
+from ._engine import fast_path, joins, listing, widening
 from ._engine.building import METHODS
 from ._engine.directory import masked_ids
 from ._engine.graph import Graph
@@ -96,6 +96,7 @@ class Index(BaseIndex, kind="Index"):
         self._recalls: dict[float, Recall] = {}
         self._paces = Paces()
         self._first_use_tried = _identities(())
+        self._widening_tried, self._nearest_asked = _identities(()), 0
         self._warned_of_scanning = False
 
     def _upgrade(self) -> None:
@@ -202,6 +203,9 @@ class Index(BaseIndex, kind="Index"):
         now = self._ready_for_nearest(is_fast)
         request = self._request(now, queries, ANY_DISTANCE, exclude)
         promise = None if c is None else factor, self._settings.radius
+        if c is None and self._settings.radius is not None:
+            now = self._widened(now, len(request.radii))
+            request = request if now.segments is request.segments else request.on(now.segments)
         if allow is None and not self._settings.progress:
             # Handling several parts would slow a lone query.
             if ledger is None:
@@ -247,6 +251,8 @@ class Index(BaseIndex, kind="Index"):
         k, factor = arguments.neighbours(k, 1 if c is None else c, self._now.space.metric)
         ledger = recall if recall is None or isinstance(recall, Recall) else Recall(recall)
         now = self._ready_for_nearest(_may_miss(ledger, c))
+        if c is None:
+            now = self._widened(now, len(self))
         graph = Graph(now.space.core, now.segments)
         others = k - bool(include_self)
         with self._calling("finding neighbours") as context:
@@ -259,7 +265,7 @@ class Index(BaseIndex, kind="Index"):
 
     def _nearest_of_rows(self, k: int) -> tuple[Ints, Floats]:
         """What `nearest` would answer for the stored rows, in order of id, but sooner."""
-        now = self._ready_for_nearest(with_fast_paths=False)
+        now = self._widened(self._ready_for_nearest(with_fast_paths=False), len(self))
         with self._calling("finding neighbours") as context:
             return Graph(now.space.core, now.segments).exact(k, 1, context, as_queries=True)
 
@@ -286,11 +292,31 @@ class Index(BaseIndex, kind="Index"):
                     self._warned_of_scanning = True
                     listing.warn_of_scanning(segments)
             else:
-                segments = fast_path.completed(
-                    now.space, now.segments, self._settings, self._calling
-                )
+                segments = now.segments
+                # The audits are exact searches, so they want the axes too.
+                for complete in (fast_path.completed, widening.widened):
+                    segments = complete(now.space, segments, self._settings, self._calling)
+                self._widening_tried = _identities(segments)
             self._first_use_tried = _identities(segments)
             self._now = now = now._replace(segments=segments)
+            return now
+        finally:
+            self._writing.release()
+
+    def _widened(self, now: Snapshot, queries: int) -> Snapshot:
+        """`now`, with the axes that `nearest` needs if enough queries have been slow without them."""
+        self._nearest_asked += queries
+        if self._nearest_asked < widening.WORTH_QUERIES:
+            return now
+        self._nearest_asked = 0
+        is_tried = self._widening_tried == _identities(now.segments)
+        if is_tried or not self._writing.acquire(blocking=False):
+            return now
+        try:
+            if self._snapshot is now:
+                segments = widening.widened(now.space, now.segments, self._settings, self._calling)
+                self._widening_tried = _identities(segments)
+                self._now = now = now._replace(segments=segments)
             return now
         finally:
             self._writing.release()

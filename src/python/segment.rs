@@ -161,6 +161,11 @@ impl PySegment {
     }
 
     #[getter]
+    fn axes(&self) -> usize {
+        self.0.inverted_file().map_or(0, InvertedFile::axes)
+    }
+
+    #[getter]
     fn regions(&self) -> usize {
         self.0.inverted_file().map_or(0, |file| file.regions.len())
     }

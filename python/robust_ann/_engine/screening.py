@@ -72,13 +72,9 @@ class Screener(NamedTuple):
         # Coordinates that are far smaller than the others may well underflow when squared.
         with np.errstate(under="ignore"):
             with one_blas_thread():
-                assignment = regions.divide(segment.rows, profile.dim, self._by_direction)
+                assignment = regions.divide(segment.rows, profile.dim, _by_direction(profile))
             built = None if assignment is None else self._inverted(segment, assignment)
             return built or self._inverted(segment, None) or unscreened
-
-    @property
-    def _by_direction(self) -> bool:
-        return self.profile.metric.is_angular or self.profile.metric.is_product
 
     def _inverted(
         self, segment: _core.Segment, assignment: NDArray[np.uint8] | None
@@ -90,7 +86,7 @@ class Screener(NamedTuple):
         plans, passing = [], 0.0
         for region, size in enumerate(sizes):
             own = replace(profile, rows=size)
-            fit = self._fit(segment.rows, None if assignment is None else assignment == region)
+            fit = _fit(profile, segment.rows, None if assignment is None else assignment == region)
             reach = scans.euclidean_reach(own, radius)
             with one_blas_thread():
                 if (plan := ivf.choose(own, fit, reach, memory)) is None:
@@ -112,9 +108,23 @@ class Screener(NamedTuple):
         scan = ivf.priced(profile, plans[int(np.argmax(sizes))][1], built, ivf.Work(*work))
         return built, replace(scan, bytes=0) if folder else scan
 
-    def _fit(self, rows: _core.Rows, is_own: NDArray[np.bool_] | None) -> pca.Fit:
-        own = None if is_own is None else np.flatnonzero(is_own)
-        sample = sample_rows(rows, pca.sample_size(self.profile.dim), own).export()
+
+def axes_for_nearest(profile: Profile, rows: _core.Rows, memory: int) -> int:
+    """How many axes an inverted file of one region would get, if the index had no radius."""
+    with np.errstate(under="ignore"):
+        fit = _fit(profile, rows, None)
         with one_blas_thread():
-            fit = pca.fit(sample, unit=self._by_direction)
-        return pca.lifted(fit) if self.profile.metric.is_product else fit
+            plan = ivf.choose(profile, fit, None, memory)
+    return plan[1].axes if plan else 0
+
+
+def _by_direction(profile: Profile) -> bool:
+    return profile.metric.is_angular or profile.metric.is_product
+
+
+def _fit(profile: Profile, rows: _core.Rows, is_own: NDArray[np.bool_] | None) -> pca.Fit:
+    own = None if is_own is None else np.flatnonzero(is_own)
+    sample = sample_rows(rows, pca.sample_size(profile.dim), own).export()
+    with one_blas_thread():
+        fit = pca.fit(sample, unit=_by_direction(profile))
+    return pca.lifted(fit) if profile.metric.is_product else fit

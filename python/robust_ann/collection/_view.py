@@ -34,6 +34,9 @@ class Served(Index):
     def _ready_for_nearest(self, with_fast_paths: bool) -> Snapshot:
         return self._now
 
+    def _widened(self, now: Snapshot, queries: int) -> Snapshot:
+        return now
+
 
 def cloned(index: Index, kind: type[_Kind]) -> _Kind:
     """An index that can be updated on its own. It costs nothing, as segments are immutable."""

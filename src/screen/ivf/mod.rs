@@ -212,6 +212,11 @@ impl InvertedFile {
         self.regions.iter().map(Region::cells).sum()
     }
 
+    /// The most that any region has.
+    pub fn axes(&self) -> usize {
+        self.regions.iter().map(|region| region.quantizer.shape.axes()).max().unwrap_or(0)
+    }
+
     pub fn is_for_products(&self) -> bool {
         self.regions[0].quantizer.embedding.is_lifted()
     }
