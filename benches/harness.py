@@ -18,6 +18,7 @@ METRICS = {
     "fashion": "euclidean",
     "glosses": "cosine",
     "words": "cosine",
+    "mpnet": "cosine",
     "shingles": "jaccard",
 }
 ROUNDS = 3

@@ -60,7 +60,7 @@ def compare(work, index, graph, queries, k, *, alone=False):
         )
 
 
-@pytest.mark.parametrize("name", ["fashion", "glosses", "words", "sift", "tokens"])
+@pytest.mark.parametrize("name", ["fashion", "glosses", "mpnet", "words", "sift", "tokens"])
 def test_against_symphonyqg(workload, request, name):
     rows, queries = workload(name)
     graph = Symphony(name, rows, request.config.getoption("--workload-seed"))
