@@ -323,6 +323,9 @@ def read_file(path: str, mmap: bool, call: CallContext) -> Loaded: ...
 def spilled(segment: Segment, folder: str, call: CallContext) -> Segment:
     """The same segment, mapped from a file in `folder` that has no name."""
 
+def in_one_type(segments: Sequence[Segment], folder: str, call: CallContext) -> list[Segment]:
+    """The same dense vectors. Segments of a narrower type than others are widened, and spilled."""
+
 def to_bytes(description: bytes, segments: Sequence[Segment], call: CallContext) -> bytes: ...
 def from_bytes(data: bytes, call: CallContext) -> Loaded: ...
 

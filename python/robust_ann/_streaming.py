@@ -38,7 +38,9 @@ class Builder(Index):
 
     def finish(self) -> None:
         """Builds all that was added. The index can then be asked and saved."""
-        parts = self._runs.parts(self._now.space, self._now.segments, self._method != "tables")
+        space, may_spill_screens = self._now.space, self._method != "tables"
+        with atomic.naming(self._path):
+            parts = self._runs.parts(space, self._now.segments, may_spill_screens, self._context)
         self._now = self._now._replace(segments=())
         rows_left = sum(len(run) for part in parts for run in part)
         while parts:

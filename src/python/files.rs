@@ -68,6 +68,18 @@ fn spilled(
 }
 
 #[pyfunction]
+fn in_one_type(
+    py: Python,
+    segments: Vec<Bound<PySegment>>,
+    folder: PathBuf,
+    call: &PyCallContext,
+) -> PyResult<Vec<PySegment>> {
+    let segments = borrowed(&segments);
+    let alike = call.run(py, |context| crate::store::in_one_type(&segments, &folder, context))?;
+    Ok(alike.into_iter().map(PySegment).collect())
+}
+
+#[pyfunction]
 fn to_bytes<'py>(
     py: Python<'py>,
     description: &[u8],
@@ -92,6 +104,7 @@ pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(write_file, module)?)?;
     module.add_function(wrap_pyfunction!(read_file, module)?)?;
     module.add_function(wrap_pyfunction!(spilled, module)?)?;
+    module.add_function(wrap_pyfunction!(in_one_type, module)?)?;
     module.add_function(wrap_pyfunction!(to_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(from_bytes, module)?)
 }

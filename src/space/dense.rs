@@ -61,6 +61,33 @@ impl Dense {
         Ok(Some(Self::flat(self.dim, Scalar::F32, wide.freeze())))
     }
 
+    /// The parts in the one type that a merge of them all would have. `None` for one that has it.
+    pub fn in_one_type(parts: &[&Self]) -> impl Iterator<Item = Option<Result<Self>>> {
+        let scalar =
+            Scalar::for_rows(parts.iter().flat_map(|part| (0..part.len()).map(|i| part.row(i))));
+        parts.iter().map(move |part| {
+            let rows = (0..part.len()).map(|i| part.row(i));
+            (part.scalar != scalar).then(|| Self::stored_as(scalar, part.dim, rows))
+        })
+    }
+
+    fn stored_as<'a>(
+        scalar: Scalar,
+        dim: usize,
+        rows: impl Iterator<Item = Row<'a>> + Clone,
+    ) -> Result<Self> {
+        let stride = dim * scalar.bytes();
+        let mut bytes = Buffer::zeroed(rows.clone().count() * stride)?;
+        for (out, row) in bytes.chunks_exact_mut(stride).zip(rows) {
+            if Scalar::of(row) == scalar {
+                out.copy_from_slice(row.bytes());
+            } else {
+                with_coordinates!(row, |values| scalar.store(values, out), ());
+            }
+        }
+        Ok(Self::flat(dim, scalar, bytes.freeze()))
+    }
+
     pub fn dim(&self) -> usize {
         self.dim
     }
@@ -132,16 +159,7 @@ impl Dense {
             .take_while(|piece| piece.len() == page_rows * stride)
             .collect();
         let shared = pages.len() * page_rows;
-        let rows = rows.skip(shared);
-        let mut bytes = Buffer::zeroed(rows.clone().count() * stride)?;
-        for (out, row) in bytes.chunks_exact_mut(stride).zip(rows) {
-            if Scalar::of(row) == scalar {
-                out.copy_from_slice(row.bytes());
-            } else {
-                with_coordinates!(row, |values| scalar.store(values, out), ());
-            }
-        }
-        let copied = Self::flat(dim, scalar, bytes.freeze());
+        let copied = Self::stored_as(scalar, dim, rows.skip(shared))?;
         if shared == 0 {
             return Ok(copied);
         }

@@ -11,6 +11,6 @@ mod spool;
 #[cfg(test)]
 mod tests;
 
-pub use scratch::spilled;
+pub use scratch::{in_one_type, spilled};
 pub use segment::{Costs, Method, Segment};
 pub use spool::SetSpool;

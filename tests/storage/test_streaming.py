@@ -76,6 +76,16 @@ def test_vectors_make_one_index_whatever_their_order(metric, monkeypatch, tmp_pa
     np.testing.assert_array_equal(index.nearest(queries, 5), whole.nearest(queries, 5))
 
 
+def test_stretches_of_unlike_types_make_one_index(monkeypatch, tmp_path):
+    """These are stored as unsigned bytes, signed bytes, float32 and unsigned bytes again."""
+    monkeypatch.setattr("robust_ann._engine.parts.LEAST_MEMORY", 0)
+    whole, other, floats = 9 * np.random.default_rng(0).normal(size=(3, 8192, 64)).astype("float32")
+    chunks = [abs(whole.round()), other.round(), floats, abs(other.round()[:500])]
+    index, rows = ra.build(tmp_path / "i", chunks, "euclidean", memory="2500kB"), np.vstack(chunks)
+    assert sizes(index) == [len(rows)]
+    np.testing.assert_array_equal(index.get(index.ids()), rows)
+
+
 def test_what_fits_in_memory_is_the_file_that_an_index_saves(tmp_path):
     rows, options = VECTORS.rows(900), {**VECTORS.options, "seed": 1, "method": "tables"}
     ra.Index(rows, **options).save(tmp_path / "whole")

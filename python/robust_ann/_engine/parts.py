@@ -65,9 +65,15 @@ class Runs:
     def spill(self, segment: _core.Segment, context: _core.CallContext) -> _core.Segment:
         return _core.spilled(segment, self.folder, context)
 
-    def parts(self, space: Space, waiting: Segments, may_spill_screens: bool) -> list[Segments]:
+    def parts(
+        self, space: Space, waiting: Segments, may_spill_screens: bool, context: _core.CallContext
+    ) -> list[Segments]:
         """All the rows, in as few parts of about equal size as fit. The runs are handed over."""
-        runs, self.spilled = (*self.spilled, *waiting), []
+        runs = (*self.spilled, *waiting)
+        if self.spilled and space.is_dense:
+            # Each run is stored in the narrowest type that holds it, and a part needs one type.
+            runs = tuple(_core.in_one_type(runs, self.folder, context))
+        self.spilled = []
         if not runs:
             return []
         needs, room = _needs(space, runs, False), self.memory * (1 - _RESERVE)
@@ -94,11 +100,9 @@ def _needs(space: Space, runs: Segments, spills_screens: bool) -> Floats:
     row_bytes = np.array([run.rows.bytes for run in runs]) / rows
     if not space.is_dense:
         return np.cumsum(stored + rows * (_ROW_BYTES + 3 * row_bytes))
-    # Runs whose values are stored in unlike types are copied to the widest.
-    copied = row_bytes.max() if row_bytes.max() > row_bytes.min() else 0
     in_memory = _VECTOR_BYTES + 2 * min(space.dim or 0, _MOST_AXES)
     building = _SPILLED_VECTOR_BYTES if spills_screens else in_memory
-    return np.cumsum(stored + rows * (copied - row_bytes + building))
+    return np.cumsum(stored + rows * (building - row_bytes))
 
 
 def _refuse_repeated_ids(parts: Sequence[Segments]) -> None:
