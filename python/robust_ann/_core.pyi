@@ -158,7 +158,7 @@ class Segment:
         regions: Sequence[tuple[_Axes, _RegionShape]],
         assignment: bytes,
         radius: float | None,
-        folder: str | None,
+        memory_and_folder: tuple[int, str | None],
         call: CallContext,
     ) -> tuple[Segment, list[float]]:
         """Also returns what a usual query does there, as in `planning.ivf.Work`."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from . import _core, filters
 from ._base import BaseIndex
-from ._engine import fast_path, joins, listing, widening
+from ._engine import fast_path, joins, listing
 from ._engine.building import METHODS
 from ._engine.directory import masked_ids
 from ._engine.graph import Graph
@@ -20,6 +20,7 @@ from ._engine.merging import Merger
 from ._engine.request import ANY_DISTANCE, Request, Split, equal_radii
 from ._engine.searches import Paces, Searches
 from ._engine.snapshot import Segments, Snapshot
+from ._engine.widening import Widener
 from ._inputs import arguments, excluded
 from ._inputs.arguments import Settings
 from ._inputs.space import Space
@@ -96,7 +97,7 @@ class Index(BaseIndex, kind="Index"):
         self._recalls: dict[float, Recall] = {}
         self._paces = Paces()
         self._first_use_tried = _identities(())
-        self._widening_tried, self._nearest_asked = _identities(()), 0
+        self._widener = Widener()
         self._warned_of_scanning = False
 
     def _upgrade(self) -> None:
@@ -294,9 +295,8 @@ class Index(BaseIndex, kind="Index"):
             else:
                 segments = now.segments
                 # The audits are exact searches, so they want the axes too.
-                for complete in (fast_path.completed, widening.widened):
+                for complete in (fast_path.completed, self._widener.widened):
                     segments = complete(now.space, segments, self._settings, self._calling)
-                self._widening_tried = _identities(segments)
             self._first_use_tried = _identities(segments)
             self._now = now = now._replace(segments=segments)
             return now
@@ -304,19 +304,16 @@ class Index(BaseIndex, kind="Index"):
             self._writing.release()
 
     def _widened(self, now: Snapshot, queries: int) -> Snapshot:
-        """`now`, with the axes that `nearest` needs if enough queries have been slow without them."""
-        self._nearest_asked += queries
-        if self._nearest_asked < widening.WORTH_QUERIES:
-            return now
-        self._nearest_asked = 0
-        is_tried = self._widening_tried == _identities(now.segments)
-        if is_tried or not self._writing.acquire(blocking=False):
+        """`now`, with the axes that `nearest` needs once enough queries have lacked them."""
+        if not self._widener.is_due(queries) or not self._writing.acquire(blocking=False):
             return now
         try:
             if self._snapshot is now:
-                segments = widening.widened(now.space, now.segments, self._settings, self._calling)
-                self._widening_tried = _identities(segments)
-                self._now = now = now._replace(segments=segments)
+                wider = self._widener.widened(
+                    now.space, now.segments, self._settings, self._calling
+                )
+                if wider != now.segments:
+                    self._now = now = now._replace(segments=wider)
             return now
         finally:
             self._writing.release()

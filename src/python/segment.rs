@@ -286,14 +286,16 @@ impl PySegment {
         regions: Vec<(PyAxes, PyShape)>,
         assignment: &[u8],
         radius: Option<f64>,
-        folder: Option<PathBuf>,
+        memory_and_folder: (usize, Option<PathBuf>),
         call: &PyCallContext,
     ) -> PyResult<(Self, [f64; 4])> {
         let (py, metric) = (metric.py(), metric.get().0);
+        let (memory, folder) = memory_and_folder;
         let regions = regions.into_iter().map(|(axes, shape)| Ok((axes.checked()?, shape.into())));
         let regions = &regions.collect::<PyResult<Vec<_>>>()?;
         let (file, work) = call.run(py, |context| {
-            let blueprint = Blueprint { regions, assignment, radius, folder: folder.as_deref() };
+            let blueprint =
+                Blueprint { regions, assignment, radius, memory, folder: folder.as_deref() };
             InvertedFile::build(metric, &self.0.rows, blueprint, context)
         })?;
         let totals = [work.groups, work.tails, work.products, work.rows];

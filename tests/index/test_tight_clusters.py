@@ -85,3 +85,21 @@ def test_copies_get_no_region():
     rng = np.random.default_rng(0)
     rows = np.vstack([rng.normal(size=(6, 20)).repeat(400, axis=0), rng.normal(size=(600, 20))])
     assert ra.Index(rows, "euclidean")._now.segments[0].regions == 1
+
+
+def test_clusters_that_do_not_fit_are_given_up_before_the_screen():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(12, 512)).repeat(260, axis=0) + 1e-3 * rng.normal(size=(3120, 512))
+    roomy = ra.Index(rows, "euclidean")
+    cramped = ra.Index(rows, "euclidean", memory=roomy.plan.bytes - 1)
+    assert roomy._now.segments[0].regions > cramped._now.segments[0].regions == 1
+
+
+def test_a_radius_that_reaches_more_clusters_than_a_round_takes():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(90, 16)).repeat(280, axis=0) + 1e-3 * rng.normal(size=(25_200, 16))
+    index, plain = (ra.Index(rows, "euclidean", memory=memory) for memory in (None, 0))
+    assert index._now.segments[0].regions > 64
+    queries = rng.normal(size=(5, 16))
+    assert_same_hits(index.search(queries, 7), plain.search(queries, 7))
+    np.testing.assert_array_equal(index.nearest(queries, 25_000), plain.nearest(queries, 25_000))

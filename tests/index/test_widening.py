@@ -49,3 +49,12 @@ def test_not_past_memory_nor_in_a_mapped_file_nor_for_c(tmp_path):
     for index in (cramped, mapped):
         index.nearest(ROWS)
     assert [axes(index) for index in (plain, cramped, mapped)] == [before] * 3
+
+
+def test_a_write_does_not_make_it_plan_again(monkeypatch):
+    index = narrow()
+    index.nearest(ROWS[0], recall=0.9)
+    monkeypatch.setattr("robust_ann._engine.widening.axes_for_nearest", pytest.fail)
+    for write in (lambda: index.add(ROWS[:100] + 1), lambda: index.remove([3])):
+        write()
+        assert index.nearest(ROWS[:WORTH_QUERIES], recall=0.9)[0][0, 0] == 0

@@ -12,7 +12,6 @@ from .._inputs.excluded import Excluded
 from .._inputs.space import Space
 from .._types import Floats, Ints
 
-
 #: In place of a radius, for the nearest rows.
 ANY_DISTANCE = object()
 

@@ -101,7 +101,7 @@ class Screener(NamedTuple):
         numbers = b"" if assignment is None else assignment.tobytes()
         with calling("building cells") as context:
             built, work = segment.with_inverted_file(
-                space.core, plans, numbers, radius, folder, context
+                space.core, plans, numbers, radius, (memory, folder), context
             )
         if built.built_bytes - segment.built_bytes > memory:
             return None

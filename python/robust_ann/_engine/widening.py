@@ -15,22 +15,47 @@ from .snapshot import Segments
 WORTH_QUERIES = 2000
 #: Radius queries pay for every axis, so a few more are not worth it.
 _LEAST_GAIN = 1.5
+_LEAST_ROWS = 4096
 
 
-def widened(space: Space, segments: Segments, settings: Settings, calling: Calling) -> Segments:
-    """The segments with more axes, as far as `memory` allows. A mapped one stays as it is, since
-    processes share its pages."""
-    done = list(segments)
-    for at, segment in enumerate(segments):
-        if settings.radius is None or not segment.axes or segment.is_mapped:
-            continue
-        # The old screen is in use until the new one is ready.
-        memory = settings.memory_left(sum(each.built_bytes for each in done), done)
-        if _is_narrow(space, segment, memory, calling):
-            wider = building.rescreened(segment, space, None, memory, calling)
-            # The costs choose between the screen and the tables, which serve the radius.
-            done[at] = wider.with_costs(*segment.costs)
-    return tuple(done)
+class Widener:
+    """One index's. Its methods are called under the index's lock for writers, but for `is_due`."""
+
+    def __init__(self) -> None:
+        self._asked = 0
+        # Sizes tell an inverted file from its successors, and outlast a removal.
+        self._tried: set[tuple[int, int, int]] = set()
+
+    def is_due(self, queries: int) -> bool:
+        """Counts some queries for the nearest rows. A race only blurs the count."""
+        self._asked += queries
+        if self._asked < WORTH_QUERIES:
+            return False
+        self._asked = 0
+        return True
+
+    def widened(
+        self, space: Space, segments: Segments, settings: Settings, calling: Calling
+    ) -> Segments:
+        """The segments with more axes, as far as `memory` allows. A mapped one stays as it is,
+        since processes share its pages. Later small ones soon merge."""
+        done = list(segments)
+        for at, segment in enumerate(segments):
+            is_left = not segment.axes or segment.is_mapped or (at and len(segment) < _LEAST_ROWS)
+            if settings.radius is None or is_left or _sizes(segment) in self._tried:
+                continue
+            # The old screen is in use until the new one is ready.
+            memory = settings.memory_left(sum(each.built_bytes for each in done), done)
+            if _is_narrow(space, segment, memory, calling):
+                wider = building.rescreened(segment, space, None, memory, calling)
+                # The costs choose between the screen and the tables, which serve the radius.
+                done[at] = wider.with_costs(*segment.costs)
+        self._tried = set(map(_sizes, done))
+        return tuple(done)
+
+
+def _sizes(segment: _core.Segment) -> tuple[int, int, int]:
+    return len(segment), segment.cells, segment.axes
 
 
 def _is_narrow(space: Space, segment: _core.Segment, memory: int, calling: Calling) -> bool:

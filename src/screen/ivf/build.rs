@@ -32,6 +32,8 @@ pub(super) struct Recipe<'a> {
     pub for_nearest: bool,
     /// As in `Blueprint`.
     pub folder: Option<&'a Path>,
+    /// How many more times tight clusters may be taken out of the rows.
+    pub splits: usize,
 }
 
 /// What a region must know of its rows, beside their bytes.
@@ -196,7 +198,7 @@ impl<'a> Draft<'a> {
     pub fn new(
         quantizer: Quantizer,
         members: &'a Members,
-        Recipe { for_nearest, folder }: Recipe,
+        Recipe { for_nearest, folder, .. }: Recipe,
         train: impl FnOnce(&Quantizer, Points, bool, &CallContext) -> Result<Vec<i8>>,
         context: &CallContext,
     ) -> Result<Self> {

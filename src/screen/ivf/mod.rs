@@ -69,6 +69,8 @@ pub struct Blueprint<'a> {
     pub assignment: &'a [u8],
     /// Of usual queries. `None` if they want their nearest rows.
     pub radius: Option<f64>,
+    /// The bytes that it may take. The shapes must fit them.
+    pub memory: usize,
     /// Where the large arrays go, if not into memory.
     pub folder: Option<&'a Path>,
 }
@@ -81,20 +83,34 @@ impl InvertedFile {
         blueprint: Blueprint,
         context: &CallContext,
     ) -> Result<(Self, Work)> {
-        let Blueprint { regions, assignment, radius, folder } = blueprint;
+        let Blueprint { regions, assignment, radius, memory, folder } = blueprint;
         let is_whole = [0, rows.len()].contains(&assignment.len())
             && usize::from(assignment.iter().copied().max().unwrap_or(0)) < regions.len();
         require(is_whole && !rows.is_empty(), "each row must have a region")?;
-        let (mut file, recipe) =
-            (Self::default(), Recipe { for_nearest: radius.is_none(), folder });
-        for (number, (axes, shape)) in regions.iter().enumerate() {
-            let is_own =
-                |row: usize| usize::from(assignment.get(row).copied().unwrap_or(0)) == number;
-            let model = Quantizer::on(metric, axes, shape.clone())?;
-            file.add_regions(&model, Members::among(rows, is_own)?, recipe, context)?;
-        }
+        let mut file = Self::within(memory, |file, splits| {
+            let recipe = Recipe { for_nearest: radius.is_none(), folder, splits };
+            for (number, (axes, shape)) in regions.iter().enumerate() {
+                let is_own =
+                    |row: usize| usize::from(assignment.get(row).copied().unwrap_or(0)) == number;
+                let model = Quantizer::on(metric, axes, shape.clone())?;
+                file.add_regions(&model, Members::among(rows, is_own)?, recipe, context)?;
+            }
+            Ok(())
+        })?;
         let work = calibration::calibrate(&mut file, metric, rows, radius, context)?;
         Ok((file, work))
+    }
+
+    /// `fill` is given `Recipe::splits`. No plan can foresee the clusters' size, so they are given up
+    /// if they do not fit.
+    fn within(memory: usize, fill: impl Fn(&mut Self, usize) -> Result<()>) -> Result<Self> {
+        let mut file = Self::default();
+        fill(&mut file, MOST_SPLITS)?;
+        if file.bytes() > memory && file.regions.iter().any(Region::is_cluster) {
+            file = Self::default();
+            fill(&mut file, 0)?;
+        }
+        Ok(file)
     }
 
     fn add_regions(
@@ -106,7 +122,7 @@ impl InvertedFile {
     ) -> Result<()> {
         let mut clusters = Self::default();
         for (quantizer, members) in model.for_regions(members, context)? {
-            let own = clusters.split_off_from(quantizer, members, recipe, MOST_SPLITS, context)?;
+            let own = clusters.split_off_from(quantizer, members, recipe, context)?;
             self.regions.extend(own);
         }
         // The clusters go last, so that twins stay side by side.
@@ -120,11 +136,11 @@ impl InvertedFile {
         quantizer: Quantizer,
         members: Members,
         recipe: Recipe,
-        splits: usize,
         context: &CallContext,
     ) -> Result<Option<Region>> {
         let mut draft = Draft::new(quantizer.clone(), &members, recipe, kmeans::train, context)?;
-        let clusters = if splits > 0 { draft.take_clusters(context)? } else { Vec::new() };
+        let clusters = if recipe.splits > 0 { draft.take_clusters(context)? } else { Vec::new() };
+        let again = Recipe { splits: recipe.splits.saturating_sub(1), ..recipe };
         let taken: usize = clusters.iter().map(Members::len).sum();
         let own = if 2 * taken < members.len() {
             Some(draft.finish(recipe.folder, context)?)
@@ -132,14 +148,14 @@ impl InvertedFile {
             // Most cells would be empty. New ones also show the clusters that had to share a cell.
             let rest = draft.rest()?;
             drop(draft);
-            self.split_off_from(quantizer.clone(), rest, recipe, splits - 1, context)?
+            self.split_off_from(quantizer.clone(), rest, again, context)?
         } else {
             drop(draft);
             None
         };
         for cluster in clusters {
             let finer = quantizer.for_cluster(&cluster)?;
-            let region = self.split_off_from(finer, cluster, recipe, splits - 1, context)?;
+            let region = self.split_off_from(finer, cluster, again, context)?;
             self.regions.extend(region);
         }
         Ok(own)
@@ -161,18 +177,23 @@ impl InvertedFile {
         if !fits || rows.is_empty() || shape.bytes(rows.len(), embedding.dim()) > memory {
             return Ok(None);
         }
-        let (mut file, homes) = (Self::default(), self.homes(rows, context)?);
-        let mut add = |model: &Region, home: Option<u16>| -> Result<()> {
-            let members = Members::among(rows, |row| homes.get(row).copied().flatten() == home)?;
-            let (first, recipe) = (file.regions.len(), Recipe { for_nearest: true, folder: None });
-            file.add_regions(&model.quantizer, members, recipe, context)?;
-            file.regions[first..].iter_mut().for_each(|region| region.shares = model.shares);
+        let homes = self.homes(rows, context)?;
+        let file = Self::within(memory, |file, splits| {
+            let recipe = Recipe { for_nearest: true, folder: None, splits };
+            let mut add = |model: &Region, home: Option<u16>| -> Result<()> {
+                let members =
+                    Members::among(rows, |row| homes.get(row).copied().flatten() == home)?;
+                let first = file.regions.len();
+                file.add_regions(&model.quantizer, members, recipe, context)?;
+                file.regions[first..].iter_mut().for_each(|region| region.shares = model.shares);
+                Ok(())
+            };
+            add(largest, None)?;
+            if !homes.is_empty() {
+                self.planned().zip(0..).try_for_each(|(model, at)| add(model, Some(at)))?;
+            }
             Ok(())
-        };
-        add(largest, None)?;
-        if !homes.is_empty() {
-            self.planned().zip(0..).try_for_each(|(model, at)| add(model, Some(at)))?;
-        }
+        })?;
         Ok(Some(file).filter(|file| file.bytes() <= memory))
     }
 

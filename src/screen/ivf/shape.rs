@@ -50,7 +50,8 @@ impl Shape {
             && self.tail <= 1024
     }
 
-    /// The size of a region of `rows` vectors, at most, if no eighth of them is outside the ball.
+    /// The size of a region of `rows` vectors, at most, if no eighth of them is outside the ball
+    /// and no cluster is split off.
     pub fn bytes(&self, rows: usize, dim: usize) -> usize {
         let cells = cell_count(rows);
         let tables = 2 * cells * cells.next_multiple_of(BLOCK_ROWS) * size_of::<u16>();

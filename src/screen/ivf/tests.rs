@@ -20,7 +20,7 @@ fn check_one(
     train: impl Fn(&Quantizer, Points) -> Vec<i8>,
 ) {
     let (context, recipe) =
-        (&CallContext::unwatched(1), Recipe { for_nearest: true, folder: None });
+        (&CallContext::unwatched(1), Recipe { for_nearest: true, folder: None, splits: 0 });
     let build = |(quantizer, members): (_, Members)| {
         let train =
             |quantizer: &Quantizer, rows: Points, _, _: &CallContext| Ok(train(quantizer, rows));
@@ -49,7 +49,8 @@ fn drawn(quantizer: &Quantizer, rows: Points, count: usize) -> Vec<i8> {
 }
 
 fn built(truth: &Truth, regions: &[(Axes, Shape)], assignment: &[u8]) -> (InvertedFile, Work) {
-    let blueprint = Blueprint { regions, assignment, radius: None, folder: None };
+    let blueprint =
+        Blueprint { regions, assignment, radius: None, memory: usize::MAX, folder: None };
     InvertedFile::build(truth.metric, &truth.rows, blueprint, &CallContext::unwatched(2)).unwrap()
 }
 

@@ -92,7 +92,9 @@ pub fn search(
 impl<T: Target> Search<'_, T> {
     /// Searches each site for its queries, which ascend.
     fn round(&mut self, sites: Vec<(Site, Vec<usize>)>) -> Result<()> {
-        let scans = sites.into_iter().map(|(site, queries)| Scan::new(site, queries, self));
+        let scans = sites.into_iter().map(|(site, queries)| {
+            self.context.check().and_then(|()| Scan::new(site, queries, self))
+        });
         let (mut scans, mut turns) = (scans.collect::<Result<Vec<_>>>()?, Vec::new());
         for query in 0..self.queries.len() {
             turns.clear();

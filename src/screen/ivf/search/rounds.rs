@@ -13,6 +13,8 @@ const ROUND_WIDTH: f64 = 0.4;
 /// But a query that lies in no cluster is about as far from all of them, and the nearest rules out
 /// the others. So the first round takes one, and each further round so many times more.
 const MORE_CLUSTERS: usize = 4;
+/// A query is encoded for each region of a round, so more would take too much memory.
+const REGIONS_AT_ONCE: usize = 64;
 /// Regions that are tested between two checks for an interrupt.
 const TESTS_AT_ONCE: usize = 4096;
 
@@ -88,7 +90,7 @@ impl<T: Target> Search<'_, T> {
                 taken.extend(now.map(|each| (query, each.site)));
             }
             self.take(sites, taken.into_iter())?;
-            (self.is_late, clusters) = (true, sites.len().min(MORE_CLUSTERS * clusters));
+            (self.is_late, clusters) = (true, REGIONS_AT_ONCE.min(MORE_CLUSTERS * clusters));
         }
         Ok(())
     }
@@ -98,7 +100,11 @@ impl<T: Target> Search<'_, T> {
         let mut round: Vec<_> = sites.iter().map(|&site| (site, Vec::new())).collect();
         taken.for_each(|(query, site)| round[site].1.push(query));
         round.retain(|(_, queries)| !queries.is_empty());
-        self.round(round)?;
+        // Unless radii fall, the regions have nothing to tell each other.
+        let at_once = if self.target.nearest().is_some() { usize::MAX } else { REGIONS_AT_ONCE };
+        while !round.is_empty() {
+            self.round(round.drain(..at_once.min(round.len())).collect())?;
+        }
         self.target.tighten();
         Ok(())
     }
