@@ -88,6 +88,7 @@ def with_wild_values(rows, rng):
 CHANGES = {
     "20 tight clusters": partial(tight_clusters, 20),
     "300 tight clusters": partial(tight_clusters, 300),
+    "1,000 tight clusters": partial(tight_clusters, 1000),
     "a -9999 in one row of a hundred": with_wild_values,
     "log-normal lengths": lambda rows, rng: rows * rng.lognormal(size=(len(rows), 1)),
     "a tenth of the rows far away": lambda rows, rng: (
@@ -104,6 +105,44 @@ def test_changed_rows(shape):
     found = side_by_side(shape, "the rows as they were", *calls)[0]
     exact = cdist(changed[:20], changed[ASKED:])
     np.testing.assert_allclose(found[1][:20], np.sort(exact)[:, :10])
+
+
+def test_products_with_tight_clusters():
+    clean = topic(0, 300_000 + ASKED)
+    changed = tight_clusters(300, clean, np.random.default_rng(0)).astype(np.float32)
+    indexes = [(index_of(x[ASKED:], "inner_product"), x[:ASKED]) for x in (changed, clean)]
+    calls = [partial(index.nearest, queries, 10) for index, queries in indexes]
+    found = side_by_side("300 tight clusters, by inner product", "the rows as they were", *calls)[0]
+    exact = 1 - changed[:20].astype(float) @ changed[ASKED:].T
+    np.testing.assert_allclose(found[1][:20], np.sort(exact)[:, :10])
+
+
+def beside_faiss(shape, rows, queries):
+    calls = partial(index_of(rows).nearest, queries, 10), partial(faiss.knn, queries, rows, 10)
+    found = side_by_side(shape, "faiss flat", *calls, rounds=2)[0]
+    np.testing.assert_allclose(found[1][:20], np.sort(cdist(queries[:20], rows))[:, :10])
+
+
+def test_queries_far_from_tight_clusters():
+    rng = np.random.default_rng(0)
+    rows = tight_clusters(20, topic(0, 300_000), rng).astype(np.float32)
+    queries = rng.standard_normal((ASKED, 128), np.float32)
+    beside_faiss("20 tight clusters, asked far from all", rows, queries)
+
+
+def test_embeddings_of_unlike_lengths(workload):
+    rows = workload("glosses")[0]
+    rows = rows * np.random.default_rng(0).lognormal(size=(len(rows), 1)).astype(np.float32)
+    beside_faiss("glosses of log-normal lengths, Euclidean", rows[ASKED:], rows[:ASKED])
+
+
+def test_nearest_on_an_index_with_a_small_radius(workload):
+    rows, queries = workload("glosses")
+    narrow, plain = ra.Index(rows, "cosine", 0.02, threads=1), index_of(rows, "cosine")
+    calls = [partial(index.nearest, queries[:ASKED], 10) for index in (narrow, plain)]
+    for when, rounds in [("at first", 1), ("in steady use", 3)]:
+        shape = f"glosses with a radius of 0.02, {when}"
+        np.testing.assert_array_equal(*side_by_side(shape, "no radius", *calls, rounds=rounds))
 
 
 def test_towns():
