@@ -127,7 +127,10 @@ class Segment:
     @property
     def cells(self) -> int: ...
     @property
-    def axes(self) -> int: ...
+    def axes(self) -> int:
+        """Of the widest inverted file, or 0."""
+    def with_wide_screen_of(self, wider: Segment) -> Segment:
+        """With the screen of `wider`, which has the same rows, for the exact nearest."""
     @property
     def regions(self) -> int: ...
     @property

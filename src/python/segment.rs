@@ -162,7 +162,14 @@ impl PySegment {
 
     #[getter]
     fn axes(&self) -> usize {
-        self.0.inverted_file().map_or(0, InvertedFile::axes)
+        match self.0.wide_screen.as_deref().or(self.0.screen.as_ref()) {
+            Some(Screen::Ivf(file)) => file.axes(),
+            _ => 0,
+        }
+    }
+
+    fn with_wide_screen_of(&self, wider: &Self) -> Self {
+        self.changed(|segment| segment.wide_screen = wider.0.screen.clone().map(Into::into))
     }
 
     #[getter]

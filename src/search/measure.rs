@@ -35,6 +35,8 @@ struct Measurer<'a, 'b> {
     segment: &'a Segment,
     queries: &'a Rows,
     start: Start,
+    /// Whether the queries want their exact nearest rows, at any distance.
+    is_unbounded: bool,
     /// The collector's number for each of `queries`.
     numbers: &'a [usize],
     collector: &'a mut Collector<'b>,
@@ -129,12 +131,15 @@ pub(super) fn search(
         Some(wanted) if wanted.c > 1.0 => Task::Approximate(queries.len()),
         _ => Task::Balls(queries.len()),
     };
+    let is_unbounded = collector.nearest().is_some_and(|wanted| wanted.c == 1.0)
+        && collector.radii.iter().all(|&radius| radius == f64::INFINITY);
     let mut all = Measurer {
         metric,
         segments,
         segment,
         queries,
         start,
+        is_unbounded,
         numbers: &numbers,
         collector,
         context,
@@ -144,7 +149,7 @@ pub(super) fn search(
     let (mut together, mut files) = (Vec::new(), Vec::new());
     for alone in segments.chunks(1).filter(|alone| alone[0].live() > 0) {
         (all.segments, all.segment) = (alone, alone[0]);
-        match route::choose(metric, alone[0], task) {
+        match all.widest(route::choose(metric, alone[0], task)) {
             Route::Screen(Screen::Ivf(file)) => {
                 together.push(alone[0]);
                 files.push(file);
@@ -160,7 +165,15 @@ pub(super) fn search(
         .map(drop)
 }
 
-impl Measurer<'_, '_> {
+impl<'a> Measurer<'a, '_> {
+    /// The route, with the segment's `wide_screen` if that suits the queries.
+    fn widest(&self, route: Route<'a>) -> Route<'a> {
+        match (route, &self.segment.wide_screen) {
+            (Route::Screen(_), Some(wide)) if self.is_unbounded => Route::Screen(wide),
+            (route, _) => route,
+        }
+    }
+
     fn follow(&mut self, route: Route) -> Result<()> {
         let Self { metric, segment, queries, context, .. } = *self;
         match route {
@@ -196,7 +209,7 @@ impl Measurer<'_, '_> {
         }
         scanned.extend(crowded);
         scanned.sort_unstable();
-        self.on_some(&scanned, |some| some.follow(route::without_tables(some.segment)))
+        self.on_some(&scanned, |some| some.follow(some.widest(route::without_tables(some.segment))))
     }
 
     /// Runs `route` on some of the queries, which ascend.

@@ -48,6 +48,8 @@ pub struct Segment {
     pub(super) by_label: Array<u32>,
     pub(super) live: LiveRows,
     pub screen: Option<Screen>,
+    /// One with more axes, for the exact nearest rows. It changes no answer, and is not saved.
+    pub wide_screen: Option<Arc<Screen>>,
     /// For `nearest` at a proved recall.
     pub fast: Option<Arc<FastScan>>,
     pub lists: Option<Lists>,
@@ -207,6 +209,7 @@ impl Segment {
         let others =
             self.screen.iter().map(Screen::bytes).chain(self.lists.iter().map(Lists::bytes));
         let forests = self.forests.iter().map(Forest::bytes);
+        let others = others.chain(self.wide_screen.as_deref().map(Screen::bytes));
         let others = others.chain(self.fast.as_deref().map(FastScan::bytes));
         others.chain(self.tables.iter().map(Tables::bytes)).chain(forests).sum()
     }
@@ -250,6 +253,7 @@ impl Segment {
             labels,
             by_label: Array::empty(),
             screen: None,
+            wide_screen: None,
             fast: None,
             lists: None,
             tables: Vec::new(),

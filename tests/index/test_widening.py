@@ -33,10 +33,12 @@ def test_steady_use_adds_axes(use, method):
     index.remove([7])
     before, certificate = axes(index), index.certificate
     nearest, hits = index.nearest(ROWS[:50], 5), index.search(ROWS[:50])
+    roughly = index.nearest(ROWS[:50] + 1, 5, c=9)
     assert axes(index) == before
     use(index)
     assert axes(index) >= 2 * before and index.certificate == certificate
     np.testing.assert_array_equal(index.nearest(ROWS[:50], 5), nearest)
+    np.testing.assert_array_equal(index.nearest(ROWS[:50] + 1, 5, c=9), roughly)
     assert_same_hits(index.search(ROWS[:50]), hits)
 
 

@@ -1,7 +1,8 @@
-"""Giving an inverted file that was planned for a small radius the axes that `nearest` needs.
+"""A second inverted file for `nearest`, where the first was planned for a small radius.
 
 A small radius rules out nearly every row by a few axes, so the plan keeps no more. The nearest rows
-are far beyond that radius, and are then found up to ten times more slowly.
+are far beyond that radius, and are then found up to ten times more slowly. The first file stays:
+radius queries are faster on it, and answers with a factor c depend on it.
 """
 
 from .. import _core
@@ -13,7 +14,7 @@ from .snapshot import Segments
 
 #: So many slow queries take about as long as a new inverted file, at any number of rows.
 WORTH_QUERIES = 2000
-#: Radius queries pay for every axis, so a few more are not worth it.
+#: A few more axes are not worth a second file.
 _LEAST_GAIN = 1.5
 _LEAST_ROWS = 4096
 
@@ -44,12 +45,11 @@ class Widener:
             is_left = not segment.axes or segment.is_mapped or (at and len(segment) < _LEAST_ROWS)
             if settings.radius is None or is_left or _sizes(segment) in self._tried:
                 continue
-            # The old screen is in use until the new one is ready.
             memory = settings.memory_left(sum(each.built_bytes for each in done), done)
             if _is_narrow(space, segment, memory, calling):
                 wider = building.rescreened(segment, space, None, memory, calling)
-                # The costs choose between the screen and the tables, which serve the radius.
-                done[at] = wider.with_costs(*segment.costs)
+                if wider.axes > segment.axes:
+                    done[at] = segment.with_wide_screen_of(wider)
         self._tried = set(map(_sizes, done))
         return tuple(done)
 
