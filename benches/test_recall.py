@@ -85,7 +85,9 @@ def test_harder_work_on_tokens(workload, request, asked, k):
     graph = Symphony("tokens", rows, request.config.getoption("--workload-seed"))
     index = ra.Index(rows, "cosine", threads=1)
     index.nearest(rows[:1], recall=0.5)
-    compare(f"tokens, {k} nearest of {asked}", index, graph, workload(asked)[1], k)
+    # The later glosses have their own tokens among the rows, and are harder than the first.
+    queries = np.random.default_rng(0).permutation(workload(asked)[1])
+    compare(f"tokens, {k} nearest of {asked}", index, graph, queries, k)
 
 
 def test_the_graph_of_tokens(workload):
