@@ -45,7 +45,8 @@ class Widener:
             is_left = not segment.axes or segment.is_mapped or (at and len(segment) < _LEAST_ROWS)
             if settings.radius is None or is_left or _sizes(segment) in self._tried:
                 continue
-            memory = settings.memory_left(sum(each.built_bytes for each in done), done)
+            # Nobody asked for it, so it leaves room for a fast path and for added rows.
+            memory = settings.memory_left(sum(each.built_bytes for each in done), done) // 2
             if _is_narrow(space, segment, memory, calling):
                 wider = building.rescreened(segment, space, None, memory, calling)
                 if wider.axes > segment.axes:
