@@ -7,8 +7,7 @@ use bytemuck::{cast_slice, pod_read_unaligned};
 
 use super::projection::{FACTOR_BYTES, Points, dot};
 use crate::base::{Array, BlobReader, BlobWriter, Result};
-use crate::kernel::fastscan::{largest_product, round_to_words};
-use crate::kernel::{level, prefetch, wide_dot};
+use crate::kernel::{largest_product, level, prefetch, round_to_words, wide_dot};
 
 #[derive(Clone)]
 pub(super) struct ByteRows {

@@ -1,8 +1,7 @@
 //! Vectors on the leading PCA axes. Both are rounded to 16 bits, so that the axes stay in the cache.
 
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, Result, intact, require};
-use crate::kernel::fastscan::{round_to_unit, word_products};
-use crate::kernel::level;
+use crate::kernel::{level, round_to_unit, word_products};
 use crate::screen::Axes;
 use crate::space::{Frame, Metric, Row};
 

@@ -6,10 +6,8 @@
 
 use super::projection::dot;
 use crate::base::{Array, BlobReader, BlobWriter, CallContext, Result, intact};
-use crate::kernel::fastscan::{
-    CODEWORDS, Codewords, FACTOR_LINES, MAX_SUBSPACES, Table, fill_tables, nearest_codewords,
-};
-use crate::kernel::level;
+use crate::kernel::fastscan::{CODEWORDS, Codewords, FACTOR_LINES, MAX_SUBSPACES, Table};
+use crate::kernel::{fill_tables, level, nearest_codewords};
 
 const BITS: f32 = 4.0;
 /// The bits that an axis gets at least, if it gets any.

@@ -9,7 +9,7 @@
 
 use std::array::from_fn;
 
-use bytemuck::{bytes_of, cast, cast_slice, cast_slice_mut};
+use bytemuck::{bytes_of, cast_slice, cast_slice_mut};
 
 use super::prefetch;
 use super::simd::{Lookups, Simd};
@@ -20,7 +20,7 @@ pub const FACTOR_LINES: usize = 8;
 /// The codewords of a subspace.
 pub const CODEWORDS: usize = 16;
 /// Two table entries are added as bytes.
-const LARGEST_ENTRY: f32 = 127.0;
+pub(super) const LARGEST_ENTRY: f32 = 127.0;
 /// More would overflow a 16-bit total.
 pub const MAX_SUBSPACES: usize = 512;
 /// Blocks that `sift` takes together. The totals of more would not stay in 16 registers.
@@ -222,7 +222,7 @@ kernel! {
 
 /// A bit for each estimate that is at most `bar`.
 #[inline(always)]
-fn at_most<S: Simd>(estimates: &Estimates, bar: f32) -> u32 {
+pub(super) fn at_most<S: Simd>(estimates: &Estimates, bar: f32) -> u32 {
     let mut bits = 0;
     for lane in (0..BLOCK_ROWS).step_by(S::LANES) {
         bits |= S::load(cast_slice(&estimates[lane..])).at_most(S::splat_float(bar)) << lane;
@@ -262,133 +262,6 @@ kernel! {
             }
         }
         least
-    }
-}
-
-/// The products of a subspace's codewords with the part of a vector that lies in it.
-#[inline(always)]
-fn products(codebook: &[Codewords], part: &[f32]) -> Codewords {
-    let mut sums = [0.0; CODEWORDS];
-    for (codewords, &x) in codebook.iter().zip(part) {
-        for word in 0..CODEWORDS {
-            sums[word] += codewords[word] * x;
-        }
-    }
-    sums
-}
-
-#[inline(always)]
-fn fold(values: Codewords, pick: impl Fn(f32, f32) -> f32) -> f32 {
-    let eight: [f32; 8] = from_fn(|i| pick(values[i], values[i + 8]));
-    let four: [f32; 4] = from_fn(|i| pick(eight[i], eight[i + 4]));
-    pick(pick(four[0], four[2]), pick(four[1], four[3]))
-}
-
-#[inline(always)]
-fn lesser(a: f32, b: f32) -> f32 {
-    if a < b { a } else { b }
-}
-
-#[inline(always)]
-fn greater(a: f32, b: f32) -> f32 {
-    if a > b { a } else { b }
-}
-
-kernel! {
-    /// Fills a table for each subspace, and returns `[offset, step]` such that a code's product with
-    /// `vector` is about `offset + step * sum of its entries`. `codebook` has a line for each axis,
-    /// and subspace i ends before axis `ends[i]`. `exact` is scratch space, as long as `tables`.
-    pub fn fill_tables(codebook: &[Codewords], ends: &[u32], vector: &[f32], exact: &mut [Codewords], tables: &mut [Table]) -> [f32; 2] {
-        // Adding this leaves a small whole number in the low bits of a float.
-        const ROUNDER: f32 = (1 << 23) as f32;
-        let (mut start, mut offset, mut widest) = (0, 0.0, [f32::MIN_POSITIVE; CODEWORDS]);
-        for (&end, exact) in ends.iter().zip(exact.iter_mut()) {
-            let span = std::mem::replace(&mut start, end as usize)..end as usize;
-            let sums = products(&codebook[span.clone()], &vector[span]);
-            let least = fold(sums, lesser);
-            offset += least;
-            for word in 0..CODEWORDS {
-                exact[word] = sums[word] - least;
-                widest[word] = greater(exact[word], widest[word]);
-            }
-        }
-        let step = fold(widest, greater) / LARGEST_ENTRY;
-        let factor = step.recip();
-        for (entry, exact) in tables.as_flattened_mut().iter_mut().zip(exact.as_flattened()) {
-            *entry = (exact * factor + ROUNDER).to_bits() as u8;
-        }
-        [offset, step]
-    }
-}
-
-kernel! {
-    /// Sets each code to the nearest codeword. `halves` holds half of each codeword's square.
-    pub fn nearest_codewords(codebook: &[Codewords], halves: &[Codewords], ends: &[u32], vector: &[f32], codes: &mut [u8]) {
-        let mut start = 0;
-        for ((&end, halves), code) in ends.iter().zip(halves).zip(codes) {
-            let span = std::mem::replace(&mut start, end as usize)..end as usize;
-            let mut scores = products(&codebook[span.clone()], &vector[span]);
-            for word in 0..CODEWORDS {
-                scores[word] -= halves[word];
-            }
-            let best = fold(scores, greater);
-            let twice: Estimates = cast([scores, scores]);
-            let worse = at_most::<S>(&twice, best.next_down());
-            *code = worse.trailing_ones() as u8 % CODEWORDS as u8;
-        }
-    }
-}
-
-kernel! {
-    /// The largest size of a product of `a[i]` and `b[i]`.
-    pub fn largest_product(a: &[f32], b: &[f32]) -> f32 {
-        // The sizes of floats are ordered as their bits are.
-        f32::from_bits(a.iter().zip(b).map(|(a, b)| (a * b).abs().to_bits()).fold(0, u32::max))
-    }
-}
-
-kernel! {
-    /// Sets each word to `a[i] * b[i] * factor`, which must fit it.
-    pub fn round_to_words(a: &[f32], b: &[f32], factor: f32, words: &mut [i16]) {
-        // Adding this leaves a small whole number, in two's complement, in the low bits of a float.
-        const ROUNDER: f32 = (3 << 22) as f32;
-        for ((word, a), b) in words.iter_mut().zip(a).zip(b) {
-            *word = (a * b * factor + ROUNDER).to_bits() as i16;
-        }
-    }
-}
-
-kernel! {
-    /// Sets each word to the nearest whole number to `values[i] * factor`, if that fits it.
-    pub fn round_to_unit(values: &[f64], factor: f64, words: &mut [i16]) {
-        // As in `round_to_words`.
-        const ROUNDER: f64 = (3u64 << 51) as f64;
-        words.iter_mut().zip(values).for_each(|(word, x)| *word = (x * factor + ROUNDER).to_bits() as i16);
-    }
-}
-
-kernel! {
-    /// Sets `out[vector][axis]` to their product. There is a multiple of 4 axes. Each has `dim`
-    /// numbers, a multiple of 32, and a length below 2^15.5, so that no product overflows. `out` has
-    /// `width` places for each vector.
-    pub fn word_products(axes: &[i16], vectors: &[i16], dim: usize, out: &mut [f32], width: usize) {
-        let len = dim * size_of::<i16>();
-        for (at, four) in cast_slice::<_, u8>(axes).chunks_exact(4 * len).enumerate() {
-            let [a, b, c, d] = [0, 1, 2, 3].map(|axis| &four[axis * len..][..len]);
-            let vectors = cast_slice::<_, u8>(vectors).chunks_exact(len);
-            for (vector, out) in vectors.zip(out.chunks_exact_mut(width)) {
-                let [vector, a, b, c, d] = [vector, a, b, c, d].map(|bytes| bytes.chunks_exact(S::BYTES));
-                let mut sums = [S::zeroed(); 4];
-                for ((((x, a), b), c), d) in vector.zip(a).zip(b).zip(c).zip(d) {
-                    for (sum, axis) in sums.iter_mut().zip([a, b, c, d]) {
-                        *sum = sum.word_step(S::load(x), S::load(axis));
-                    }
-                }
-                for (out, sum) in out[4 * at..].iter_mut().zip(sums) {
-                    *out = sum.total() as i32 as f32;
-                }
-            }
-        }
     }
 }
 
@@ -474,52 +347,6 @@ mod tests {
                 let mut unpacked = vec![Unpacked::default(); subspaces / 2];
                 sift(level, &blocks, &sieves, &mut unpacked, &mut passed);
                 assert_eq!(passed, expected, "{level:?}");
-            }
-        }
-    }
-
-    #[test]
-    fn word_products_match_plain_sums_at_every_level() {
-        let mut rng = rng_stream(&[3; 32], 0);
-        let words: Vec<i16> = (0..10 * 96).map(|_| rng.random_range(-4000..4000)).collect();
-        let (axes, vectors) = words.split_at(8 * 96);
-        for level in Level::available() {
-            let mut out = [0.0; 2 * 9];
-            word_products(level, axes, vectors, 96, &mut out, 9);
-            for (vector, out) in vectors.chunks(96).zip(out.chunks(9)) {
-                let product = |axis: &[i16]| {
-                    axis.iter().zip(vector).map(|(&a, &x)| i32::from(a) * i32::from(x)).sum::<i32>()
-                        as f32
-                };
-                assert_eq!(
-                    out,
-                    axes.chunks(96).map(product).chain([0.0]).collect::<Vec<_>>(),
-                    "{level:?}"
-                );
-            }
-        }
-    }
-
-    #[test]
-    fn codes_are_the_nearest_codewords_at_every_level() {
-        let mut rng = rng_stream(&[2; 32], 0);
-        let codebook: Vec<Codewords> =
-            (0..5).map(|_| from_fn(|_| rng.random_range(-9..9) as f32)).collect();
-        let (spans, ends) = ([0..1, 1..5], [1, 5]);
-        let square = |span: &std::ops::Range<usize>, word: usize, vector: &[f32]| -> f32 {
-            span.clone().map(|axis| (codebook[axis][word] - vector[axis]).powi(2)).sum()
-        };
-        let halves =
-            spans.each_ref().map(|span| from_fn(|word| square(span, word, &[0.0; 5]) / 2.0));
-        for _ in 0..100 {
-            let vector: [f32; 5] = from_fn(|_| rng.random_range(-9..9) as f32);
-            let nearest = |span| {
-                (0..CODEWORDS).min_by_key(|&word| square(span, word, &vector) as i32).unwrap() as u8
-            };
-            for level in Level::available() {
-                let mut codes = [0; 2];
-                nearest_codewords(level, &codebook, &halves, &ends, &vector, &mut codes);
-                assert_eq!(codes, spans.each_ref().map(nearest), "{level:?}");
             }
         }
     }

@@ -77,6 +77,7 @@ macro_rules! intrinsics {
 
 pub mod blocks;
 mod bytes;
+mod codebook;
 mod codes;
 pub mod fastscan;
 mod floats;
@@ -90,10 +91,12 @@ mod simd;
 #[cfg(test)]
 mod tests;
 mod widening;
+mod words;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 pub use bytes::{absolute_byte_sum, squared_byte_sum, wide_dot};
+pub use codebook::{fill_tables, nearest_codewords};
 pub use codes::{hamming, near_codes};
 pub use floats::{
     Float, SparseSum, absolute_sum, cosine_sums, dot, dot_products, nearest_integer, square_sum,
@@ -106,6 +109,7 @@ pub use projection::{AXIS_BLOCK, AxisLine, project, projection_error};
 pub use widening::{
     from_brain_float, from_half, to_half, widen_brain_floats, widen_halves, widen_signed_bytes,
 };
+pub use words::{largest_product, round_to_unit, round_to_words, word_products};
 
 /// The environment variable that names a level to use in place of the best one.
 pub const LEVEL_VARIABLE: &str = "ROBUST_ANN_SIMD";
