@@ -85,8 +85,10 @@ def test_harder_work_on_tokens(workload, request, asked, k):
     graph = Symphony("tokens", rows, request.config.getoption("--workload-seed"))
     index = ra.Index(rows, "cosine", threads=1)
     index.nearest(rows[:1], recall=0.5)
-    # The later glosses have their own tokens among the rows, and are harder than the first.
-    queries = np.random.default_rng(0).permutation(workload(asked)[1])
+    queries = workload(asked)[1]
+    if asked == "glosses":
+        # The later ones have their own tokens among the rows, and are harder than the first.
+        queries = np.random.default_rng(0).permutation(queries)
     compare(f"tokens, {k} nearest of {asked}", index, graph, queries, k)
 
 
