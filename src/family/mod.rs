@@ -71,9 +71,15 @@ pub struct Family {
     symbols: Symbols,
     weights: Array<u64>,
     flip_masks: Vec<u32>,
+    flip_counts: Vec<u8>,
 }
 
 impl Family {
+    fn new(shape: Shape, symbols: Symbols, weights: Array<u64>, flip_masks: Vec<u32>) -> Self {
+        let flip_counts = flip_masks.iter().map(|mask| mask.count_ones() as u8).collect();
+        Self { shape, symbols, weights, flip_masks, flip_counts }
+    }
+
     /// `like` gives only the kind and dimension of the rows.
     pub fn draw(kind: &Kind, shape: Shape, like: &Rows, rng: &mut Rng) -> Result<Self> {
         let flip_masks = shape.flip_masks(kind.is_binary());
@@ -86,12 +92,17 @@ impl Family {
                 0 => 0,
                 place => 1 << (64 - place),
             })?;
-        Ok(Self { shape, symbols, weights, flip_masks: flip_masks.unwrap_or_default() })
+        Ok(Self::new(shape, symbols, weights, flip_masks.unwrap_or_default()))
     }
 
     /// XOR with a query's slot gives the slots to probe. They are distinct.
     pub fn flip_masks(&self) -> &[u32] {
         &self.flip_masks
+    }
+
+    /// The ones of each mask. Outside a kernel, counting them is slow.
+    pub fn flip_counts(&self) -> &[u8] {
+        &self.flip_counts
     }
 
     /// Calls `put(row, table, slot)` for every row and each of `tables`.
@@ -133,6 +144,11 @@ impl Family {
         ((1 << 28) / work).clamp(1, 128)
     }
 
+    /// Where each symbol lies in a code, if the symbols are its bits.
+    pub fn bit_positions(&self) -> Option<&[u32]> {
+        if let Symbols::Bits(positions) = &self.symbols { Some(positions) } else { None }
+    }
+
     pub fn is_minhash(&self) -> bool {
         matches!(self.symbols, Symbols::MinHash { .. })
     }
@@ -155,6 +171,6 @@ impl Family {
         let symbols = Symbols::read(from, tables * width, like, minhash)?;
         let flip_masks = shape.flip_masks(true);
         intact(flip_masks.is_some(), "table shape")?;
-        Ok(Self { shape, symbols, weights, flip_masks: flip_masks.unwrap_or_default() })
+        Ok(Self::new(shape, symbols, weights, flip_masks.unwrap_or_default()))
     }
 }

@@ -12,6 +12,9 @@
 
 use std::ops::Range;
 
+use bytemuck::cast_slice;
+
+use super::blocks::ones;
 use super::simd::{CodeLine, Simd};
 use super::{lines_spanned, prefetch_at};
 
@@ -111,6 +114,45 @@ kernel! {
             4 => near_in_runs::<S, 4>(codes, runs, query, limit, near),
             8 => near_in_runs::<S, 8>(codes, runs, query, limit, near),
             _ => near_in_runs::<S, 0>(codes, runs, query, limit, near),
+        }
+    }
+}
+
+/// The codes of 32 bits in a cache line.
+pub const CHAINS_IN_LINE: usize = 16;
+
+/// Asks which codes of some lines differ from `chain` in at most `limit` bits.
+pub struct ChainTest {
+    pub lines: Range<usize>,
+    pub chain: u32,
+    pub limit: u32,
+}
+
+kernel! {
+    /// Appends the numbers of the codes that pass a test. It stops early once `near` has over `most`.
+    pub fn near_chains(
+        lines: &[[u32; CHAINS_IN_LINE]],
+        tests: &[ChainTest],
+        most: usize,
+        near: &mut Vec<usize>,
+    ) {
+        let mut ahead = tests.iter().flat_map(|test| test.lines.clone());
+        ahead.by_ref().take(LINES_AHEAD).for_each(|line| prefetch_at(lines, line));
+        for test in tests {
+            let (chain, limit) = (S::splat(test.chain), S::splat(test.limit.min(u32::BITS)));
+            for (line, codes) in test.lines.clone().zip(&lines[test.lines.clone()]) {
+                ahead.next().into_iter().for_each(|line| prefetch_at(lines, line));
+                let mut far = 0;
+                for (i, codes) in cast_slice::<_, u8>(codes).chunks_exact(S::BYTES).enumerate() {
+                    far |= S::load(codes).xor(chain).count_ones().above(limit) << (i * S::LANES);
+                }
+                if far as u16 != u16::MAX {
+                    near.extend(ones((!far as u16).into()).map(|lane| line * CHAINS_IN_LINE + lane));
+                    if near.len() > most {
+                        return;
+                    }
+                }
+            }
         }
     }
 }

@@ -97,7 +97,7 @@ mod x86;
 
 pub use bytes::{absolute_byte_sum, squared_byte_sum, wide_dot};
 pub use codebook::{fill_tables, nearest_codewords};
-pub use codes::{hamming, near_codes};
+pub use codes::{CHAINS_IN_LINE, ChainTest, hamming, near_chains, near_codes};
 pub use floats::{
     Float, SparseSum, absolute_sum, cosine_sums, dot, dot_products, nearest_integer, square_sum,
     squared_sum,

@@ -69,6 +69,7 @@ impl<const DOT: bool> Simd for Neon<DOT> {
         fn any(self) -> bool { vmaxvq_u32(self.0) != 0 }
         fn and(self, other: Self) -> Self { Self(vandq_u32(self.0, other.0)) }
         fn xor(self, other: Self) -> Self { Self(veorq_u32(self.0, other.0)) }
+        fn count_ones(self) -> Self { Self(vpaddlq_u16(vpaddlq_u8(vcntq_u8(cast(self))))) }
         fn full_add(self, b: Self, c: Self) -> (Self, Self) {
             // Where `b` and `c` differ the carry is `self`, and elsewhere it is either of them.
             let differ = veorq_u32(b.0, c.0);

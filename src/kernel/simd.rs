@@ -44,6 +44,9 @@ pub trait Simd: Pod {
         (odd.xor(c), self.and(b).xor(odd.and(c)))
     }
 
+    /// The number of ones in each lane.
+    fn count_ones(self) -> Self;
+
     /// Reads both lines as codes of `WORDS` words, and sets bit `i * WORDS` of the result if their
     /// codes `i` differ in at most `limit` bits.
     #[inline(always)]
@@ -165,6 +168,10 @@ impl Simd for Portable {
     #[inline(always)]
     fn xor(self, other: Self) -> Self {
         Self(from_fn(|i| self.0[i] ^ other.0[i]))
+    }
+    #[inline(always)]
+    fn count_ones(self) -> Self {
+        Self(self.0.map(u32::count_ones))
     }
     #[inline(always)]
     fn dot_step(self, query: Self, row: Self) -> Self {

@@ -40,6 +40,28 @@ fn near_codes_are_those_within_the_limit() {
 }
 
 #[test]
+fn near_chains_are_those_within_their_limits() {
+    on_every_level(|level, rng| {
+        let mut lines: Vec<[u32; CHAINS_IN_LINE]> = (0..200).map(|_| rng.random()).collect();
+        (lines[3][0], lines[3][15]) = (0, u32::MAX);
+        let asked =
+            [(0..0, 9), (3..4, 0), (3..4, 31), (2..90, 14), (80..200, 16), (7..9, u32::MAX)];
+        let tests = asked.map(|(lines, limit)| ChainTest {
+            chain: if lines == (3..4) { 0 } else { rng.random() },
+            lines,
+            limit,
+        });
+        let (mut near, mut expected) = (Vec::new(), Vec::new());
+        near_chains(level, &lines, &tests, usize::MAX, &mut near);
+        for ChainTest { lines: own, chain, limit } in tests {
+            let is_near = |&at: &usize| (lines.as_flattened()[at] ^ chain).count_ones() <= limit;
+            expected.extend((own.start * CHAINS_IN_LINE..own.end * CHAINS_IN_LINE).filter(is_near));
+        }
+        assert_eq!(near, expected);
+    });
+}
+
+#[test]
 fn plane_counts_match_a_count_of_bits() {
     on_every_level(|level, rng| {
         for (words, full) in [(1, false), (2, true), (4, false), (4, true), (16, true), (40, false)]

@@ -32,6 +32,8 @@ static SET_LANES: [[u8; 8]; 256] = {
     table
 };
 
+const NIBBLE_ONES: [u8; 16] = [0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4];
+
 impl Lookups for Avx2 {
     intrinsics! {
         fn look_up(self, table: &[u8; 16]) -> Self {
@@ -58,6 +60,13 @@ impl Simd for Avx2 {
         fn any(self) -> bool { _mm256_testz_si256(self.0, self.0) == 0 }
         fn and(self, other: Self) -> Self { Self(_mm256_and_si256(self.0, other.0)) }
         fn xor(self, other: Self) -> Self { Self(_mm256_xor_si256(self.0, other.0)) }
+        fn count_ones(self) -> Self {
+            let nibble = Self::splat(0x0f0f_0f0f);
+            let low = self.and(nibble).look_up(&NIBBLE_ONES);
+            let high = self.shift_halves::<4>().and(nibble).look_up(&NIBBLE_ONES);
+            let halves = _mm256_maddubs_epi16(_mm256_add_epi8(low.0, high.0), _mm256_set1_epi8(1));
+            Self(_mm256_madd_epi16(halves, _mm256_set1_epi16(1)))
+        }
         fn dot_step(self, query: Self, row: Self) -> Self {
             Self(opaque(_mm256_add_epi16(self.0, _mm256_maddubs_epi16(query.0, row.0))))
         }
@@ -110,13 +119,13 @@ impl<const FULL: bool> Avx512<FULL> {
             if FULL {
                 return _mm512_popcnt_epi64(self.0);
             }
-            // Looks up the count of each nibble with `vpshufb`, and adds those of a word.
-            let weights = _mm512_set4_epi32(0x04030302, 0x03020201, 0x03020201, 0x02010100);
-            let nibble = _mm512_set1_epi8(15);
+            _mm512_sad_epu8(self.byte_popcounts(), _mm512_setzero_si512())
+        }
+        fn byte_popcounts(self) -> __m512i {
+            let (counts, nibble) = (_mm512_broadcast_i32x4(cast(NIBBLE_ONES)), _mm512_set1_epi8(15));
             let low = _mm512_and_si512(self.0, nibble);
             let high = _mm512_and_si512(_mm512_srli_epi16::<4>(self.0), nibble);
-            let (low, high) = (_mm512_shuffle_epi8(weights, low), _mm512_shuffle_epi8(weights, high));
-            _mm512_sad_epu8(_mm512_add_epi8(low, high), _mm512_setzero_si512())
+            _mm512_add_epi8(_mm512_shuffle_epi8(counts, low), _mm512_shuffle_epi8(counts, high))
         }
     }
 }
@@ -131,6 +140,13 @@ impl<const FULL: bool> Simd for Avx512<FULL> {
         fn any(self) -> bool { _mm512_test_epi32_mask(self.0, self.0) != 0 }
         fn and(self, other: Self) -> Self { Self(_mm512_and_si512(self.0, other.0)) }
         fn xor(self, other: Self) -> Self { Self(_mm512_xor_si512(self.0, other.0)) }
+        fn count_ones(self) -> Self {
+            if FULL {
+                return Self(_mm512_popcnt_epi32(self.0));
+            }
+            let halves = _mm512_maddubs_epi16(self.byte_popcounts(), _mm512_set1_epi8(1));
+            Self(_mm512_madd_epi16(halves, _mm512_set1_epi16(1)))
+        }
         fn full_add(self, b: Self, c: Self) -> (Self, Self) {
             // The carry comes from the sum, so that each instruction may overwrite an input.
             let sum = _mm512_ternarylogic_epi32::<0x96>(self.0, b.0, c.0);

@@ -14,7 +14,7 @@ use crate::fastscan::FastScan;
 use crate::screen::ivf::Blueprint;
 use crate::screen::{BitScreen, InvertedFile, KdTree, Screen};
 use crate::store::{Costs, Method, Segment};
-use crate::table::Tables;
+use crate::table::{Check, Tables};
 
 #[derive(Clone)]
 #[pyclass(frozen, weakref, name = "Segment", module = "robust_ann._core")]
@@ -57,6 +57,7 @@ struct Layout {
     p: f64,
     cell: f64,
     prefix_words: usize,
+    is_chained: bool,
 }
 
 impl Layout {
@@ -153,6 +154,11 @@ impl PySegment {
     #[getter]
     fn table_counts(&self) -> Vec<usize> {
         self.0.tables.iter().map(Tables::count).collect()
+    }
+
+    #[getter]
+    fn has_chains(&self) -> bool {
+        self.0.tables.iter().any(|tables| tables.chains().is_some())
     }
 
     #[getter]
@@ -365,12 +371,14 @@ impl PySegment {
         key: Key,
         call: &PyCallContext,
     ) -> PyResult<Self> {
-        let Layout { tables, width, slot_bits, flips, radius, prefix_words, .. } = layout;
+        let Layout { tables, width, slot_bits, flips, radius, .. } = layout;
+        let check =
+            if layout.is_chained { Check::Chain } else { Check::Prefix(layout.prefix_words) };
         let (kind, mut segment) = (layout.kind(centre.as_slice()?)?, self.0.clone());
         segment.tables.push(call.run(centre.py(), |context| {
             let shape = Shape { tables, width, slot_bits, flips };
             let family = Family::draw(&kind, shape, &self.0.rows, &mut rng_stream(&key, 0))?;
-            Tables::build(&self.0.rows, family, radius, prefix_words, context)
+            Tables::build(&self.0.rows, family, radius, check, context)
         })?);
         Ok(Self(segment))
     }

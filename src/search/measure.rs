@@ -9,15 +9,12 @@ use crate::kernel::{level, near_codes, prefetch};
 use crate::screen::{Nearest, Screen, Target, ivf};
 use crate::space::{Dense, Metric, Rows};
 use crate::store::Segment;
-use crate::table::Tables;
+use crate::table::{Buckets, Tables};
 
 /// Bytes of rows that a plain scan keeps in the first-level cache.
 const RUN_BYTES: usize = 16 << 10;
 /// Bytes of rows measured between two checks for an interrupt.
 const CHECK_BYTES: usize = 1 << 19;
-
-/// Buckets longer than this are cut at a self-join's first row; shorter ones are cheaper read whole.
-const LONG_BUCKET: usize = 32;
 
 /// Where a search may begin, since the collector wants no row before either of these.
 #[derive(Clone, Copy, Default)]
@@ -275,28 +272,27 @@ impl<'a> Measurer<'a, '_> {
         crowded: &mut Vec<(usize, f64)>,
     ) -> Result<()> {
         let (queries, at_once) = (self.queries, tables.family.rows_at_once(self.queries));
-        let (mut buckets, mut rows, mut seen) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut buckets, mut rows, mut seen) =
+            (Buckets::new(tables, self.start.row), Vec::new(), Vec::new());
+        let row_cost = route::row_cost(self.metric, self.segment);
         for first in (0..queries.len()).step_by(at_once) {
             let some = queries.slice(first..queries.len().min(first + at_once));
             let slots = tables.slots(&some, 0..tables.count());
             for (i, slots) in slots.chunks(tables.count()).enumerate() {
                 self.context.check()?;
                 let (query, radius) = (first + i, self.radius(first + i));
-                buckets.clear();
-                let cost = tables.probe(0, slots, &mut buckets) as f64 * self.segment.costs.entry;
+                let entries = buckets.probe(slots, radius) as f64;
+                let cost = entries * self.segment.costs.entry;
                 if cost > limit {
                     crowded.push((query, cost));
                     continue;
                 }
-                for bucket in buckets
-                    .iter_mut()
-                    .filter(|bucket| self.start.row > 0 && bucket.len() > LONG_BUCKET)
-                {
-                    bucket.start += tables
-                        .bucket(bucket)
-                        .partition_point(|&row| (row as usize) < self.start.row);
+                // An entry's cost assumes that few pass their check, which hostile rows all do.
+                let most = (limit / (row_cost)) as usize;
+                if !buckets.candidates(queries.row(query), most, &mut rows) {
+                    crowded.push((query, limit + entries * row_cost));
+                    continue;
                 }
-                tables.candidates(&buckets, queries.row(query), radius, &mut rows);
                 drop_repeats(&mut rows, self.segment.len(), &mut seen);
                 self.offer_all(query, &rows)?;
             }

@@ -72,6 +72,12 @@ impl Sections {
             self.add(if on_bits { "bit-minhash-tables" } else { "tables" }, |out| {
                 tables.write(out)
             })?;
+            if let Some(chains) = tables.chains() {
+                self.add("table-chains", |out| {
+                    out.array(chains);
+                    Ok(())
+                })?;
+            }
         }
         for forest in &segment.forests {
             self.add("forest", |out| forest.write(out))?;
@@ -133,6 +139,10 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
         "lists" => segment.lists = Some(Lists::read(from, rows)?),
         "tables" => segment.tables.push(Tables::read(from, rows, false)?),
         "bit-minhash-tables" => segment.tables.push(Tables::read(from, rows, true)?),
+        "table-chains" => match segment.tables.last_mut() {
+            Some(tables) => tables.read_chains(from)?,
+            None => intact(false, "chains")?,
+        },
         "forest" => segment.forests.push(Forest::read(from, rows)?),
         "forced-tables" => segment.method = Method::Tables,
         _ => return Err(unknown(name)),

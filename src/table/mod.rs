@@ -1,6 +1,8 @@
 //! Hash tables as flat arrays: for each table, its rows sorted by slot and where each slot starts.
 
+mod buckets;
 mod build;
+mod chains;
 #[cfg(test)]
 mod tests;
 
@@ -8,11 +10,23 @@ use std::ops::Range;
 
 use crate::base::{Array, BlobReader, BlobWriter, Result, intact};
 use crate::family::Family;
-use crate::kernel::{level, near_codes, prefetch};
-use crate::space::{Row, Rows};
+use crate::kernel::{CHAINS_IN_LINE, prefetch};
+use crate::space::Rows;
+pub use buckets::Buckets;
+use chains::Ring;
+pub use chains::chain_keys;
 
 /// A bucket, as a range of the entries of all tables. Its rows ascend.
 pub type Bucket = Range<usize>;
+
+/// What is stored beside each entry of a code, so that a bucket is checked without a jump a row.
+#[derive(Clone, Copy)]
+pub enum Check {
+    /// So many of its leading words, which may be none.
+    Prefix(usize),
+    /// Its keys in the next tables. Only multi-index hashing that cannot miss has chains.
+    Chain,
+}
 
 #[derive(Clone)]
 pub struct Tables {
@@ -24,25 +38,27 @@ pub struct Tables {
     starts: Array<u32>,
     /// `[table][rows]`
     entries: Array<u32>,
-    /// The leading words of each entry's code, so that a bucket is checked without a jump a row.
+    /// `[table][rows][prefix_words]`
     prefix_words: usize,
     prefixes: Array<u64>,
+    /// `[table][rows]`, padded to whole lines.
+    chains: Option<(Ring, Array<u32>)>,
 }
 
 impl Tables {
     /// What tables of this shape take, or a few bytes more, if one hash function takes `function`
-    /// bytes. In floats, since the planner also prices shapes that no machine could hold.
+    /// bytes and an entry's `check` that many. In floats, since the planner also prices shapes that no machine could hold.
     pub fn bytes_for(
         tables: f64,
         width: f64,
         slots: f64,
         function: f64,
         rows: f64,
-        prefix_words: f64,
+        check: f64,
     ) -> f64 {
         let functions = width * (function + 8.0) + 8.0;
-        let buckets = 4.0 * (slots + 1.0) + rows * (4.0 + 8.0 * prefix_words);
-        tables * (functions + buckets) + function + 16.0
+        let buckets = 4.0 * (slots + 1.0) + rows * (4.0 + check);
+        tables * (functions + buckets) + function + 16.0 + check * CHAINS_IN_LINE as f64
     }
 
     pub fn count(&self) -> usize {
@@ -65,6 +81,17 @@ impl Tables {
     /// Appends the non-empty buckets that one query probes, table by table from `first_table`,
     /// given its slots there. No bucket comes twice. Returns how many entries they hold.
     pub fn probe(&self, first_table: usize, slots: &[u32], buckets: &mut Vec<Bucket>) -> usize {
+        self.for_each_bucket(first_table, slots, |_, _, bucket| buckets.push(bucket))
+    }
+
+    /// The same, but `each` is given a bucket's table and how many bits were flipped too.
+    #[inline]
+    fn for_each_bucket(
+        &self,
+        first_table: usize,
+        slots: &[u32],
+        mut each: impl FnMut(usize, u32, Bucket),
+    ) -> usize {
         let (stride, starts) = ((1 << self.family.shape.slot_bits) + 1, &*self.starts);
         let masks = self.family.flip_masks();
         let bounds = |i: usize, mask: u32| {
@@ -79,13 +106,13 @@ impl Tables {
                 fetch(i + ahead);
             }
             let base = (first_table + i) * self.rows;
-            for &mask in masks {
+            for (&mask, &flips) in masks.iter().zip(self.family.flip_counts()) {
                 let bounds = bounds(i, mask);
                 // Clamped here so that loading a file need not read every bound.
                 let (start, end) = (bounds[0] as usize, (bounds[1] as usize).min(self.rows));
                 if start < end {
                     entries += end - start;
-                    buckets.push(base + start..base + end);
+                    each(first_table + i, flips.into(), base + start..base + end);
                 }
             }
         }
@@ -98,26 +125,20 @@ impl Tables {
         &self.entries[bucket.clone()]
     }
 
-    /// Replaces `rows` with those in `buckets`, repeats included, less any that its stored prefix
-    /// already shows to be beyond `radius`.
-    pub fn candidates(&self, buckets: &[Bucket], query: Row, radius: f64, rows: &mut Vec<usize>) {
-        rows.clear();
-        let entries = &*self.entries;
-        if self.prefix_words > 0 {
-            let prefix = &query.words()[..self.prefix_words];
-            near_codes(level(), &self.prefixes, buckets, prefix, radius as u32, rows);
-            return rows.iter_mut().for_each(|entry| *entry = entries[*entry] as usize);
-        }
-        for (i, bucket) in buckets.iter().enumerate() {
-            if let Some(ahead) = buckets.get(i + 8) {
-                prefetch(&entries[ahead.clone()], 2);
-            }
-            rows.extend(entries[bucket.clone()].iter().map(|&row| row as usize));
-        }
+    pub fn bytes(&self) -> usize {
+        let checks = self.prefixes.bytes() + self.chains().map_or(0, Array::bytes);
+        self.family.bytes() + self.starts.bytes() + self.entries.bytes() + checks
     }
 
-    pub fn bytes(&self) -> usize {
-        self.family.bytes() + self.starts.bytes() + self.entries.bytes() + self.prefixes.bytes()
+    /// The section `table-chains`, if it has one.
+    pub fn chains(&self) -> Option<&Array<u32>> {
+        self.chains.as_ref().map(|(_, chains)| chains)
+    }
+
+    pub fn read_chains(&mut self, from: &mut BlobReader) -> Result<()> {
+        let chains = from.shaped(&[self.entries.len().next_multiple_of(CHAINS_IN_LINE)])?;
+        self.chains = Ring::of(&self.family, self.radius).map(|ring| (ring, chains));
+        intact(self.chains.is_some(), "chains")
     }
 
     pub fn write(&self, out: &mut BlobWriter) -> Result<()> {
@@ -143,6 +164,7 @@ impl Tables {
             radius,
             rows,
             prefix_words,
+            chains: None,
         })
     }
 }

@@ -16,6 +16,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures" / "format2"
 #: Each file's metric, radius, rows, and sections that it must have.
 FILES = {
     "bit-screen": ("hamming", 9, 260, b"bit-screen labels tables forced-tables"),
+    "table-chains": ("hamming", 15, 300, b"tables table-chains forced-tables"),
     "tile-screen": ("cosine", 0.01, 260, b"tile-screen"),
     "cells": ("euclidean", 20, 600, b"cells"),
     "ivf-region": ("euclidean", 20, 600, b"ivf-region"),

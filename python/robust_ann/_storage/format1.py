@@ -138,6 +138,8 @@ def _read_built(saved: Json, segment: _core.Segment) -> Built:
     layout = read_layout(saved["layout"]) if saved["layout"] else None
     if segment.table_counts != ([whole("tables", layout.tables)] if layout else []):
         raise ValueError(f"the tables are not those described: {layout}")
+    if layout:
+        layout = replace(layout, is_chained=segment.has_chains)
     miss = real("miss", saved["miss"], 0, 1)
     return Built(layout=layout, miss=miss, screened=bool(saved["screened"]))
 

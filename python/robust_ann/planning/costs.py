@@ -49,3 +49,5 @@ PROBE = 3
 PROBE_MISSES, BUCKET_MISSES = 0.6, 1.6
 #: An entry of a bucket, beside fetching its row; and one whose stored prefix is tested first.
 ENTRY, PREFIXED_ENTRY = 3, 0.3
+#: Making a query's chain for a table, and reading and testing an entry's.
+CHAIN, CHAINED_ENTRY = 40, 0.45

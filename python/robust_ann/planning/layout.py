@@ -8,6 +8,7 @@ from .. import _core
 __all__: list[str] = []
 
 MAX_SLOT_BITS = _core.MAX_SLOT_BITS
+CHAIN_BYTES = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,9 @@ class Layout:
     cell: float = 0.0
     #: For codes: 64-bit words of each code that are copied into its buckets.
     prefix_words: int = 0
+    #: For "blocks" that cannot miss: whether the buckets hold chains instead, as in
+    #: `src/table/chains.rs`.
+    is_chained: bool = False
 
     @property
     def probes(self) -> int:
@@ -44,7 +48,7 @@ class Layout:
             tables=self.tables,
             width=self.width,
             slot_bits=self.slot_bits,
-            prefix_words=self.prefix_words,
+            check_bytes=CHAIN_BYTES if self.is_chained else 8 * self.prefix_words,
             rows=rows,
             projected_dim=dim if self.family in ("signs", "cells") else 0,
         )

@@ -8,10 +8,11 @@ from functools import partial
 import numpy as np
 import scipy
 
+from .. import _core
 from .._types import Floats
 from . import collisions, costs
 from .collisions import Family
-from .layout import MAX_SLOT_BITS, Layout
+from .layout import CHAIN_BYTES, MAX_SLOT_BITS, Layout
 from .profile import Profile
 
 __all__: list[str] = []
@@ -60,7 +61,12 @@ def cheapest_lookup(
     prefixes = _prefix_choices(profile, radius)
     # Most rounds are out on their probes or their entries alone, and pricing takes time.
     hopeful = [one for one in rounds if _least_cost(profile, one) < worth]
-    priced = [_priced(profile, one, *prefix) for one in hopeful for prefix in prefixes]
+    priced = [
+        (_priced(profile, one, replace(one.layout, prefix_words=words), entry_costs), one)
+        for one in hopeful
+        for words, entry_costs in prefixes
+    ]
+    priced += [(_chained(profile, one), one) for one in hopeful if _is_ring(one.layout)]
     for single, one in sorted(priced, key=lambda pair: pair[0].cost):
         if single.cost >= min(worth, best_score):
             break
@@ -92,9 +98,8 @@ def single_bucket(profile: Profile, radius: float) -> Lookup:
     assert name is not None
     layout = Layout(family=name, radius=radius, tables=1, width=0, slot_bits=0)
     everything = np.ones_like(profile.shares)
-    return _priced(profile, _Round(layout, everything, float), 0, everything * profile.fetch_cost)[
-        0
-    ]
+    one = _Round(layout, everything, float)
+    return _priced(profile, one, layout, everything * profile.fetch_cost)
 
 
 def _rounds(profile: Profile, radius: float) -> list[_Round]:
@@ -152,16 +157,32 @@ def _prefix_choices(profile: Profile, radius: float) -> list[tuple[int, Floats]]
     return choices
 
 
+def _is_ring(layout: Layout) -> bool:
+    """Whether the tables can have chains."""
+    covers = layout.blocks * (layout.flips + 1) > layout.radius
+    return covers and layout.blocks > 1 and layout.width == layout.slot_bits
+
+
+def _chained(profile: Profile, one: _Round) -> Lookup:
+    layout = replace(one.layout, is_chained=True)
+    keys = _core.chain_keys(layout.tables, layout.width)
+    bits = min(keys * layout.width, 8 * CHAIN_BYTES)
+    # Most probes flip as many bits as they may.
+    limit = (1 + keys) * math.floor(layout.radius) // layout.tables - layout.flips
+    passes = scipy.special.bdtr(np.clip(limit, 0, bits), bits, profile.distances / profile.dim)
+    fetching = passes * (profile.miss_cost(64) + profile.fetch_cost)
+    lookup = _priced(profile, one, layout, costs.CHAINED_ENTRY + fetching)
+    return replace(lookup, cost=lookup.cost + layout.tables * costs.CHAIN)
+
+
 def _least_cost(profile: Profile, one: _Round) -> float:
     entries = profile.rows * one.layout.tables * float(profile.shares @ one.hit)
+    entries *= costs.CHAINED_ENTRY
     return entries + costs.PROBE * one.layout.probes + one.layout.tables * one.layout.width
 
 
-def _priced(
-    profile: Profile, one: _Round, prefix_words: int, entry_costs: Floats
-) -> tuple[Lookup, _Round]:
-    """The costs of a single round."""
-    layout = replace(one.layout, prefix_words=prefix_words) if prefix_words else one.layout
+def _priced(profile: Profile, one: _Round, layout: Layout, entry_costs: Floats) -> Lookup:
+    """The costs of a single round, in a `layout` that says what its buckets hold."""
     direct = layout.width == layout.slot_bits and layout.family not in ("cells", "minhash")
     strays = 0 if direct else 2.0**-layout.slot_bits
     found = profile.rows * layout.tables * profile.shares * (one.hit + strays)
@@ -174,7 +195,7 @@ def _priced(
     # A probe jumps to the bucket's bounds, and again to the bucket unless it is empty.
     jumps = layout.probes * costs.PROBE_MISSES + costs.BUCKET_MISSES * min(layout.probes, entries)
     jumping = jumps * profile.miss_cost(16 * size / layout.tables / profile.rows)
-    lookup = Lookup(
+    return Lookup(
         layout=layout,
         miss=0.0,
         bytes=size,
@@ -182,4 +203,3 @@ def _priced(
         entry=checking / entries if entries else float(entry_costs[-1]),
         stream=symbols * 8 * profile.dim * costs.STREAMED_BYTE if projected else 0,
     )
-    return lookup, one
