@@ -192,6 +192,20 @@ def test_a_filter(share):
     assert (found[0][1] <= 2 * alone.nearest(queries, 10)[1]).all()
 
 
+def test_a_lone_code():
+    codes = np.random.default_rng(0).integers(256, size=(5000, 32), dtype=np.uint8)
+    index, queries = ra.Index(codes, "hamming", 31), list(codes)
+    core, now, context = ra._core.search_code, index._now, index._context
+    metric, segments = now.space.core, now.segments
+    side_by_side(
+        "5,000 hashes, one query per call",
+        "the core's call alone",
+        lambda: sum(index.search(query) is not None for query in queries),
+        lambda: sum(core(metric, segments, query, 31, context) is not None for query in queries),
+        rounds=9,
+    )
+
+
 def test_exclude():
     rows = topic(0, 300_000)
     plain, own = partial(index_of(rows).nearest, rows[:ASKED]), np.arange(ASKED)[:, None]

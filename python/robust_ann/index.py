@@ -135,6 +135,10 @@ class Index(BaseIndex, kind="Index"):
         each query.
         """
         now = self._now
+        if radius is None and allow is None and exclude is None:
+            metric, own = now.space.core, self._settings.radius
+            if found := _core.search_code(metric, now.segments, queries, own, self._context):
+                return Hits(*found)
         request = self._request(now, queries, radius, exclude)
         if allow is None and not self._settings.progress:
             # Handling several parts would slow a lone query.

@@ -12,7 +12,7 @@ from .planning.layout import readable_bytes
 __all__ = ["Certificate", "Hits", "Plan"]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Hits:
     """The rows found for a batch of queries, as flat arrays like faiss's `lims`, `I` and `D`.
 
@@ -22,6 +22,11 @@ class Hits:
     offsets: Ints
     ids: Ints
     distances: Floats
+
+    def __init__(self, offsets: Ints, ids: Ints, distances: Floats) -> None:
+        # A frozen class's own `__init__` would be a sixth of a lone query's time.
+        fields = self.__dict__
+        fields["offsets"], fields["ids"], fields["distances"] = offsets, ids, distances
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

@@ -1,7 +1,10 @@
 use numpy::ndarray::Array2;
-use numpy::{PyArray1, PyArray2, PyReadonlyArray1};
+use numpy::{
+    PyArray1, PyArray2, PyArrayDyn, PyArrayMethods, PyReadonlyArray1, PyUntypedArrayMethods,
+};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
+use pyo3::types::PyTuple;
 
 use super::context::PyCallContext;
 use super::rows::{Distances, Ids, PyMetric, PyRows};
@@ -9,6 +12,7 @@ use super::segment::{PySegment, borrowed};
 use crate::base::{CallContext, Key, Result, try_vec};
 use crate::screen::{KD_TREE_DIM, KdTree, Nearest};
 use crate::search::{self, Answer, Goal, Hit, Promise, Request};
+use crate::space::Rows;
 
 /// Hits as two flat arrays.
 pub struct Columns(Vec<i64>, Vec<f64>);
@@ -97,17 +101,50 @@ impl PyRequest<'_> {
     }
 }
 
+type Balls<'py> = (Ids<'py>, Ids<'py>, Distances<'py>);
+
+fn balls(request: Request, context: &CallContext) -> Result<(Vec<i64>, Columns)> {
+    flatten(search::answer(request, Goal::All, context)?, context)
+}
+
+fn ball_arrays(py: Python<'_>, (offsets, hits): (Vec<i64>, Columns)) -> Balls<'_> {
+    let (ids, distances) = hits.into_arrays(py);
+    (PyArray1::from_vec(py, offsets), ids, distances)
+}
+
 #[pyfunction(name = "search")]
 fn search_balls<'py>(
     py: Python<'py>,
     request: PyRequest,
     call: &PyCallContext,
-) -> PyResult<(Ids<'py>, Ids<'py>, Distances<'py>)> {
-    let (offsets, hits) = request.run(call, |request, context| {
-        flatten(search::answer(request, Goal::All, context)?, context)
-    })?;
-    let (ids, distances) = hits.into_arrays(py);
-    Ok((PyArray1::from_vec(py, offsets), ids, distances))
+) -> PyResult<Balls<'py>> {
+    Ok(ball_arrays(py, request.run(call, balls)?))
+}
+
+/// `search`, if `query` is a plain array of one code's bytes and there is a radius. Making a request
+/// in Python would take longer than such a search.
+#[pyfunction]
+fn search_code<'py>(
+    metric: &PyMetric,
+    segments: &Bound<'py, PyTuple>,
+    query: &Bound<'py, PyAny>,
+    radius: Option<f64>,
+    call: &PyCallContext,
+) -> PyResult<Option<Balls<'py>>> {
+    let segments: Vec<Bound<PySegment>> =
+        segments.iter().map(Bound::cast_into).collect::<std::result::Result<_, _>>()?;
+    let segments = &borrowed(&segments);
+    let (Some(Rows::Bits(bits, _)), Some(radius), Ok(array)) =
+        (segments.first().map(|first| &first.rows), radius, query.cast_exact::<PyArrayDyn<u8>>())
+    else {
+        return Ok(None);
+    };
+    let is_one_code = matches!(array.shape(), [bytes] | [1, bytes] if 8 * bytes == *bits);
+    let Some(packed) = is_one_code.then(|| array.to_vec().ok()).flatten() else { return Ok(None) };
+    let (metric, queries) = (metric.0, &Rows::from_packed(*bits, &packed)?);
+    let request = Request { metric, segments, queries, radii: &[radius], excluded: &[] };
+    let found = call.run(query.py(), |context| balls(request, context))?;
+    Ok(Some(ball_arrays(query.py(), found)))
 }
 
 #[pyfunction]
@@ -195,6 +232,7 @@ fn sample<'py>(
 
 pub fn register(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(search_balls, module)?)?;
+    module.add_function(wrap_pyfunction!(search_code, module)?)?;
     module.add_function(wrap_pyfunction!(count, module)?)?;
     module.add_function(wrap_pyfunction!(nearest, module)?)?;
     module.add_function(wrap_pyfunction!(likely, module)?)?;

@@ -401,7 +401,16 @@ impl PySegment {
         (scan, stream, lookup, entry)
     }
 
-    fn with_forced_tables(&self) -> Self {
-        self.changed(|segment| segment.method = Method::Tables)
+    fn with_forced_tables(
+        &self,
+        py: Python,
+        memory: usize,
+        call: &PyCallContext,
+    ) -> PyResult<Self> {
+        let mut forced = self.changed(|segment| segment.method = Method::Tables);
+        if let Some(Screen::Ivf(file)) = &mut forced.0.screen {
+            call.run(py, |context| file.add_heads(self.0.len(), memory, context))?;
+        }
+        Ok(forced)
     }
 }

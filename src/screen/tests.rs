@@ -82,6 +82,11 @@ impl Truth {
         offers
     }
 
+    /// A query's distances and rows, ascending.
+    pub fn sorted(&self, query: usize) -> &[(f64, usize)] {
+        &self.sorted[query]
+    }
+
     /// Each radius is exactly a row's distance. Returns the share of the rows that the least offers.
     pub fn check(&self, screen: &Screen, name: &str) -> f64 {
         let offered = [0, 3, 40].map(|rank| {
@@ -173,6 +178,13 @@ pub(super) fn hostile_vectors(count: usize, test: impl Fn(&str, &Truth, &Axes)) 
     case("line", Metric::Euclidean, [0.0, 1.0], &line);
     case("an axis in each stage", Metric::Euclidean, [0.0, 1.0], &late);
     case("far queries", Metric::Euclidean, [0.0, 1.0], &far);
+    // The rows are narrow in the later stages and the queries are not, so those must be scaled down.
+    let askew = |row: usize, axis: usize, x: f64| match (row, axis % 16) {
+        (..20, 0) => x * if row < 10 { 1.3f64 } else { 3.2 }.powi(row as i32 + 1),
+        (_, 0) => x / (1 + axis / 4) as f64,
+        _ => 0.0,
+    };
+    case("far queries, askew", Metric::Euclidean, [0.0, 1.0], &askew);
 }
 
 #[test]

@@ -294,6 +294,9 @@ impl<'a> Measurer<'a, '_> {
                     continue;
                 }
                 drop_repeats(&mut rows, self.segment.len(), &mut seen);
+                if let Some(file) = self.segment.inverted_file() {
+                    file.sift(self.metric, queries.row(query), radius, &mut rows);
+                }
                 self.offer_all(query, &rows)?;
             }
         }

@@ -5,6 +5,8 @@
 
 use std::fmt::Write;
 
+use bytemuck::Pod;
+
 use super::format1::skip_tiles;
 use super::{Costs, Method, Segment};
 use crate::base::{Array, BlobReader, BlobWriter, Error, Result, intact};
@@ -31,6 +33,13 @@ impl Sections {
         Ok(())
     }
 
+    fn add_array<T: Pod>(&mut self, name: &str, array: &Array<T>) -> Result<()> {
+        self.add(name, |out| {
+            out.array(array);
+            Ok(())
+        })
+    }
+
     fn add_segment(&mut self, segment: &Segment) -> Result<()> {
         self.add("segment", |out| {
             segment.rows.write(out)?;
@@ -45,10 +54,7 @@ impl Sections {
                 out.ragged(labels);
                 Ok(())
             })?;
-            self.add("label-order", |out| {
-                out.array(&segment.by_label);
-                Ok(())
-            })?;
+            self.add_array("label-order", &segment.by_label)?;
         }
         match &segment.screen {
             Some(Screen::Bits(screen)) => self.add("bit-screen", |out| screen.write(out))?,
@@ -56,6 +62,12 @@ impl Sections {
                 for (at, region) in file.regions.iter().enumerate() {
                     let name = if region.is_cluster() { "ivf-cluster" } else { "ivf-region" };
                     self.add(name, |out| region.write(file.regions[..at].last(), out))?;
+                    if !region.shortfalls.is_empty() {
+                        self.add_array("ivf-shortfalls", &region.shortfalls)?;
+                    }
+                }
+                if !file.heads.is_empty() {
+                    self.add_array("ivf-heads", &file.heads)?;
                 }
             }
             Some(Screen::Tree(tree)) => self.add("k-d-tree", |out| tree.write(out))?,
@@ -73,10 +85,7 @@ impl Sections {
                 tables.write(out)
             })?;
             if let Some(chains) = tables.chains() {
-                self.add("table-chains", |out| {
-                    out.array(chains);
-                    Ok(())
-                })?;
+                self.add_array("table-chains", chains)?;
             }
         }
         for forest in &segment.forests {
@@ -130,6 +139,13 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
             let previous = segment.inverted_file().and_then(|file| file.regions.last());
             add_region(Region::read(from, rows, previous, name == "ivf-cluster")?, segment)
         }
+        "ivf-shortfalls" | "ivf-heads" => {
+            let Some(Screen::Ivf(file)) = &mut segment.screen else { return intact(false, name) };
+            match file.regions.last_mut().filter(|_| name == "ivf-shortfalls") {
+                Some(region) => region.read_shortfalls(from)?,
+                None => file.read_heads(from, rows.len())?,
+            }
+        }
         "k-d-tree" => segment.screen = Some(Screen::Tree(KdTree::read(from, rows)?)),
         // Only earlier releases wrote these three.
         "cells" => add_region(Region::read_cells(from, rows)?, segment),
@@ -153,7 +169,10 @@ fn read_part(name: &str, from: &mut BlobReader, segment: &mut Segment) -> Result
 fn add_region(region: Region, segment: &mut Segment) {
     match &mut segment.screen {
         Some(Screen::Ivf(file)) => file.regions.push(region),
-        screen => *screen = Some(Screen::Ivf(InvertedFile { regions: vec![region] })),
+        screen => {
+            *screen =
+                Some(Screen::Ivf(InvertedFile { regions: vec![region], ..Default::default() }))
+        }
     }
 }
 

@@ -355,3 +355,21 @@ def test_hex_as_people_write_it():
 def test_extreme_settings_give_a_small_index(method, options):
     index = ra.Index(CODES[:100], **{"metric": "hamming", "radius": 8, **options}, method=method)
     assert index.plan.bytes < 1e6 and 0 in found(index, CODES[0])
+
+
+@pytest.mark.parametrize("metric", ["hamming", "tanimoto"])
+def test_a_lone_code_reads_as_it_does_in_a_batch(metric):
+    """A plain array of one code's bytes takes a short cut, and nothing else may."""
+    codes = np.random.default_rng(0).integers(256, size=(300, 8), dtype=np.uint8)
+    index = ra.Index(codes[:200], metric, 26 if metric == "hamming" else 0.6)
+    index.add(codes[200:]), index.remove([5])
+    ids, distances = index.search(codes[4:6])[0]
+    assert len(ids) > 10
+    strided, reversed_twice = codes[4].repeat(2)[::2], codes[4][::-1].copy()[::-1]
+    bits = np.unpackbits(codes[4]).astype(bool)
+    for code in (codes[4], codes[4:5], strided, reversed_twice, bits, codes[4].tobytes().hex()):
+        np.testing.assert_array_equal(list(index.search(code)), [(ids, distances)])
+    with pytest.raises(ValueError, match="56 bits"):
+        index.search(codes[4, :7])
+    with pytest.raises(ValueError, match="a radius is needed"):
+        ra.Index(codes, metric).search(codes[4])

@@ -68,7 +68,7 @@ def measured_misses(space, row, query, layout, trials=3000):
     for trial in range(trials):
         key = hashlib.sha256(str(trial).encode()).digest()
         tabled = segment.with_tables(layout, np.zeros(space.dim or 0), key, CONTEXT)
-        forced = tabled.with_forced_tables()
+        forced = tabled.with_forced_tables(0, CONTEXT)
         misses += _core.count((space.core, [forced], queries, radii, None), CONTEXT)[0] == 0
     return int(misses), trials
 

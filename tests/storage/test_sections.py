@@ -22,6 +22,8 @@ FILES = {
     "ivf-region": ("euclidean", 20, 600, b"ivf-region"),
     "ivf-region-lifted": ("inner_product", -2, 600, b"ivf-region"),
     "ivf-cluster": ("euclidean", 0.02, 600, b"ivf-region ivf-cluster"),
+    "ivf-shortfalls": ("euclidean", 20, 600, b"ivf-region ivf-shortfalls"),
+    "ivf-heads": ("cosine", 0.1, 300, b"ivf-region ivf-heads tables forced-tables"),
     "k-d-tree": ("euclidean", 0.5, 260, b"k-d-tree"),
     "fast-scan": ("cosine", 0.05, 300, b"fast-scan"),
     "prefix-lists": ("jaccard", 0.3, 60, b"lists"),
@@ -50,6 +52,15 @@ def test_they_open_whole(name, mmap):
 @pytest.mark.parametrize(("name", "now"), [("tile-screen", b"k-d-tree"), ("shells", b"ivf-region")])
 def test_tiles_are_replaced(name, now):
     assert now in arrays_of(ra.load(FIXTURES / f"{name}.rann").__getstate__())[1].split()
+
+
+@pytest.mark.parametrize("name", ["ivf-region", "ivf-shortfalls"])
+def test_far_queries_with_and_without_shortfalls(name):
+    index = ra.load(FIXTURES / f"{name}.rann")
+    rows = index.get(index.ids())
+    queries = rows[:40] + np.geomspace(1, 1e6, 40)[:, None] * (rows[:40] - rows[-40:].astype(float))
+    exact = np.sort(Case("euclidean", 0).distances(queries, rows))
+    np.testing.assert_allclose(index.nearest(queries, 4)[1], exact[:, :4], rtol=1e-13)
 
 
 def test_a_saved_fast_path_finds_the_neighbours():

@@ -144,9 +144,9 @@ def build(
         return segment.with_costs(scan.cost, scan.stream, 0, 0), Built(screened=screened)
     with calling("building tables") as context:
         segment = segment.with_tables(lookup.layout, centre, key, context)
+        if forced:
+            segment = segment.with_forced_tables(max(memory - segment.built_bytes, 0), context)
     segment = segment.with_costs(scan.cost, scan.stream, lookup.cost, lookup.entry)
-    if forced:
-        segment = segment.with_forced_tables()
     return segment, Built(lookup.layout, lookup.miss, screened)
 
 

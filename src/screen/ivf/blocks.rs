@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use bytemuck::Zeroable;
+use bytemuck::{Zeroable, cast};
 
 use super::quantizer::Quantizer;
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, CallContext, Result, Sink};
@@ -70,6 +70,16 @@ impl Blocks {
     pub fn stage(&self, stage: usize) -> Stage<'_> {
         let (lines, groups, weight) = &self.stages[stage];
         Stage { lines, groups: *groups, weight: *weight }
+    }
+
+    /// The bytes of the row at a position.
+    pub fn row(&self, position: usize) -> impl Iterator<Item = i8> {
+        let (block, lane) = (position / BLOCK_ROWS, position % BLOCK_ROWS);
+        let lines = self
+            .stages
+            .iter()
+            .flat_map(move |(lines, groups, _)| &lines[block * (groups + 1)..][..*groups]);
+        lines.flat_map(move |line| cast::<_, [i8; 4]>(line.0[lane]))
     }
 
     /// Sets `scores` to `[query][block]`, for the blocks from `first` on.

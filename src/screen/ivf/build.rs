@@ -42,6 +42,8 @@ struct Summary {
     errors: Errors,
     extent: Extent,
     outside: Vec<u32>,
+    /// One for each member.
+    shortfalls: Vec<u8>,
 }
 
 impl Summary {
@@ -62,6 +64,7 @@ fn encode(
     let (len, width) = (members.len(), quantizer.shape.axes());
     let piece = ((1 << 28) / (quantizer.embedding.dim() * width)).clamp(8, 2048);
     let (mut all, mut summary) = (Sink::new(len * width, folder)?, Summary::default());
+    summary.shortfalls = try_vec(len)?;
     let firsts: Vec<_> = (0..len).step_by(piece).collect();
     for firsts in firsts.chunks((PART_BYTES / (piece * width)).max(4 * context.threads())) {
         let pieces = context.map(firsts.to_vec(), |first| {
@@ -75,6 +78,7 @@ fn encode(
                         summary.outside.push(members.number(first + bytes.len() / width));
                     }
                     bytes.extend_from_slice(own);
+                    summary.shortfalls.push(quantizer.shortfall(row.place));
                     let extent = Extent { length: row.place.length, residual: row.residual[1] };
                     summary.include(&row.errors, extent);
                 },
@@ -86,6 +90,7 @@ fn encode(
             all.push(&bytes)?;
             summary.include(&own.errors, own.extent);
             summary.outside.extend(own.outside);
+            summary.shortfalls.extend(own.shortfalls);
         }
     }
     Ok((all.finish()?, summary))
@@ -237,8 +242,13 @@ impl<'a> Draft<'a> {
         let rows = Points { bytes: cast_slice(&bytes), width: quantizer.shape.axes() };
         let arrangement = arrange(members, homes, centroids.count)?;
         let (blocks, tails) = lay_out(&quantizer, rows, &arrangement, folder, context)?;
-        let Arrangement { starts, order, ranges, .. } = arrangement;
+        let Arrangement { starts, order, ranges, positions } = arrangement;
+        let mut shortfalls = Buffer::zeroed(order.len())?;
+        for (&position, &own) in positions.iter().zip(&summary.shortfalls) {
+            shortfalls.get_mut(position as usize).into_iter().for_each(|slot| *slot = own);
+        }
         Ok(Region {
+            shortfalls: shortfalls.freeze(),
             outside: Array::copy_of(&summary.outside)?,
             shares: [1.0; _],
             extent: summary.extent,

@@ -15,7 +15,7 @@
 //!
 //! All but the first bound a distance between bytes from below. `quantizer` ties that to a Euclidean
 //! distance, and `embedding` ties that to the metric. `thresholds` says what a factor c allows. Where
-//! no step would skip much, `search/products.rs` takes over.
+//! no step would skip much, `search/products.rs` takes over. `sieve` lends the stages to hash tables.
 
 mod blocks;
 mod build;
@@ -31,6 +31,7 @@ mod quantizer;
 mod region;
 mod search;
 mod shape;
+mod sieve;
 #[cfg(test)]
 mod tests;
 mod thresholds;
@@ -40,7 +41,7 @@ use std::borrow::Cow;
 use std::path::Path;
 
 use super::Axes;
-use crate::base::{CallContext, Result, require, try_vec};
+use crate::base::{Array, CallContext, Result, require, try_vec};
 use crate::space::{Metric, Rows};
 use build::{Draft, Recipe};
 use embedding::Role;
@@ -56,10 +57,18 @@ const LEAST_BORROWING_ROWS: usize = 128;
 /// How often tight clusters are taken out of the same rows, as when one holds a tighter one.
 const MOST_SPLITS: usize = 3;
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct InvertedFile {
     /// Each row is in exactly one.
     pub regions: Vec<Region>,
+    /// `[row][axis of the head]`, for `sift`. It is empty unless tables are forced.
+    pub heads: Array<u8>,
+}
+
+impl Default for InvertedFile {
+    fn default() -> Self {
+        Self { regions: Vec::new(), heads: Array::empty() }
+    }
 }
 
 /// What the planner has chosen for an inverted file.
@@ -254,7 +263,7 @@ impl InvertedFile {
 
     pub(super) fn bytes(&self) -> usize {
         let shared = |two: &[Region]| two[1].quantizer.bytes_shared_with(&two[0].quantizer);
-        self.regions.iter().map(Region::bytes).sum::<usize>()
+        self.regions.iter().map(Region::bytes).sum::<usize>() + self.heads.bytes()
             - self.regions.windows(2).map(shared).sum::<usize>()
     }
 }

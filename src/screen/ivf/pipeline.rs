@@ -28,7 +28,7 @@ pub(super) struct Candidate {
     pub row: u32,
     /// The row's place in `order`.
     pub position: usize,
-    /// At most the squared distance between their bytes.
+    /// At most the squared distance between their bytes, plus what a far query adds for its shortfall.
     pub square: f64,
 }
 

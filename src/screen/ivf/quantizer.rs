@@ -22,9 +22,17 @@
 //! 1e-12 however near it is to the centre; `Metric::euclidean_reach` has more than that to spare.
 //!
 //! **Far queries.** Pulling in a query of length L, far beyond the ball's radius N, would leave it near
-//! every row, compared with its radius R. But let p be where it lands, and m = L / N. For a row x in
-//! the ball, |mp - x|^2 = m |p - x|^2 + (m - 1)(m N^2 - |x|^2) >= m |p - x|^2 + (L - N)^2. So only rows
-//! within sqrt((R^2 - (L - N)^2) / m) of p count, and those outside the ball.
+//! every row, compared with its radius R. But let it be scaled to a point p of any length P up to N,
+//! and let m = L / P. For every row x,
+//!
+//! ```text
+//! |mp - x|^2 = m |p - x|^2 + (L - P)(L - N^2 / P) + (m - 1)(N^2 - |x|^2).
+//! ```
+//!
+//! In the ball the last term is not negative. So of those rows, only the ones count whose squared
+//! distance from p is within (R^2 - (L - P)(L - N^2 / P)) / m. That still holds if the distance is given
+//! (1 - 1 / m) times the row's *shortfall* N^2 - |x|^2 more. P is kept above N^2 / L, so that the middle
+//! term is positive and grows with L. Within that, P is lowered until step 3 hardly pulls.
 //!
 //! **Residual.** After step 1 a vector is its projection plus a part at right angles to the axes, whose
 //! length is its residual. The projection's length is known to `float_error` times the vector's, and
@@ -56,6 +64,10 @@ pub(super) const LENGTH_ERROR: f64 = 1e-9;
 const LARGEST_BALL: f64 = 1e15;
 /// A query is far from this many times the ball's radius.
 const FAR: f64 = 1.15;
+/// A far query is scaled to at least this share of that radius, since its error does not shrink.
+const LEAST_FAR_LENGTH: f64 = 0.25;
+/// A shortfall is stored as so many parts of N^2, rounded down.
+const SHORTFALL_PARTS: f64 = 255.0;
 /// Rows that the steps and the ball are fitted to.
 const SAMPLE: usize = 4096;
 /// The shares of the rows that the steps and the ball should hold without pulling them in.
@@ -75,7 +87,9 @@ pub(super) struct Encoded {
     pub errors: Errors,
     /// Before the vector was pulled into the ball.
     pub place: Place,
-    /// The least and the most that its residual can be.
+    /// Its length after that, which is P for a far query.
+    pub length: f64,
+    /// The least and the most that its residual can then be.
     pub residual: [f64; 2],
 }
 
@@ -197,10 +211,7 @@ impl Quantizer {
         for &role in roles {
             quantizer.project(sample.iter().copied(), role, |along, place| {
                 lengths.push(place.length.min(LARGEST_BALL));
-                for (stage, span) in self.shape.spans().enumerate() {
-                    let step = if stage < self.shape.stages.len() { stage_step } else { tail_step };
-                    steps[stage].push(step(&along[span]).into());
-                }
+                steps.iter_mut().zip(self.steps(along)).for_each(|(all, own)| all.push(own.into()));
             });
         }
         let steps: Vec<_> =
@@ -253,7 +264,12 @@ impl Quantizer {
         let factors: Vec<_> = self.weights.iter().map(factor).collect();
         let mut bytes = vec![0; self.shape.axes()];
         self.project(vectors, role, |along, place| {
-            let length = place.length.min(self.ball);
+            let mut length = place.length.min(self.ball);
+            if role == Role::Query && self.is_far(place) {
+                let share = self.far_share(along, place, &factors);
+                along.iter_mut().for_each(|x| *x *= share);
+                length *= f64::from(share);
+            }
             let (kept, slack) = (dot(level(), along, along).sqrt(), float_error * length + FLOOR);
             let residual = [-1.0, 1.0].map(|sign: f64| {
                 let (whole, kept) = (length * (1.0 + sign * LENGTH_ERROR), kept - sign * slack);
@@ -267,8 +283,34 @@ impl Quantizer {
                 square += f64::from(added) * f64::from(self.weights[stage]);
                 errors[stage] = (square.sqrt() + float_error * length) * GROW + FLOOR;
             }
-            each(&bytes, Encoded { errors, place, residual });
+            each(&bytes, Encoded { errors, place, length, residual });
         });
+    }
+
+    /// P / N for a far query, whose coordinates at length N are `along`.
+    fn far_share(&self, along: &[f32], query: Place, factors: &[f32]) -> f32 {
+        let excess = self.steps(along).zip(factors).map(|(step, factor)| step * factor);
+        let least = LEAST_FAR_LENGTH.max(FAR * self.ball / query.length) as f32;
+        excess.fold(1.0, f32::max).recip().max(least).min(1.0)
+    }
+
+    /// For each stage and then the tail: the finest step at which step 3 would not pull a vector.
+    fn steps(&self, along: &[f32]) -> impl Iterator<Item = f32> {
+        self.shape.spans().enumerate().map(|(stage, span)| {
+            let step = if stage < self.shape.stages.len() { stage_step } else { tail_step };
+            step(&along[span])
+        })
+    }
+
+    pub fn shortfall(&self, row: Place) -> u8 {
+        // The cast rounds down, and gives 0 outside the ball.
+        (SHORTFALL_PARTS * (1.0 - (row.length * GROW / self.ball).powi(2))) as u8
+    }
+
+    /// What each unit of a row's `shortfall` may add to its squared distance from a query.
+    pub fn shortfall_weight(&self, query: &Encoded) -> f64 {
+        let share = 1.0 - GROW * query.length / query.place.length;
+        if self.is_far(query.place) { share * self.ball * self.ball / SHORTFALL_PARTS } else { 0.0 }
     }
 
     pub fn is_outside(&self, row: Place) -> bool {
@@ -281,17 +323,18 @@ impl Quantizer {
         (FAR * self.ball..1e9 * self.ball).contains(&query.length)
     }
 
-    /// How far a row within `reach` of a query can be from it after step 1. Negative if none can.
+    /// How far a row within `reach` of a query can be from it after step 1, which left it this
+    /// `length`. Negative if none can.
     #[inline]
-    pub fn pulled_in(&self, reach: f64, query: Place) -> f64 {
+    pub fn pulled_in(&self, reach: f64, query: Place, length: f64) -> f64 {
         if !self.is_far(query) {
             return reach * GROW;
         }
-        let beyond = query.length * (1.0 - LENGTH_ERROR) - self.ball;
-        if reach < beyond {
-            return -1.0;
+        let least = query.length * (1.0 - LENGTH_ERROR);
+        match reach * reach - (least - length) * (least - self.ball * self.ball / length) {
+            ..0.0 => -1.0,
+            left => (left * length / query.length).sqrt() * GROW,
         }
-        ((reach * reach - beyond * beyond) * self.ball / query.length).sqrt() * GROW
     }
 
     pub fn write(&self, with_axes: bool, out: &mut BlobWriter) -> Result<()> {

@@ -30,6 +30,14 @@ pub(super) struct Extent {
     pub residual: f64,
 }
 
+/// A query's place, and its length and its least residual once it is in the ball.
+#[derive(Clone, Copy)]
+pub(super) struct Pulled {
+    pub place: Place,
+    pub length: f64,
+    pub residual: f64,
+}
+
 #[derive(Clone)]
 pub struct Region {
     pub(super) quantizer: Quantizer,
@@ -47,6 +55,8 @@ pub struct Region {
     pub(super) blocks: Blocks,
     /// One for each place in `order`.
     pub(super) tails: Array<u8>,
+    /// The same, as `Quantizer::shortfall` gives them. Empty in old files, where they are all 0.
+    pub shortfalls: Array<u8>,
     /// The rows outside the quantizer's ball, ascending.
     pub(super) outside: Array<u32>,
     pub(super) shares: Shares,
@@ -62,21 +72,25 @@ impl Region {
     }
 
     /// No row is nearer to the query than this, in the frame.
+    #[inline]
     pub(super) fn gap(&self, query: Place) -> f64 {
         let least = query.length.min(HUGE_LENGTH) * (1.0 - LENGTH_ERROR);
         (least - self.extent.length * (1.0 + LENGTH_ERROR) - FLOOR).max(0.0)
     }
 
+    #[inline]
     pub(super) fn is_out_of_reach(&self, metric: Metric, radius: f64, query: Place) -> bool {
-        self.quantizer.embedding.reach(metric, radius, query) < self.gap(query)
+        radius < f64::INFINITY
+            && self.quantizer.embedding.reach(metric, radius, query) < self.gap(query)
     }
 
     /// How far along the axes a row within `radius` of a query can be from it, once both are in the
     /// ball. Negative if none can. For a far query, this says nothing of the rows `outside`.
     #[inline]
-    pub(super) fn reach(&self, metric: Metric, radius: f64, query: Place, residual: f64) -> f64 {
+    pub(super) fn reach(&self, metric: Metric, radius: f64, query: Pulled) -> f64 {
+        let Pulled { place: query, length, residual } = query;
         let reach = self.quantizer.embedding.reach(metric, radius, query);
-        let pulled = self.quantizer.pulled_in(reach, query);
+        let pulled = self.quantizer.pulled_in(reach, query, length);
         match (residual - self.extent.residual - FLOOR).max(0.0) {
             off if reach < self.gap(query) || pulled < off => -1.0,
             0.0 => pulled,
@@ -88,7 +102,7 @@ impl Region {
     pub(super) fn bytes(&self) -> usize {
         let Quantizer { shape, embedding, .. } = &self.quantizer;
         let rest = shape.bytes_with(embedding.dim(), self.cells(), self.ranges.len());
-        rest + self.voronoi.bytes() + self.outside.bytes()
+        rest + self.voronoi.bytes() + self.outside.bytes() + self.shortfalls.bytes()
     }
 
     /// Whether it was split off another region, whose axes it has.
@@ -143,6 +157,10 @@ impl Region {
         Self::read_rest(from, of, quantizer, Extent { length, residual }, margins)
     }
 
+    pub fn read_shortfalls(&mut self, from: &mut BlobReader) -> Result<()> {
+        from.shaped(&[self.order.len()]).map(|shortfalls| self.shortfalls = shortfalls)
+    }
+
     /// Reads the section `cells`, which knows no extent, and ends with a number that is not used.
     pub fn read_cells(from: &mut BlobReader, of: &Rows) -> Result<Self> {
         let quantizer = Quantizer::read(from, of, None, None)?;
@@ -186,6 +204,7 @@ impl Region {
             ranges,
             blocks,
             tails,
+            shortfalls: Array::empty(),
             outside,
             shares,
         })

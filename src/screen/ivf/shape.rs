@@ -55,7 +55,9 @@ impl Shape {
     pub fn bytes(&self, rows: usize, dim: usize) -> usize {
         let cells = cell_count(rows);
         let tables = 2 * cells * cells.next_multiple_of(BLOCK_ROWS) * size_of::<u16>();
-        self.bytes_with(dim, cells, rows / BLOCK_ROWS + cells) + tables + rows / 2
+        let blocks = rows / BLOCK_ROWS + cells;
+        let (shortfalls, outside) = (blocks * BLOCK_ROWS, rows / 2);
+        self.bytes_with(dim, cells, blocks) + tables + shortfalls + outside
     }
 
     pub(super) fn axis_bytes(&self, dim: usize) -> usize {

@@ -6,7 +6,7 @@ use super::centroids::Points;
 use super::*;
 use crate::kernel::blocks::BLOCK_ROWS;
 use crate::screen::Screen;
-use crate::screen::tests::{Truth, hostile_vectors, rng};
+use crate::screen::tests::{DIM, Truth, axes, hostile_vectors, rng};
 
 fn shape() -> Shape {
     Shape { stages: vec![16, 16], centroid_stages: 2, tail: 16 }
@@ -31,7 +31,10 @@ fn check_one(
     };
     let groups = model.for_regions(Members::all(&truth.rows), context).unwrap();
     truth.check(
-        &Screen::Ivf(InvertedFile { regions: groups.into_iter().map(build).collect() }),
+        &Screen::Ivf(InvertedFile {
+            regions: groups.into_iter().map(build).collect(),
+            ..Default::default()
+        }),
         name,
     );
 }
@@ -65,6 +68,37 @@ fn cells_lose_no_row_and_skip_most() {
             let first_stage_of_all = 6 * 10_000 / BLOCK_ROWS;
             let skips_most = work.groups / work.queries < first_stage_of_all / 3;
             assert!(offered < 0.01 && skips_most, "{offered} {work:?}");
+        }
+    });
+}
+
+/// Rows near the centre are as near to where such a query is pulled in as its neighbours are.
+#[test]
+fn far_queries_skip_the_short_rows() {
+    let mut rng = rng();
+    let mut draw = |count: usize, size: f64| {
+        let values: Vec<_> = (0..count * DIM).map(|_| size * rng.random_range(-1.0..1.0)).collect();
+        Rows::from_vectors(DIM, &values).unwrap()
+    };
+    let truth = Truth::new(Metric::Euclidean, draw(3000, 1.0), draw(24, 1e4));
+    let (file, _) = built(&truth, &[(axes(&truth, 0.0, 1.0), shape())], &[]);
+    let offered = truth.check(&Screen::Ivf(file), "far queries");
+    assert!(offered < 0.01, "{offered}");
+}
+
+#[test]
+fn sifting_keeps_the_ball_and_little_else() {
+    hostile_vectors(1000, |name, truth, axes| {
+        let (mut file, _) = built(truth, &[(axes.clone(), shape())], &[]);
+        file.add_heads(truth.rows.len(), usize::MAX, &CallContext::unwatched(1)).unwrap();
+        for (query, rank) in (0..truth.queries.len()).flat_map(|query| [(query, 0), (query, 30)]) {
+            let (sorted, mut rows) = (truth.sorted(query), (0..truth.rows.len()).collect());
+            let radius = sorted[rank].0;
+            file.sift(truth.metric, truth.queries.row(query), radius, &mut rows);
+            let mut ball = sorted.iter().take_while(|hit| hit.0 <= radius);
+            assert!(ball.all(|hit| rows.contains(&hit.1)), "{name}");
+            let is_plain = name == "plain" && truth.metric == Metric::Euclidean;
+            assert!(!is_plain || rows.len() < 100, "{}", rows.len());
         }
     });
 }

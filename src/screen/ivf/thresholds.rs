@@ -14,7 +14,7 @@
 
 use super::embedding::Place;
 use super::quantizer::{Encoded, Errors};
-use super::region::Region;
+use super::region::{Pulled, Region};
 use crate::kernel::blocks::{Line, count_above};
 use crate::kernel::level;
 use crate::space::Metric;
@@ -29,8 +29,11 @@ pub(super) struct Thresholds {
     /// The query's error plus the rows'.
     errors: Errors,
     pub place: Place,
-    /// The least that the query's residual can be.
+    /// As in `Pulled`.
+    length: f64,
     residual: f64,
+    /// As `Quantizer::shortfall_weight` gives it.
+    pub shortfall_weight: f64,
     pub c: f64,
     /// Whether `Region::reach` has ruled out every row.
     pub is_done: bool,
@@ -47,7 +50,9 @@ impl Thresholds {
         Self {
             errors: std::array::from_fn(|stage| query.errors[stage] + region.errors[stage]),
             place: query.place,
+            length: query.length,
             residual: query.residual[0],
+            shortfall_weight: region.quantizer.shortfall_weight(query),
             c,
             is_done: false,
             reach: f64::INFINITY,
@@ -56,10 +61,14 @@ impl Thresholds {
         }
     }
 
+    fn pulled(&self) -> Pulled {
+        Pulled { place: self.place, length: self.length, residual: self.residual }
+    }
+
     /// `reach * ratio` is at least the reach of `radius / c`: each step of `Region::reach` makes it
     /// fall at least in proportion to the Euclidean radius.
     pub fn set_radius(&mut self, region: &Region, metric: Metric, radius: f64) {
-        let reach = region.reach(metric, radius, self.place, self.residual);
+        let reach = region.reach(metric, radius, self.pulled());
         (self.is_done, self.reach, self.ratio) = (reach < 0.0, reach.max(0.0), 1.0);
         let embedding = &region.quantizer.embedding;
         if self.c > 1.0 && self.reach.is_finite() && !embedding.is_lifted() {
@@ -72,7 +81,7 @@ impl Thresholds {
 
     /// Follows a falling radius without using c, so only rows beyond the radius itself are lost.
     pub fn tighten(&mut self, region: &Region, metric: Metric, radius: f64) {
-        let reach = region.reach(metric, radius, self.place, self.residual).max(0.0);
+        let reach = region.reach(metric, radius, self.pulled()).max(0.0);
         let threshold = reach + self.errors[region.blocks.stages()];
         self.whole = self.whole.min(threshold * threshold);
     }

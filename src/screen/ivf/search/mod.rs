@@ -40,8 +40,6 @@ struct Search<'a, T> {
     context: &'a CallContext<'a>,
     encoder: Encoder<'a>,
     pipeline: Pipeline,
-    /// Whether the first round is over.
-    is_late: bool,
 }
 
 /// A region, and how the target knows it.
@@ -63,7 +61,7 @@ pub fn search(
     context: &CallContext,
 ) -> Result<Work> {
     let mut sites = Vec::new();
-    for (file, InvertedFile { regions }) in files.iter().enumerate() {
+    for (file, InvertedFile { regions, .. }) in files.iter().enumerate() {
         let mut first_position = target.first_position();
         for region in regions {
             if first_position < region.order.len() {
@@ -79,7 +77,6 @@ pub fn search(
         context,
         encoder: Encoder::new(queries),
         pipeline: Pipeline::take(),
-        is_late: false,
     };
     match sites[..] {
         [] => {}

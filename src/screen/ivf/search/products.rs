@@ -51,6 +51,12 @@ impl Scan<'_> {
         4 * cells.clone().filter(passes).count() > 3 * cells.len()
     }
 
+    fn squared_reach(&self, query: usize, search: &Search<impl Target>) -> f64 {
+        let (radius, place) =
+            (search.target.radius(self.numbers[query]), self.thresholds[query].place);
+        self.region.quantizer.embedding.reach(search.metric, radius, place).powi(2) + FLOOR
+    }
+
     pub fn multiply(
         &self,
         rows: &Rows,
@@ -75,6 +81,8 @@ impl Scan<'_> {
         let (mut stored, mut products) =
             (vec![Line::zeroed(); pairs], vec![Line::zeroed(); unhelped.len()]);
         let (mut words, mut lengths, mut wanted) = (vec![0; pairs], [0.0; BLOCK_ROWS], Vec::new());
+        let mut squares: Vec<_> =
+            unhelped.iter().map(|each| self.squared_reach(each.query, search)).collect();
         let blocks = |cell| region.blocks_of(cell).map(move |block| (cell as u32, block));
         for (cell, block) in
             (0..region.cells()).flat_map(blocks).filter(|x| x.1 >= self.first_block)
@@ -95,23 +103,16 @@ impl Scan<'_> {
             }
             search.pipeline.work.products += wanted.len() * unhelped.len();
             multiply_block(level(), &stored, &asked, &mut products);
-            for (each, products) in unhelped.iter().zip(&products) {
+            for ((each, products), square) in unhelped.iter().zip(&products).zip(&mut squares) {
                 let (number, place) = (self.numbers[each.query], self.thresholds[each.query].place);
-                let reach = embedding.reach(search.metric, search.target.radius(number), place);
-                let near = may_be_within(
-                    level(),
-                    law,
-                    products,
-                    &lengths,
-                    place.length,
-                    reach * reach + FLOOR,
-                );
+                let near = may_be_within(level(), law, products, &lengths, place.length, *square);
                 for &row in ones(near.into()).filter_map(|lane| wanted.get(lane)) {
                     let is_new = !each.probed.contains(&cell)
                         || each.deferred.binary_search_by_key(&row, |x| x.row).is_ok();
                     if is_new && !self.is_outside(each.query, row) {
                         search.pipeline.work.rows += 1;
                         search.target.offer(number, row as usize)?;
+                        *square = self.squared_reach(each.query, search);
                     }
                 }
             }

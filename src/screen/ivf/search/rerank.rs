@@ -76,9 +76,17 @@ impl Scan<'_> {
 
     fn wanted_candidates(&self, search: &mut Search<impl Target>) -> Vec<Candidate> {
         let mut candidates = std::mem::take(&mut search.pipeline.candidates);
-        candidates.retain(|each| {
+        candidates.retain_mut(|each| {
+            let weight = self.thresholds[each.query as usize].shortfall_weight;
+            // Only a far query has a weight, so the others are spared a cache miss.
+            if weight > 0.0 {
+                let shortfall = self.region.shortfalls.get(each.position).copied().unwrap_or(0);
+                each.square += weight * f64::from(shortfall);
+                if !self.allows(each) || self.is_outside(each.query as usize, each.row) {
+                    return false;
+                }
+            }
             search.target.is_live(each.row as usize)
-                && !self.is_outside(each.query as usize, each.row)
         });
         candidates
     }

@@ -9,7 +9,7 @@ use crate::screen::ivf::region::Region;
 use crate::space::Row;
 
 /// A round takes the regions whose promise is within this share of the best one's.
-const ROUND_WIDTH: f64 = 0.4;
+const ROUND_WIDTH: f64 = 0.05;
 /// But a query that lies in no cluster is about as far from all of them, and the nearest rules out
 /// the others. So the first round takes one, and each further round so many times more.
 const MORE_CLUSTERS: usize = 4;
@@ -90,7 +90,7 @@ impl<T: Target> Search<'_, T> {
                 taken.extend(now.map(|each| (query, each.site)));
             }
             self.take(sites, taken.into_iter())?;
-            (self.is_late, clusters) = (true, REGIONS_AT_ONCE.min(MORE_CLUSTERS * clusters));
+            clusters = REGIONS_AT_ONCE.min(MORE_CLUSTERS * clusters);
         }
         Ok(())
     }
@@ -135,13 +135,16 @@ impl<T: Target> Search<'_, T> {
         home: Option<usize>,
     ) -> Vec<Pending> {
         let radius = self.target.radius(number);
-        let reached = |(site, Site { region, .. }): (usize, &Site)| {
+        // Without a radius, all are reached.
+        let mut pending = Vec::with_capacity(if radius == f64::INFINITY { sites.len() } else { 0 });
+        for (site, Site { region, .. }) in sites.iter().enumerate() {
             let is_too_far = |place| region.is_out_of_reach(self.metric, radius, place);
-            let place = query.place_in(region, is_too_far).filter(|_| home != Some(site))?;
-            let promise = region.quantizer.embedding.comparable(region.gap(place));
-            Some(Pending { site, is_cluster: region.is_cluster(), place, promise })
-        };
-        sites.iter().enumerate().filter_map(reached).collect()
+            if let Some(place) = query.place_in(region, is_too_far).filter(|_| home != Some(site)) {
+                let promise = region.quantizer.embedding.comparable(region.gap(place));
+                pending.push(Pending { site, is_cluster: region.is_cluster(), place, promise });
+            }
+        }
+        pending
     }
 }
 

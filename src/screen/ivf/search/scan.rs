@@ -17,6 +17,8 @@ use crate::screen::ivf::thresholds::Thresholds;
 
 /// The cells that a search for the nearest probes first, at least, to get its radius.
 const FIRST_CELLS: usize = 4;
+/// Those are unlikely to lower a reach that is within this many times the nearest centroid's distance.
+const SETTLED: f64 = 1.2;
 /// The nearest centroids whose bisectors are tried. More close few further cells.
 const ANCHORS: usize = 2;
 /// Blocks between two looks at the candidates, so that those of a huge cell do not pile up.
@@ -135,11 +137,15 @@ impl<'a> Scan<'a> {
         let own = self.own_scores();
         highest(&self.scores[own], FIRST_CELLS, &mut self.nearest);
         self.probed = 0;
+        Ok(quantizer.embedding.comparable(self.to_nearest()))
+    }
+
+    /// Roughly how far the current query's nearest centroid is, in the frame.
+    fn to_nearest(&self) -> f64 {
         // The bytes leave out the rest of the query's length, which no centroid has any of.
-        let origin = centroids.score_of_origin();
+        let origin = self.region.centroids.score_of_origin();
         let gain = 2.0 * (f64::from(self.score(self.nearest[0])) - f64::from(origin));
-        let square = self.thresholds[query].place.length.powi(2) - gain;
-        Ok(quantizer.embedding.comparable(square.max(0.0).sqrt()))
+        (self.thresholds[self.current].place.length.powi(2) - gain).max(0.0).sqrt()
     }
 
     /// Probes the nearest few cells, and more while the radius is still far from its last value.
@@ -150,8 +156,8 @@ impl<'a> Scan<'a> {
         self.read_radius(query, search);
         // A group of shorter rows seldom lowers the radius that the longer ones gave.
         if region.quantizer.embedding.is_lifted()
-            && self.thresholds[query].reach.is_finite()
-            && search.is_late
+            && !region.quantizer.is_far(self.thresholds[query].place)
+            && self.thresholds[query].reach < SETTLED * self.to_nearest()
         {
             return Ok(());
         }
