@@ -23,6 +23,7 @@ import robust_ann as ra
 #: Answers with a factor c depend on the PCA axes, which differ between builds of LAPACK. So they
 #: are compared on one saved index.
 SAVED_CELLS, SAVED_FAST_PATH = "saved-cells", "saved-fast-path"
+FIXTURES = Path(__file__).parent / "fixtures" / "format2"
 
 
 def data_sets():
@@ -74,9 +75,16 @@ def indexes():
             yield "labelled", ra.Index(rows, **options, labels=labels), queries
     places = np.random.default_rng(0).integers(300, size=(1020, 2))
     yield "places", ra.Index(places[20:], "euclidean", 20), places[:20]
-    fast = ra.load(Path(__file__).parent / "fixtures" / "format2" / "fast-scan.rann")
+    # The planner gives chains only to far more codes than these data sets have.
+    chained = ra.load(FIXTURES / "table-chains.rann")
+    yield (
+        "chains",
+        chained,
+        chained.get(chained.ids()[:50]) ^ np.eye(50, chained.dim, dtype=bool),
+    )
+    fast = ra.load(FIXTURES / "fast-scan.rann")
     yield SAVED_FAST_PATH, fast, fast.get(range(10, 200)) + np.arange(fast.dim) % 5 / 64
-    saved = ra.load(Path(__file__).parent / "fixtures" / "format2" / "cells.rann")
+    saved = ra.load(FIXTURES / "cells.rann")
     yield SAVED_CELLS, saved, saved.get(range(10, 200)) + np.arange(saved.dim) % 5
 
 

@@ -135,7 +135,7 @@ class Index(BaseIndex, kind="Index"):
         each query.
         """
         now = self._now
-        if radius is None and allow is None and exclude is None:
+        if radius is None and allow is None and exclude is None and not self._settings.progress:
             metric, own = now.space.core, self._settings.radius
             if found := _core.search_code(metric, now.segments, queries, own, self._context):
                 return Hits(*found)

@@ -98,3 +98,12 @@ def test_tables_leave_room_for_the_screens_of_later_adds(percent):
     before = index.plan
     index.add(rows[50_000:])
     assert before.tables and before.bytes < index.plan.bytes <= memory
+
+
+def test_the_sieve_of_forced_tables_leaves_room_for_later_adds():
+    rng = np.random.default_rng(0)
+    rows = (rng.normal(size=(4000, 12)) @ rng.normal(size=(12, 96)) / 12).astype(np.float32)
+    for memory in (4 * 10**6, 10**9):
+        index = ra.Index(rows, "euclidean", 0.2, method="tables", memory=memory, seed=1)
+        has_sieve = b"ivf-heads" in pickle.dumps(index)
+        assert has_sieve == (2 * index.plan.bytes < memory) == (memory == 10**9)

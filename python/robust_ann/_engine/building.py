@@ -145,7 +145,8 @@ def build(
     with calling("building tables") as context:
         segment = segment.with_tables(lookup.layout, centre, key, context)
         if forced:
-            segment = segment.with_forced_tables(max(memory - segment.built_bytes, 0), context)
+            # The sieve only saves time, so it leaves ample room for the tables of later segments.
+            segment = segment.with_forced_tables(max(memory - 2 * segment.built_bytes, 0), context)
     segment = segment.with_costs(scan.cost, scan.stream, lookup.cost, lookup.entry)
     return segment, Built(lookup.layout, lookup.miss, screened)
 

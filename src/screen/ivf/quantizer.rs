@@ -22,17 +22,25 @@
 //! 1e-12 however near it is to the centre; `Metric::euclidean_reach` has more than that to spare.
 //!
 //! **Far queries.** Pulling in a query of length L, far beyond the ball's radius N, would leave it near
-//! every row, compared with its radius R. But let it be scaled to a point p of any length P up to N,
-//! and let m = L / P. For every row x,
+//! every row, compared with its radius R. So it is replaced by a point p of a length P up to N, in the
+//! same direction, and the claim is used for p. Let m = L / P. For every row x,
 //!
 //! ```text
 //! |mp - x|^2 = m |p - x|^2 + (L - P)(L - N^2 / P) + (m - 1)(N^2 - |x|^2).
 //! ```
 //!
-//! In the ball the last term is not negative. So of those rows, only the ones count whose squared
-//! distance from p is within (R^2 - (L - P)(L - N^2 / P)) / m. That still holds if the distance is given
-//! (1 - 1 / m) times the row's *shortfall* N^2 - |x|^2 more. P is kept above N^2 / L, so that the middle
-//! term is positive and grows with L. Within that, P is lowered until step 3 hardly pulls.
+//! Call N^2 - |x|^2 the row's *shortfall*, and let s be (1 - 1 / m) times that. If x is within R, then
+//!
+//! ```text
+//! |p - x|^2 + s <= r^2,  where r^2 = (R^2 - (L - P)(L - N^2 / P)) / m.
+//! ```
+//!
+//! In the ball s is not negative, so the stages may use r as the radius. A single row is tested more
+//! sharply: if its bytes are at a distance b <= |p - x| + e from those of p, then b^2 + s <= (r + e)^2.
+//! The rows outside the ball are all measured.
+//!
+//! P stays above N^2 / L, so that what is taken from R^2 is positive and grows with L. Within that limit, it is
+//! lowered until step 3 need not move p.
 //!
 //! **Residual.** After step 1 a vector is its projection plus a part at right angles to the axes, whose
 //! length is its residual. The projection's length is known to `float_error` times the vector's, and
@@ -323,8 +331,8 @@ impl Quantizer {
         (FAR * self.ball..1e9 * self.ball).contains(&query.length)
     }
 
-    /// How far a row within `reach` of a query can be from it after step 1, which left it this
-    /// `length`. Negative if none can.
+    /// How far a row within `reach` of a query can be from it once it is in the ball, where it has
+    /// this `length`: for a far query, r and P. Negative if none can.
     #[inline]
     pub fn pulled_in(&self, reach: f64, query: Place, length: f64) -> f64 {
         if !self.is_far(query) {

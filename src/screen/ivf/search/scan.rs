@@ -17,7 +17,8 @@ use crate::screen::ivf::thresholds::Thresholds;
 
 /// The cells that a search for the nearest probes first, at least, to get its radius.
 const FIRST_CELLS: usize = 4;
-/// Those are unlikely to lower a reach that is within this many times the nearest centroid's distance.
+/// Under the inner product, first probes seldom lower a reach that is already within this many times the
+/// nearest centroid's distance. A far query's reach does not compare with that.
 const SETTLED: f64 = 1.2;
 /// The nearest centroids whose bisectors are tried. More close few further cells.
 const ANCHORS: usize = 2;
