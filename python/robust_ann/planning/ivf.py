@@ -23,7 +23,7 @@ _STAGE_ENDS = (
 )
 _CENTROID_AXES = 128
 #: The shares of the variance that the head should hold with a tail and without, and both together.
-_HEAD_VARIANCE = (0.85, 0.92)
+_HEAD_VARIANCE = (0.85, 0.97)
 _WHOLE_VARIANCE = 0.99
 _CACHE_LINE = 64
 #: A tail is of no use unless a row is so many times as long.
