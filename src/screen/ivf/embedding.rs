@@ -28,7 +28,7 @@ const LEAST_LONGEST: f64 = 1e-290;
 /// A group's lengths span this ratio, or more if it would otherwise have too few rows. Each group
 /// also has a sixteenth of the rows before it, so that there are never many.
 const GROUP_RATIO: f64 = 1.25;
-const GROUP_ROWS: usize = 256;
+const GROUP_ROWS: usize = 48;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Role {

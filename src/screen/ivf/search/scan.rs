@@ -19,7 +19,7 @@ use crate::screen::ivf::thresholds::Thresholds;
 const FIRST_CELLS: usize = 4;
 /// Under the inner product, first probes seldom lower a reach that is already within this many times the
 /// nearest centroid's distance. A far query's reach does not compare with that.
-const SETTLED: f64 = 1.2;
+const SETTLED: f64 = 1.1;
 /// The nearest centroids whose bisectors are tried. More close few further cells.
 const ANCHORS: usize = 2;
 /// Blocks between two looks at the candidates, so that those of a huge cell do not pile up.
