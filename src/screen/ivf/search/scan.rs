@@ -136,7 +136,8 @@ impl<'a> Scan<'a> {
             centroids.score(self.first_centroids, &self.encoded, queries, &mut self.scores);
         }
         let own = self.own_scores();
-        highest(&self.scores[own], FIRST_CELLS, &mut self.nearest);
+        let count = if search.target.nearest().is_some() { FIRST_CELLS } else { ANCHORS };
+        highest(&self.scores[own], count, &mut self.nearest);
         self.probed = 0;
         Ok(quantizer.embedding.comparable(self.to_nearest()))
     }
