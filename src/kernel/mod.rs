@@ -222,9 +222,10 @@ pub fn level() -> Level {
 fn prefetch_at<T>(items: &[T], at: usize) {
     #[cfg(target_arch = "x86_64")]
     {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // This fills only the L2 cache, which can wait for more lines at once than the L1 cache.
         // SAFETY: a prefetch reads nothing and cannot fault.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(at).cast()) }
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(items.as_ptr().wrapping_add(at).cast()) }
     }
     #[cfg(target_arch = "aarch64")]
     // SAFETY: as above. The intrinsic is not in stable Rust.
