@@ -75,7 +75,7 @@ def indexes():
             yield "labelled", ra.Index(rows, **options, labels=labels), queries
     places = np.random.default_rng(0).integers(300, size=(1020, 2))
     yield "places", ra.Index(places[20:], "euclidean", 20), places[:20]
-    # The planner gives chains only to far more codes than these data sets have.
+    # None of the data sets above gets chains from the planner.
     chained = ra.load(FIXTURES / "table-chains.rann")
     yield (
         "chains",
