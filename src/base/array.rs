@@ -97,6 +97,12 @@ unsafe impl<T: Sync> Send for Array<T> {}
 // SAFETY: the same.
 unsafe impl<T: Sync> Sync for Array<T> {}
 
+impl<T: Pod> Default for Array<T> {
+    fn default() -> Self {
+        Self::empty()
+    }
+}
+
 impl<T: Pod> Array<T> {
     fn within<O: Send + Sync + 'static>(owner: O, items: impl FnOnce(&O) -> &[T]) -> Self {
         let owner = Arc::new(owner);

@@ -24,7 +24,9 @@ pub trait Target {
     /// likely rows should come first.
     fn nearest(&self) -> Option<Nearest>;
     /// No row before this position in the screen's `order` is wanted.
-    fn first_position(&self) -> usize;
+    fn first_position(&self) -> usize {
+        0
+    }
     fn radius(&self, query: usize) -> f64;
     /// False for a row that `offer` would ignore.
     fn is_live(&self, row: usize) -> bool;
@@ -41,7 +43,7 @@ pub trait Target {
     /// Makes each radius depend only on the rows offered so far, and not on their order.
     fn tighten(&mut self) {}
     /// These tell what will soon be offered.
-    fn prefetch_query(&self, query: usize);
+    fn prefetch_query(&self, _query: usize) {}
     fn prefetch_row(&self, row: usize);
     fn offer(&mut self, query: usize, row: usize) -> Result<()>;
 

@@ -25,10 +25,6 @@ impl Target for Offers<'_> {
         self.wanted
     }
 
-    fn first_position(&self) -> usize {
-        0
-    }
-
     fn radius(&self, query: usize) -> f64 {
         let last = self.wanted.and_then(|wanted| self.found[query].get(wanted.k - 1));
         last.map_or(self.radii[query], |last| last.0)
@@ -41,8 +37,6 @@ impl Target for Offers<'_> {
     fn rows(&self) -> Option<Rows> {
         Some(self.rows.clone())
     }
-
-    fn prefetch_query(&self, _: usize) {}
 
     fn prefetch_row(&self, _: usize) {}
 

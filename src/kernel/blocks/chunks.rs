@@ -4,28 +4,24 @@
 //! as they fit. A pair's scores stay in one slot: moving them up would make each store wait for the
 //! pair before.
 
+use std::ops::Range;
+
 use bytemuck::{Zeroable, bytes_of, cast_slice, cast_slice_mut};
 
 use super::products::Block;
 use super::{BLOCK_ROWS, Line, Stage, lanes_above, ones};
 use crate::kernel::simd::Simd;
 
-const SLOTS: usize = 256;
+/// The pairs of a chunk.
+pub const SLOTS: usize = 256;
+/// The most lanes that a register has.
+pub const WIDEST: usize = 16;
 /// A whole register is read or written even for the last few items of a list.
 const PADDED: usize = SLOTS + BLOCK_ROWS;
 /// The lines of blocks that are being prefetched at any time, roughly.
 const LINES_AHEAD: usize = 32;
 /// A pair is a u32. Its low half is its query, and its high half its slot: where its scores are.
 const SLOT_SHIFT: u32 = 16;
-/// A new pair's slot is its place in the chunk.
-static SLOT_BITS: [u32; PADDED] = {
-    let (mut bits, mut slot) = ([0; PADDED], 0);
-    while slot < PADDED {
-        bits[slot] = (slot as u32) << SLOT_SHIFT;
-        slot += 1;
-    }
-    bits
-};
 
 #[inline(always)]
 fn query_and_slot(pair: u32) -> (usize, usize) {
@@ -48,26 +44,17 @@ fn first_lanes<S: Simd>(count: usize) -> u32 {
     (1 << count.min(S::LANES)) - 1
 }
 
-/// The queries that probe a cell, each with the distances from its centroid at which it wants rows.
-#[derive(Zeroable)]
-pub struct Windows {
-    queries: [u32; SLOTS],
-    from: [i32; SLOTS],
-    to: [i32; SLOTS],
-    len: usize,
-}
-
-impl Windows {
-    pub const CAPACITY: usize = SLOTS;
-
-    /// Both ends belong to a window.
-    #[inline]
-    pub fn set(&mut self, windows: impl ExactSizeIterator<Item = (u16, [i32; 2])>) {
-        assert!(windows.len() <= Self::CAPACITY, "a probe without a window would be lost");
-        self.len = windows.len();
-        for (at, (query, [from, to])) in (0..Self::CAPACITY).zip(windows) {
-            (self.queries[at], self.from[at], self.to[at]) = (query.into(), from, to);
+kernel! {
+    /// Lists the places of the `words` that have this `bit` at the start of `out`, and counts them.
+    /// Both have the same length, a multiple of `WIDEST`.
+    pub fn list_with_bit(words: &[u32], bit: u32, out: &mut [u32]) -> usize {
+        let (first, mut len) = (std::array::from_fn::<u32, WIDEST, _>(|lane| lane as u32), 0);
+        for at in (0..words.len()).step_by(S::LANES) {
+            let lanes = load::<S, _>(words, at).and(S::splat(bit)).nonzero();
+            store(load::<S, _>(&first, 0).xor(S::splat(at as u32)).compress(lanes), out, len);
+            len += lanes.count_ones() as usize;
         }
+        len
     }
 }
 
@@ -83,6 +70,8 @@ struct Run {
 pub struct Chunk {
     scores: [Line; SLOTS],
     pairs: [u32; PADDED],
+    /// For each pair, whether any row passed the latest stage.
+    marks: [u32; PADDED],
     len: usize,
     /// No run is empty.
     runs: [Run; SLOTS],
@@ -111,11 +100,11 @@ impl Chunk {
 
     /// Keeps the pairs whose mark is not zero. No step has a branch that could be mispredicted.
     #[inline(always)]
-    fn keep<S: Simd>(&mut self, marks: &[u32; PADDED]) {
+    fn keep<S: Simd>(&mut self) {
         // For each register of pairs: how many were kept before it, and which of its own.
         let (mut tallies, mut kept) = ([(0, 0); PADDED / 4], 0);
         for (at, tally) in (0..=self.len).step_by(S::LANES).zip(&mut tallies) {
-            let lanes = load::<S, _>(marks, at).nonzero() & first_lanes::<S>(self.len - at);
+            let lanes = load::<S, _>(&self.marks, at).nonzero() & first_lanes::<S>(self.len - at);
             store(load::<S, _>(&self.pairs, at).compress(lanes), &mut self.pairs, kept as usize);
             *tally = (kept, lanes);
             kept += lanes.count_ones();
@@ -133,31 +122,18 @@ impl Chunk {
 }
 
 kernel! {
-    /// Pairs the blocks from `first` on with the queries whose windows meet their `ranges`. Returns how
-    /// many blocks the chunk had room for, which is at least one if it was empty.
-    pub fn pair_up(first: usize, ranges: &[[u16; 2]], windows: &Windows, chunk: &mut Chunk) -> usize {
-        let (mut len, mut runs, mut done) = (chunk.len, chunk.run_count, 0);
-        while done < ranges.len() && len + windows.len.max(1) <= SLOTS {
-            let ([low, high], start) = (ranges[done].map(i32::from), len);
-            if windows.len == 1 {
-                // A lone query would fill one lane of a register.
-                chunk.pairs[len] = windows.queries[0] | SLOT_BITS[len];
-                len += usize::from((high - windows.from[0]) | (windows.to[0] - low) >= 0);
-            } else {
-                let [low, high] = [low, high].map(|end| S::splat(end as u32));
-                for at in (0..windows.len).step_by(S::LANES) {
-                    let apart = load::<S, _>(&windows.from, at).above(high) | low.above(load(&windows.to, at));
-                    let lanes = !apart & first_lanes::<S>(windows.len - at);
-                    let queries = load::<S, _>(&windows.queries, at).compress(lanes);
-                    store(queries.xor(load(&SLOT_BITS, len)), &mut chunk.pairs, len);
-                    len += lanes.count_ones() as usize;
-                }
-            }
-            chunk.runs[runs % SLOTS] = Run { block: (first + done) as u32, end: len as u32 };
-            (runs, done) = (runs + usize::from(len > start), done + 1);
+    /// Pairs blocks with all of 1 to `SLOTS` `queries`. Returns how many blocks the chunk had room for,
+    /// which is at least one if it was empty. A new pair's slot is its place in the chunk.
+    pub fn pair_up(blocks: Range<usize>, queries: &[u32], chunk: &mut Chunk) -> usize {
+        let count = blocks.len().min((SLOTS - chunk.len) / queries.len());
+        for block in blocks.take(count) {
+            let pairs = chunk.pairs[chunk.len..].iter_mut().zip(queries).zip(chunk.len as u32..);
+            pairs.for_each(|((pair, query), slot)| *pair = query | slot << SLOT_SHIFT);
+            chunk.len += queries.len();
+            chunk.runs[chunk.run_count] = Run { block: block as u32, end: chunk.len as u32 };
+            chunk.run_count += 1;
         }
-        (chunk.len, chunk.run_count) = (len, runs);
-        done
+        count
     }
 }
 
@@ -173,14 +149,14 @@ fn advance_by<S: Simd, const GROUPS: usize, const FIRST: bool>(
 ) {
     let (weight, width) = (S::splat(stage.weight), GROUPS + 1);
     let stage = Stage { groups: GROUPS, ..stage };
-    let (runs, mut marks, mut start) = (&chunk.runs[..chunk.run_count], [0; PADDED], 0);
+    let (runs, mut start) = (&chunk.runs[..chunk.run_count], 0);
     for (number, run) in runs.iter().enumerate() {
         if let Some(ahead) = runs.get(number + blocks_ahead(GROUPS)) {
             stage.prefetch(ahead.block as usize);
         }
         let block = Block::<S, GROUPS>::read(&stage.lines[run.block as usize * width..]);
         let span = std::mem::replace(&mut start, run.end as usize)..run.end as usize;
-        for (&pair, mark) in chunk.pairs[span.clone()].iter().zip(&mut marks[span]) {
+        for (&pair, mark) in chunk.pairs[span.clone()].iter().zip(&mut chunk.marks[span]) {
             let (query, slot) = query_and_slot(pair);
             let own = &queries[query * width..(query + 1) * width];
             let [added] = block.scores([own], weight);
@@ -194,7 +170,7 @@ fn advance_by<S: Simd, const GROUPS: usize, const FIRST: bool>(
             *mark = best.above(S::splat(own[GROUPS]));
         }
     }
-    chunk.keep::<S>(&marks);
+    chunk.keep::<S>();
 }
 
 kernel! {

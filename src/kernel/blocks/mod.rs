@@ -46,9 +46,8 @@ mod words;
 
 use bytemuck::{Pod, Zeroable, cast, cast_slice, cast_slice_mut};
 
-pub use chunks::{Chunk, Scored, Windows, advance, list_rows, pair_up};
+pub use chunks::{Chunk, SLOTS, Scored, WIDEST, advance, list_rows, list_with_bit, pair_up};
 use products::Block;
-use rounding::ROUNDER;
 pub use rounding::{round_stage, round_tail, stage_step, tail_step};
 pub use voronoi::{Bisectors, Reaches, apply_voronoi_bound, lower_margins};
 pub use words::{CosineLaw, may_be_within, multiply_block};
@@ -179,15 +178,21 @@ kernel! {
 }
 
 kernel! {
-    /// The highest score in each lane.
-    pub fn lane_maxima(scores: &[Line]) -> Line {
+    /// A score that at least `count` of the `scores` reach, and seldom many more. For 1, the highest.
+    pub fn reached_by(scores: &[Line], count: usize) -> i32 {
         let mut best = Line([i32::MIN; BLOCK_ROWS]);
         for line in scores {
             for (i, best) in cast_slice_mut::<_, S>(&mut best.0).iter_mut().enumerate() {
                 *best = best.max(line.register(i));
             }
         }
-        best
+        // The highest score of each group of lanes is a different one.
+        let mut groups = BLOCK_ROWS;
+        for half in [16, 8, 4, 2, 1].into_iter().filter(|&half| half >= count) {
+            (0..half).for_each(|i| best.0[i] = best.0[i].max(best.0[i + half]));
+            groups = half;
+        }
+        if count > groups { i32::MIN } else { best.0[..groups].iter().copied().fold(i32::MAX, i32::min) }
     }
 }
 
@@ -208,19 +213,19 @@ kernel! {
 }
 
 kernel! {
-    pub fn count_above(scores: &[Line], threshold: i32) -> u32 {
-        cast_slice::<_, i32>(scores).iter().map(|&score| u32::from(score > threshold)).sum()
+    /// The first of those numbers, or 0.
+    pub fn first_above(scores: &[Line], threshold: i32) -> usize {
+        for (block, line) in scores.iter().enumerate() {
+            if let Some(lane) = ones(lanes_above::<S>(line, threshold)).next() {
+                return block * BLOCK_ROWS + lane;
+            }
+        }
+        0
     }
 }
 
 kernel! {
-    /// The distances that exact scores stand for, to the nearest integer, for a query of this `base`.
-    pub fn distances(scores: &Line, base: i32) -> [u16; BLOCK_ROWS] {
-        let mut distances = [0; BLOCK_ROWS];
-        for (distance, score) in distances.iter_mut().zip(scores.0) {
-            let square = base.wrapping_sub(score.wrapping_mul(2));
-            *distance = ((square as f32).sqrt() + ROUNDER).to_bits() as u16;
-        }
-        distances
+    pub fn count_above(scores: &[Line], threshold: i32) -> u32 {
+        cast_slice::<_, i32>(scores).iter().map(|&score| u32::from(score > threshold)).sum()
     }
 }

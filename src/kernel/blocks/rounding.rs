@@ -33,7 +33,7 @@ fn clamped(x: f32) -> f32 {
 }
 
 /// Adding this leaves the nearest integer in the low bits; a cast would not vectorise.
-pub(super) const ROUNDER: f32 = 12_582_912.0;
+const ROUNDER: f32 = 12_582_912.0;
 
 /// Returns the squared error.
 #[inline(always)]

@@ -79,13 +79,11 @@ fn scores_give_the_squared_distance_and_thresholds_drop_the_right_pairs() {
 
             // Block 0 comes twice in a row, and block 2 only with some queries.
             let mut chunk: Box<Chunk> = zeroed_box();
-            let runs = [(0, 0..9), (0, 9..21), (2, 0..0), (1, 0..21), (2, 5..7)];
             let mut left = vec![];
-            for (block, wanted) in runs {
-                let mut windows: Box<Windows> = zeroed_box();
-                windows.set((0..21).map(|query| (query, [wanted.contains(&query).into(); 2])));
-                assert_eq!(pair_up(level, block, &[[1, 1]], &windows, &mut chunk), 1);
-                left.extend(wanted.map(|query| (block, usize::from(query))));
+            for (block, wanted) in [(0, 0..9), (0, 9..21), (1, 0..21), (2, 5..7)] {
+                let queries: Vec<u32> = wanted.collect();
+                assert_eq!(pair_up(level, block..block + 1, &queries, &mut chunk), 1);
+                left.extend(queries.iter().map(|&query| (block, query as usize)));
             }
             for times in [1, 2] {
                 let mut expected = vec![];
@@ -110,39 +108,61 @@ fn scores_give_the_squared_distance_and_thresholds_drop_the_right_pairs() {
     });
 }
 
-/// Small numbers put many windows exactly on the end of a range.
 #[test]
-fn a_block_is_paired_with_just_the_windows_that_meet_its_range() {
-    on_every_level(|level, rng| {
+fn every_block_meets_every_query_once_however_the_chunks_fill() {
+    on_every_level(|level, _| {
         // Nothing scores as low as the threshold, so that every pair is listed.
         let (lines, encoded) = (vec![Line::zeroed(); 5 * 600], [0, 0, 0, 0, 1 << 31].repeat(1000));
         let stage = Stage { lines: &lines, groups: 4, weight: 1 };
-        for count in [0, 1, 7, 16, 17, 100, Windows::CAPACITY - 1, Windows::CAPACITY] {
-            let mut span = |least| {
-                let low = rng.random_range(least..6);
-                [low, low + rng.random_range(0..3)]
-            };
-            let probes: Vec<_> =
-                (0..count as u16).map(|i| (3 * i, span(if i == 0 { 0 } else { -2 }))).collect();
-            let mut ranges: Vec<_> = (0..600).map(|_| span(0).map(|end| end as u16)).collect();
-            // With one window, these fill a chunk with runs of one pair.
-            ranges[20..320].fill([0, u16::MAX]);
-            let (mut windows, mut chunk): (Box<Windows>, Box<Chunk>) = (zeroed_box(), zeroed_box());
-            windows.set(probes.iter().copied());
-            let (mut done, mut listed, mut expected) = (0, vec![], vec![]);
-            while done < ranges.len() {
-                done += pair_up(level, done, &ranges[done..], &windows, &mut chunk);
+        for count in [1, 7, 16, 17, 100, SLOTS - 1, SLOTS] {
+            let queries: Vec<_> = (0..count as u32).map(|i| 3 * i).collect();
+            let (mut chunk, mut done, mut listed) = (zeroed_box::<Chunk>(), 0, vec![]);
+            while done < 600 {
+                done += pair_up(level, done..done + 1, &queries, &mut chunk);
+                done += pair_up(level, done..600, &queries, &mut chunk);
                 advance(level, stage, true, &encoded, &mut chunk);
                 list_rows(level, 4, &encoded, &chunk, &mut listed);
                 chunk.clear();
             }
-            for (block, &[low, high]) in ranges.iter().enumerate() {
-                let meets = |[from, to]: [i32; 2]| from <= high.into() && to >= low.into();
-                let met = probes.iter().filter(|probe| meets(probe.1));
-                expected.extend(met.map(|probe| (block * BLOCK_ROWS, u32::from(probe.0))));
-            }
             let pairs = listed.iter().step_by(BLOCK_ROWS).map(|row| (row.position, row.query));
-            assert_eq!(pairs.collect::<Vec<_>>(), expected, "{level:?}");
+            let of_block = |block| queries.iter().map(move |&query| (block * BLOCK_ROWS, query));
+            assert!(pairs.eq((0..600).flat_map(of_block)), "{level:?}, {count} queries");
+        }
+    });
+}
+
+#[test]
+fn the_words_with_a_bit_are_listed_in_order() {
+    on_every_level(|level, rng| {
+        for len in [WIDEST, 5 * WIDEST] {
+            // The lowest bit is in every word, and the next in none.
+            let words: Vec<_> = (0..len).map(|_| rng.random::<u32>() & !2 | 1).collect();
+            for bit in (0..32).map(|place| 1 << place) {
+                let mut out = vec![0; len];
+                let count = list_with_bit(level, &words, bit, &mut out);
+                let expected = (0..len as u32).filter(|&at| words[at as usize] & bit != 0);
+                assert_eq!(out[..count], expected.collect::<Vec<_>>(), "{level:?}");
+            }
+        }
+    });
+}
+
+#[test]
+fn the_highest_scores_are_found_among_ties() {
+    on_every_level(|level, rng| {
+        for (blocks, spread) in [(1, 3), (1, 1000), (5, 3), (5, 1 << 29)].repeat(20) {
+            let mut line = |_| Line(std::array::from_fn(|_| rng.random_range(-spread..spread)));
+            let lines: Vec<_> = (0..blocks).map(&mut line).collect();
+            let scores: &[i32] = cast_slice(&lines);
+            for count in [1, 2, 4, 32, 33, 200] {
+                let bound = reached_by(level, &lines, count);
+                let reaching = scores.iter().filter(|&&score| score >= bound).count();
+                assert!(reaching >= count.min(scores.len()), "{level:?}");
+            }
+            let best = *scores.iter().max().unwrap();
+            assert_eq!(reached_by(level, &lines, 1), best);
+            let first = scores.iter().position(|&score| score == best).unwrap();
+            assert_eq!(first_above(level, &lines, best - 1), first);
         }
     });
 }

@@ -2,17 +2,13 @@
 
 use std::path::Path;
 
-use bytemuck::{Zeroable, cast};
+use bytemuck::cast;
 
 use super::quantizer::Quantizer;
+use super::shape::Shape;
 use crate::base::{Array, BlobReader, BlobWriter, Buffer, CallContext, Result, Sink};
-use crate::kernel::blocks::{
-    BLOCK_ROWS, Line, MAX_STAGES, Stage, score_all, store_query, store_row,
-};
+use crate::kernel::blocks::{BLOCK_ROWS, Line, MAX_STAGES, Stage, store_query, store_row};
 use crate::kernel::level;
-
-/// No distance between bytes comes near this.
-const FARTHEST: i32 = 1 << 20;
 
 /// Rows in blocks, with an array for each stage, so that a scan reads only the stages it needs.
 #[derive(Clone)]
@@ -22,41 +18,6 @@ pub(super) struct Blocks {
 }
 
 impl Blocks {
-    /// The first `stages` stages of `len` blocks. `row` gives the bytes for each lane that has any.
-    pub fn new<'a>(
-        quantizer: &Quantizer,
-        stages: usize,
-        len: usize,
-        row: impl Fn(usize) -> Option<&'a [i8]> + Sync,
-        context: &CallContext,
-    ) -> Result<Self> {
-        const AT_ONCE: usize = 256;
-        let spans: Vec<_> = quantizer.shape.spans().take(stages).collect();
-        let widths: Vec<_> = spans.iter().map(|span| span.len() / 4 + 1).collect();
-        let mut arrays: Vec<Buffer<Line>> =
-            widths.iter().map(|width| Buffer::zeroed(len * width)).collect::<Result<_>>()?;
-        let mut pieces: Vec<_> = arrays
-            .iter_mut()
-            .zip(&widths)
-            .map(|(lines, width)| lines.chunks_mut(AT_ONCE * width))
-            .collect();
-        let job = |first| (first, pieces.iter_mut().filter_map(Iterator::next).collect());
-        context.map(
-            (0..len).step_by(AT_ONCE).map(job).collect(),
-            |(first, mut lines): (_, Vec<_>)| {
-                for at in 0..(len - first).min(AT_ONCE) * BLOCK_ROWS {
-                    let bytes = row(first * BLOCK_ROWS + at);
-                    for ((lines, span), &width) in lines.iter_mut().zip(&spans).zip(&widths) {
-                        let lines = &mut lines[at / BLOCK_ROWS * width..][..width];
-                        store_row(bytes.map(|bytes| &bytes[span.clone()]), at % BLOCK_ROWS, lines);
-                    }
-                }
-                Ok(())
-            },
-        )?;
-        Ok(Self::of(quantizer, len, arrays.into_iter().map(Buffer::freeze)))
-    }
-
     fn of(quantizer: &Quantizer, len: usize, arrays: impl Iterator<Item = Array<Line>>) -> Self {
         let stage = |(at, lines)| (lines, quantizer.shape.stages[at] / 4, quantizer.weights[at]);
         Self { stages: arrays.enumerate().map(stage).collect(), len }
@@ -82,28 +43,6 @@ impl Blocks {
         lines.flat_map(move |line| cast::<_, [i8; 4]>(line.0[lane]))
     }
 
-    /// Sets `scores` to `[query][block]`, for the blocks from `first` on.
-    pub fn score(
-        &self,
-        first: usize,
-        queries: &EncodedQueries,
-        which: std::ops::Range<usize>,
-        scores: &mut Vec<Line>,
-    ) {
-        scores.resize(which.len() * (self.len - first), Line::zeroed());
-        for (at, encoded) in queries.stages.iter().enumerate().take(self.stages()) {
-            let (stage, width) = (self.stage(at), self.stage(at).groups + 1);
-            let stage = Stage { lines: &stage.lines[first * width..], ..stage };
-            score_all(
-                level(),
-                stage,
-                at == 0,
-                &encoded[which.start * width..which.end * width],
-                scores,
-            );
-        }
-    }
-
     pub fn write(&self, out: &mut BlobWriter) {
         self.stages.iter().for_each(|(lines, ..)| out.array(lines));
     }
@@ -127,16 +66,34 @@ pub(super) struct BlockSink {
 }
 
 impl BlockSink {
-    pub fn new(quantizer: &Quantizer, len: usize, folder: Option<&Path>) -> Result<Self> {
+    /// For the first `stages` stages of `len` blocks.
+    pub fn new(shape: &Shape, stages: usize, len: usize, folder: Option<&Path>) -> Result<Self> {
         let sink = |axes: &usize| Sink::new(len * (axes / 4 + 1), folder);
-        Ok(Self { stages: quantizer.shape.stages.iter().map(sink).collect::<Result<_>>()?, len })
+        Ok(Self { stages: shape.stages[..stages].iter().map(sink).collect::<Result<_>>()?, len })
     }
 
-    pub fn push(&mut self, part: &Blocks) -> Result<()> {
-        self.stages
-            .iter_mut()
-            .zip(&part.stages)
-            .try_for_each(|(sink, (lines, ..))| sink.push(lines))
+    /// Appends `len` blocks. `row` gives the bytes for each of their lanes that has any.
+    pub fn push<'a>(
+        &mut self,
+        shape: &Shape,
+        len: usize,
+        row: impl Fn(usize) -> Option<&'a [i8]> + Sync,
+        context: &CallContext,
+    ) -> Result<()> {
+        const JOB: usize = 256;
+        for (sink, span) in self.stages.iter_mut().zip(shape.spans()) {
+            let width = span.len() / 4 + 1;
+            let mut lines = Buffer::<Line>::zeroed(len * width)?;
+            context.map(lines.chunks_mut(JOB * width).enumerate().collect(), |(job, lines)| {
+                for (block, lines) in (job * JOB..).zip(lines.chunks_exact_mut(width)) {
+                    let bytes = |lane| row(block * BLOCK_ROWS + lane).map(|all| &all[span.clone()]);
+                    (0..BLOCK_ROWS).for_each(|lane| store_row(bytes(lane), lane, lines));
+                }
+                Ok(())
+            })?;
+            sink.push(&lines)?;
+        }
+        Ok(())
     }
 
     pub fn finish(self, quantizer: &Quantizer) -> Result<Blocks> {
@@ -150,15 +107,13 @@ pub(super) struct EncodedQueries {
     pub stages: Vec<Vec<u32>>,
     /// For each query and stage: its base, as `kernel::blocks` defines it.
     pub bases: Vec<[i32; MAX_STAGES]>,
-    /// For each query: how far a range may be from it.
-    pub reaches: Vec<i32>,
 }
 
 impl EncodedQueries {
     pub fn new(quantizer: &Quantizer, stages: usize, capacity: usize) -> Self {
         let room = |axes: &usize| Vec::with_capacity(capacity * (axes / 4 + 1));
         let stages = quantizer.shape.stages[..stages].iter().map(room).collect();
-        Self { stages, bases: Vec::with_capacity(capacity), reaches: Vec::with_capacity(capacity) }
+        Self { stages, bases: Vec::with_capacity(capacity) }
     }
 
     pub fn push(&mut self, quantizer: &Quantizer, bytes: &[i8]) {
@@ -171,7 +126,6 @@ impl EncodedQueries {
             encoded.push(i32::MIN as u32);
         }
         self.bases.push(bases);
-        self.reaches.push(FARTHEST);
     }
 
     /// The squared distance that a score stands for, or a little less.
@@ -187,9 +141,5 @@ impl EncodedQueries {
         let threshold = ((f64::from(self.bases[query][stage]) - reach * reach) / 2.0 - 2.0) as i32;
         self.stages[stage][(query + 1) * (quantizer.shape.stages[stage] / 4 + 1) - 1] =
             threshold as u32;
-        if stage + 1 == quantizer.shape.centroid_stages {
-            // This cast and the distance in a `Probe` are each off by under 1.
-            self.reaches[query] = ((reach + 2.1) as i32).clamp(0, FARTHEST);
-        }
     }
 }

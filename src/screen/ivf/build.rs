@@ -70,19 +70,16 @@ fn encode(
         let pieces = context.map(firsts.to_vec(), |first| {
             let own = first..len.min(first + piece);
             let (mut bytes, mut summary) = (try_vec(own.len() * width)?, Summary::default());
-            quantizer.encode(
-                own.clone().map(|member| members.row(member)),
-                Role::Row,
-                |own, row| {
-                    if quantizer.is_outside(row.place) {
-                        summary.outside.push(members.number(first + bytes.len() / width));
-                    }
-                    bytes.extend_from_slice(own);
-                    summary.shortfalls.push(quantizer.shortfall(row.place));
-                    let extent = Extent { length: row.place.length, residual: row.residual[1] };
-                    summary.include(&row.errors, extent);
-                },
-            );
+            let rows = own.clone().map(|member| members.row(member));
+            quantizer.encode(rows, Role::Row, |own, row| {
+                if quantizer.is_outside(row.place) {
+                    summary.outside.push(members.number(first + bytes.len() / width));
+                }
+                bytes.extend_from_slice(own);
+                summary.shortfalls.push(quantizer.shortfall(row.place));
+                let extent = Extent { length: row.place.length, residual: row.residual[1] };
+                summary.include(&row.errors, extent);
+            });
             context.advance(ENCODING * own.len() as f64 / members.rows.len() as f64);
             Ok((bytes, summary))
         })?;
@@ -155,7 +152,7 @@ fn lay_out(
     context: &CallContext,
 ) -> Result<(Blocks, Array<u8>)> {
     let (shape, width) = (&quantizer.shape, rows.width);
-    let mut blocks = BlockSink::new(quantizer, order.len() / BLOCK_ROWS, folder)?;
+    let mut blocks = BlockSink::new(shape, shape.stages.len(), order.len() / BLOCK_ROWS, folder)?;
     let mut tails = Sink::new(order.len() * shape.tail, folder)?;
     let part = (PART_BYTES / width).max(order.len() / MOST_PARTS).next_multiple_of(BLOCK_ROWS);
     let mut gathered = Buffer::<i8>::zeroed(part.min(order.len()) * width)?;
@@ -170,13 +167,7 @@ fn lay_out(
         }
         let gathered = Points { bytes: &gathered, width };
         let (len, row) = (order.len(), |at: usize| (order[at] != NO_ROW).then(|| gathered.get(at)));
-        blocks.push(&Blocks::new(
-            quantizer,
-            shape.stages.len(),
-            len / BLOCK_ROWS,
-            row,
-            context,
-        )?)?;
+        blocks.push(shape, len / BLOCK_ROWS, row, context)?;
         part_tails.clear();
         for at in 0..len {
             part_tails.extend(gathered.get(at)[shape.head()..].iter().map(|&byte| tail_byte(byte)));

@@ -7,7 +7,6 @@ use super::pipeline::Work;
 use super::region::{Region, Shares};
 use super::search::search;
 use crate::base::{CallContext, Result};
-use crate::kernel::blocks::square;
 use crate::screen::{Nearest, Target};
 use crate::space::{Metric, Rows};
 
@@ -32,10 +31,6 @@ impl Target for Trial<'_> {
         self.radius.is_none().then_some(Nearest::exact(NEIGHBOURS))
     }
 
-    fn first_position(&self) -> usize {
-        0
-    }
-
     fn radius(&self, query: usize) -> f64 {
         let last = self.nearest[query].get(NEIGHBOURS - 1);
         self.radius.unwrap_or(last.map_or(f64::INFINITY, |last| last.0))
@@ -48,8 +43,6 @@ impl Target for Trial<'_> {
     fn rows(&self) -> Option<Rows> {
         Some(self.rows.clone())
     }
-
-    fn prefetch_query(&self, _: usize) {}
 
     fn prefetch_row(&self, row: usize) {
         crate::kernel::prefetch(self.rows.row(row).bytes(), usize::MAX);
@@ -102,7 +95,7 @@ fn shares(region: &Region, trial: &Trial) -> Shares {
         if !is_telling || region.gap(place) > 0.0 {
             continue;
         }
-        let mut own = Vec::new();
+        let mut own = Vec::<i8>::new();
         quantizer.encode([row].into_iter(), Role::Query, |bytes, _| own.extend(bytes));
         let neighbours = nearest[1..].iter().map(|near| trial.rows.row(near.1));
         quantizer.encode(neighbours, Role::Row, |bytes, _| {
@@ -110,9 +103,8 @@ fn shares(region: &Region, trial: &Trial) -> Shares {
             for ((used, span), &weight) in
                 used.iter_mut().zip(quantizer.shape.spans()).zip(quantizer.weights.iter())
             {
-                let (a, b): (&[i8], _) = (&own[span.clone()], &bytes[span]);
-                let dot: i32 = a.iter().zip(b).map(|(&x, &y)| i32::from(x) * i32::from(y)).sum();
-                total += f64::from(weight) * f64::from(square(a) + square(b) - 2 * dot);
+                let squares = span.map(|i| (f64::from(own[i]) - f64::from(bytes[i])).powi(2));
+                total += f64::from(weight) * squares.sum::<f64>();
                 used.push(total / (reach * reach));
             }
         });

@@ -4,17 +4,18 @@
 //! bytes. All of that is integer arithmetic, so it holds exactly. Distances to centroids are the
 //! weighted ones between bytes, on the stages that the centroids have.
 //!
-//! **Triangle inequality.** For a row x of centroid j, |q - x| >= ||q - j| - |x - j||. Each stage of a
-//! centroid has an even squared length, so that its scores give those two distances exactly.
+//! Each stage of a centroid has an even squared length, so that its scores give those distances exactly.
 
 use std::ops::Range;
 
-use bytemuck::cast_slice;
+use bytemuck::{Zeroable, cast_slice};
 
-use super::blocks::{Blocks, EncodedQueries};
+use super::blocks::{BlockSink, Blocks, EncodedQueries};
 use super::quantizer::Quantizer;
 use crate::base::{Buffer, CallContext, Result};
-use crate::kernel::blocks::{BLOCK_ROWS, Line, OFFSET, lane_maxima, list_above, square};
+use crate::kernel::blocks::{
+    BLOCK_ROWS, Line, OFFSET, Stage, first_above, list_above, reached_by, score_all, square,
+};
 use crate::kernel::level;
 
 /// Vectors that are scored together. Their scores should fit the L2 cache.
@@ -67,10 +68,10 @@ impl Centroids {
         }
         let points = Points { bytes: points, width };
         let (count, row) = (points.len(), |at| (at < points.len()).then(|| points.get(at)));
-        Ok(Self {
-            count,
-            blocks: Blocks::new(quantizer, stages, count.div_ceil(BLOCK_ROWS), row, context)?,
-        })
+        let len = count.div_ceil(BLOCK_ROWS);
+        let mut blocks = BlockSink::new(&quantizer.shape, stages, len, None)?;
+        blocks.push(&quantizer.shape, len, row, context)?;
+        Ok(Self { count, blocks: blocks.finish(quantizer)? })
     }
 
     /// Sets `scores` to `[query][block]`, for the blocks of centroids from `first` on.
@@ -81,7 +82,13 @@ impl Centroids {
         queries: Range<usize>,
         scores: &mut Vec<Line>,
     ) {
-        self.blocks.score(first, encoded, queries, scores);
+        scores.resize(queries.len() * (self.blocks.len - first), Line::zeroed());
+        for (at, encoded) in encoded.stages.iter().enumerate().take(self.blocks.stages()) {
+            let (stage, width) = (self.blocks.stage(at), self.blocks.stage(at).groups + 1);
+            let stage = Stage { lines: &stage.lines[first * width..], ..stage };
+            let encoded = &encoded[queries.start * width..queries.end * width];
+            score_all(level(), stage, at == 0, encoded, scores);
+        }
         for scores in scores.chunks_exact_mut(self.blocks.len - first) {
             scores[scores.len() - 1].0[(self.count - 1) % BLOCK_ROWS + 1..].fill(i32::MIN);
         }
@@ -111,11 +118,8 @@ impl Centroids {
                 if i % AT_ONCE == 0 {
                     self.score(0, &encoded, i..len.min(i + AT_ONCE), &mut scores);
                 }
-                fill(
-                    &scores[i % AT_ONCE * self.blocks.len..][..self.blocks.len],
-                    encoded.bases[i][last],
-                    out,
-                );
+                let own = &scores[i % AT_ONCE * self.blocks.len..][..self.blocks.len];
+                fill(own, encoded.bases[i][last], out);
             }
             Ok(())
         })?;
@@ -133,12 +137,10 @@ impl Centroids {
     ) -> Result<Buffer<Membership>> {
         let mut members = Buffer::zeroed(len)?;
         self.for_each_point(quantizer, point, (&mut members, 1), context, |scores, base, out| {
-            let best = lane_maxima(level(), scores).0;
-            let lane = (0..BLOCK_ROWS).max_by_key(|&lane| best[lane]).unwrap_or(0);
-            let block = scores.iter().position(|line| line.0[lane] == best[lane]).unwrap_or(0);
-            let cell = block * BLOCK_ROWS + lane;
+            let best = reached_by(level(), scores, 1);
+            let cell = first_above(level(), scores, best.saturating_sub(1));
             observe(cell, scores);
-            out[0] = Membership { cell: cell as u32, square: base - 2 * best[lane] };
+            out[0] = Membership { cell: cell as u32, square: base - 2 * best };
         })?;
         Ok(members)
     }
@@ -147,15 +149,11 @@ impl Centroids {
 /// Sets `best` to the numbers of the `count` highest scores, or of all if there are fewer, from the
 /// highest down. Ties go to the lower number.
 pub(super) fn highest(scores: &[Line], count: usize, best: &mut Vec<u32>) {
-    // The highest score of each lane is a different one, so enough scores reach this threshold.
-    let mut maxima = lane_maxima(level(), scores).0;
-    let mut threshold = i32::MIN;
-    for _ in 0..if count <= BLOCK_ROWS { count } else { 0 } {
-        let most = maxima.iter().copied().fold(i32::MIN, i32::max);
-        maxima.iter_mut().for_each(|score| *score = if *score == most { i32::MIN } else { *score });
-        threshold = most.saturating_sub(1);
-    }
     best.clear();
+    let threshold = reached_by(level(), scores, count).saturating_sub(1);
+    if count == 1 {
+        return best.push(first_above(level(), scores, threshold) as u32);
+    }
     list_above(level(), scores, threshold, best);
     let key = |&at: &u32| (!cast_slice::<_, i32>(scores)[at as usize], at);
     if best.len() > count {

@@ -22,7 +22,7 @@ pub(super) fn train(
     for_nearest: bool,
     context: &CallContext,
 ) -> Result<Vec<i8>> {
-    let (width, count) = (quantizer.shape.centroid_axes(), cell_count(rows.len()));
+    let (width, count) = (quantizer.shape.centroid_axes(), cell_count(rows.len(), for_nearest));
     let rounds = if for_nearest { DRAWS.len() } else { ROUNDS_FOR_RADIUS };
     let mut rng = rng_stream(&[0; 32], 1);
     let mut draw = || &rows.get(rng.random_range(0..rows.len() as u64) as usize)[..width];
@@ -54,13 +54,9 @@ pub(super) fn train(
                 centroid.copy_from_slice(draw());
             } else if size > 0 {
                 mean.iter_mut().zip(sums).for_each(|(mean, &sum)| *mean = sum as f32);
+                let factor = 1.0 / size as f32;
                 for span in quantizer.shape.spans().take(quantizer.shape.centroid_stages) {
-                    round_stage(
-                        level(),
-                        &mut mean[span.clone()],
-                        1.0 / size as f32,
-                        &mut centroid[span],
-                    );
+                    round_stage(level(), &mut mean[span.clone()], factor, &mut centroid[span]);
                 }
             }
         }

@@ -9,8 +9,7 @@
 //! |---|---|---|
 //! | Extent | regions that are out of reach | `region` |
 //! | Voronoi bound | cells that lie too far behind a bisector of the nearest centroids | `voronoi` |
-//! | Triangle inequality | blocks of 32 rows that are too near their centroid, or too far | `centroids` |
-//! | Stages | blocks whose rows are all too far along the axes so far | `kernel::blocks` |
+//! | Stages | blocks of 32 rows that are all too far along the axes so far | `kernel::blocks` |
 //! | Tail | single rows, along the remaining axes | `quantizer` |
 //!
 //! All but the first bound a distance between bytes from below. `quantizer` ties that to a Euclidean
@@ -57,18 +56,12 @@ const LEAST_BORROWING_ROWS: usize = 128;
 /// How often tight clusters are taken out of the same rows, as when one holds a tighter one.
 const MOST_SPLITS: usize = 3;
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct InvertedFile {
     /// Each row is in exactly one.
     pub regions: Vec<Region>,
     /// `[row][axis of the head]`, for `sift`. It is empty unless tables are forced.
     pub heads: Array<u8>,
-}
-
-impl Default for InvertedFile {
-    fn default() -> Self {
-        Self { regions: Vec::new(), heads: Array::empty() }
-    }
 }
 
 /// What the planner has chosen for an inverted file.

@@ -10,13 +10,9 @@ use std::ops::Range;
 use bytemuck::allocation::zeroed_box;
 
 use super::blocks::EncodedQueries;
-use super::probes::Probe;
 use super::region::{NO_ROW, Region};
-use crate::kernel::blocks::{BLOCK_ROWS, Chunk, Scored, Windows, advance, list_rows, pair_up};
+use crate::kernel::blocks::{BLOCK_ROWS, Chunk, Scored, advance, list_rows, pair_up};
 use crate::kernel::{level, prefetch};
-
-/// Probes that are paired with a block together, and so share one reading of it.
-pub(super) const PROBES_TOGETHER: usize = Windows::CAPACITY;
 
 /// The room for candidates that an idle pipeline keeps.
 const KEPT_CANDIDATES: usize = 4096;
@@ -51,7 +47,6 @@ thread_local! {
 
 /// It must be drained before it is given another region.
 pub(super) struct Pipeline {
-    windows: Box<Windows>,
     filling: Box<Chunk>,
     /// Each with its next stage.
     waiting: VecDeque<(Box<Chunk>, usize)>,
@@ -66,7 +61,6 @@ impl Pipeline {
     /// This thread's idle pipeline, or a new one.
     pub fn take() -> Self {
         IDLE.take().unwrap_or_else(|| Self {
-            windows: zeroed_box(),
             filling: zeroed_box(),
             waiting: VecDeque::new(),
             spare: vec![],
@@ -85,23 +79,17 @@ impl Pipeline {
         work
     }
 
-    /// Pairs up to `PROBES_TOGETHER` probes with those of the `blocks` whose ranges they reach.
+    /// Pairs each of the `blocks` with 1 to `SLOTS` queries.
     #[inline]
     pub fn push(
         &mut self,
         mut blocks: Range<usize>,
-        probes: &[Probe],
+        queries: &[u32],
         region: &Region,
         encoded: &EncodedQueries,
     ) {
-        self.windows.set(probes.iter().map(|probe| {
-            let reach = encoded.reaches[usize::from(probe.query)];
-            (probe.query, [-reach, reach].map(|reach| i32::from(probe.distance) + reach))
-        }));
         loop {
-            let ranges = &region.ranges[blocks.clone()];
-            blocks.start +=
-                pair_up(level(), blocks.start, ranges, &self.windows, &mut self.filling);
+            blocks.start += pair_up(level(), blocks.clone(), queries, &mut self.filling);
             if blocks.is_empty() {
                 return;
             }
@@ -160,12 +148,9 @@ impl Pipeline {
         for Scored { query, score, position } in self.scored.drain(..) {
             let row = region.order[position];
             let square = encoded.square(query as usize, last, score).into();
-            self.candidates.extend((row != NO_ROW).then_some(Candidate {
-                query,
-                row,
-                position,
-                square,
-            }));
+            if row != NO_ROW {
+                self.candidates.push(Candidate { query, row, position, square });
+            }
         }
     }
 }

@@ -7,7 +7,7 @@
 use super::blocks::Blocks;
 use super::centroids::Centroids;
 use super::embedding::Place;
-use super::quantizer::{Errors, FLOOR, LENGTH_ERROR, Quantizer};
+use super::quantizer::{Encoded, Errors, FLOOR, LENGTH_ERROR, Quantizer};
 use super::shape::MAX_CELLS;
 use super::voronoi::Voronoi;
 use crate::base::{Array, BlobReader, BlobWriter, Result, intact};
@@ -30,14 +30,6 @@ pub(super) struct Extent {
     pub residual: f64,
 }
 
-/// A query's place, and its length and its least residual once it is in the ball.
-#[derive(Clone, Copy)]
-pub(super) struct Pulled {
-    pub place: Place,
-    pub length: f64,
-    pub residual: f64,
-}
-
 #[derive(Clone)]
 pub struct Region {
     pub(super) quantizer: Quantizer,
@@ -50,7 +42,7 @@ pub struct Region {
     pub(super) starts: Array<u32>,
     /// The row in each lane of each block. A cell's rows ascend in distance from its centroid.
     pub(super) order: Array<u32>,
-    /// The least and the greatest such distance in each block, rounded outwards.
+    /// The least and the greatest such distance in each block, rounded outwards. No bound uses them.
     pub(super) ranges: Array<[u16; 2]>,
     pub(super) blocks: Blocks,
     /// One for each place in `order`.
@@ -87,8 +79,8 @@ impl Region {
     /// How far along the axes a row within `radius` of a query can be from it, once both are in the
     /// ball. Negative if none can. For a far query, this says nothing of the rows `outside`.
     #[inline]
-    pub(super) fn reach(&self, metric: Metric, radius: f64, query: Pulled) -> f64 {
-        let Pulled { place: query, length, residual } = query;
+    pub(super) fn reach(&self, metric: Metric, radius: f64, query: &Encoded) -> f64 {
+        let Encoded { place: query, length, residual: [residual, _], .. } = *query;
         let reach = self.quantizer.embedding.reach(metric, radius, query);
         let pulled = self.quantizer.pulled_in(reach, query, length);
         match (residual - self.extent.residual - FLOOR).max(0.0) {
@@ -120,14 +112,14 @@ impl Region {
         let (Extent { length, residual }, longest) =
             (self.extent, self.quantizer.embedding.longest);
         out.floats(&[length, residual, longest.unwrap_or(0.0), is_shared.into()])?;
-        self.voronoi.write_margins(out);
+        out.array(&self.voronoi.margins);
         if self.is_cluster() || !is_shared {
             self.quantizer.write(!is_shared, out)?;
         }
         out.floats(&self.errors)?;
         out.counts(&[self.cells(), self.ranges.len()])?;
         self.centroids.blocks.write(out);
-        self.voronoi.write(out);
+        out.array(&self.voronoi.separations);
         out.array(&self.starts);
         out.array(&self.order);
         out.array(&self.ranges);

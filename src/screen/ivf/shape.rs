@@ -6,9 +6,11 @@ use crate::kernel::blocks::{BLOCK_ROWS, Line, MAX_STAGES, STAGE_GROUPS};
 /// The tables of the Voronoi bound take the square of this, times four bytes.
 pub(super) const MAX_CELLS: usize = 1 << 14;
 
-/// Smaller cells leave more lanes empty. More cells than 4 sqrt(n) cost more to rank than they save.
-pub(super) fn cell_count(rows: usize) -> usize {
-    let count = (rows / 192).min(4 * rows.isqrt()).clamp(1, MAX_CELLS);
+/// Smaller cells leave more lanes empty. More cells than 4 sqrt(n) cost more to rank than they save,
+/// and a search within a radius, which probes few of them, gains from only 3 sqrt(n).
+pub(super) fn cell_count(rows: usize, for_nearest: bool) -> usize {
+    let count =
+        (rows / 192).min(if for_nearest { 4 } else { 3 } * rows.isqrt()).clamp(1, MAX_CELLS);
     if count > BLOCK_ROWS { count.next_multiple_of(BLOCK_ROWS) } else { count }
 }
 
@@ -53,7 +55,7 @@ impl Shape {
     /// The size of a region of `rows` vectors, at most, if no eighth of them is outside the ball
     /// and no cluster is split off.
     pub fn bytes(&self, rows: usize, dim: usize) -> usize {
-        let cells = cell_count(rows);
+        let cells = cell_count(rows, true);
         let tables = 2 * cells * cells.next_multiple_of(BLOCK_ROWS) * size_of::<u16>();
         let blocks = rows / BLOCK_ROWS + cells;
         let (shortfalls, outside) = (blocks * BLOCK_ROWS, rows / 2);

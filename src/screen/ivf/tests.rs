@@ -4,7 +4,7 @@ use rand::RngExt;
 
 use super::centroids::Points;
 use super::*;
-use crate::kernel::blocks::BLOCK_ROWS;
+use crate::kernel::blocks::{BLOCK_ROWS, SLOTS};
 use crate::screen::Screen;
 use crate::screen::tests::{DIM, Truth, axes, hostile_vectors, rng};
 
@@ -148,7 +148,7 @@ fn centroids_that_ignore_the_rows_lose_no_row() {
 #[test]
 fn crowded_cells_lose_no_row() {
     hostile_vectors(600, |name, truth, axes| {
-        let queries = truth.rows.slice(0..2 * pipeline::PROBES_TOGETHER + 1);
+        let queries = truth.rows.slice(0..2 * SLOTS + 1);
         let truth = Truth::new(truth.metric, truth.rows.slice(0..300), queries);
         for (count, centroid_stages) in [(2, 1), (20, 2)] {
             let model =

@@ -12,9 +12,8 @@
 //! tight, and gets only what true neighbours leave unused: they spread their distance over all the
 //! axes, so few come near the threshold early.
 
-use super::embedding::Place;
-use super::quantizer::{Encoded, Errors};
-use super::region::{Pulled, Region};
+use super::quantizer::Encoded;
+use super::region::Region;
 use crate::kernel::blocks::{Line, count_above};
 use crate::kernel::level;
 use crate::space::Metric;
@@ -26,12 +25,7 @@ const LIKELY: f64 = 5.0;
 /// One query's thresholds in one region, as distances between bytes.
 #[derive(Clone, Copy)]
 pub(super) struct Thresholds {
-    /// The query's error plus the rows'.
-    errors: Errors,
-    pub place: Place,
-    /// As in `Pulled`.
-    length: f64,
-    residual: f64,
+    pub query: Encoded,
     /// As `Quantizer::shortfall_weight` gives it.
     pub shortfall_weight: f64,
     pub c: f64,
@@ -48,10 +42,7 @@ pub(super) struct Thresholds {
 impl Thresholds {
     pub fn new(region: &Region, query: &Encoded, c: f64) -> Self {
         Self {
-            errors: std::array::from_fn(|stage| query.errors[stage] + region.errors[stage]),
-            place: query.place,
-            length: query.length,
-            residual: query.residual[0],
+            query: *query,
             shortfall_weight: region.quantizer.shortfall_weight(query),
             c,
             is_done: false,
@@ -61,14 +52,15 @@ impl Thresholds {
         }
     }
 
-    fn pulled(&self) -> Pulled {
-        Pulled { place: self.place, length: self.length, residual: self.residual }
+    /// The query's error plus the rows'.
+    fn error(&self, region: &Region, stage: usize) -> f64 {
+        self.query.errors[stage] + region.errors[stage]
     }
 
     /// `reach * ratio` is at least the reach of `radius / c`: each step of `Region::reach` makes it
     /// fall at least in proportion to the Euclidean radius.
     pub fn set_radius(&mut self, region: &Region, metric: Metric, radius: f64) {
-        let reach = region.reach(metric, radius, self.pulled());
+        let reach = region.reach(metric, radius, &self.query);
         (self.is_done, self.reach, self.ratio) = (reach < 0.0, reach.max(0.0), 1.0);
         let embedding = &region.quantizer.embedding;
         if self.c > 1.0 && self.reach.is_finite() && !embedding.is_lifted() {
@@ -81,8 +73,8 @@ impl Thresholds {
 
     /// Follows a falling radius without using c, so only rows beyond the radius itself are lost.
     pub fn tighten(&mut self, region: &Region, metric: Metric, radius: f64) {
-        let reach = region.reach(metric, radius, self.pulled()).max(0.0);
-        let threshold = reach + self.errors[region.blocks.stages()];
+        let reach = region.reach(metric, radius, &self.query).max(0.0);
+        let threshold = reach + self.error(region, region.blocks.stages());
         self.whole = self.whole.min(threshold * threshold);
     }
 
@@ -94,7 +86,8 @@ impl Thresholds {
     /// For rows that have come through `stage`.
     #[inline]
     pub fn stage(&self, region: &Region, stage: usize) -> f64 {
-        let promised = self.reach * self.ratio + self.errors[stage];
+        let error = self.error(region, stage);
+        let promised = self.reach * self.ratio + error;
         if self.ratio == 1.0 {
             return promised;
         }
@@ -102,7 +95,7 @@ impl Thresholds {
         let usual = self.reach * self.reach * (share + (1.0 - share) * ratio_squared);
         // Two roundings, each about half of the error, are usually at right angles to each other and
         // to the difference of the vectors.
-        let usual = (usual + self.errors[stage] * self.errors[stage] / 2.0).sqrt();
+        let usual = (usual + error * error / 2.0).sqrt();
         // As c falls to 1 the error comes back in, so that recall rises smoothly.
         let mut error_share = ratio_squared * ratio_squared;
         if stage == region.blocks.stages() {
@@ -110,8 +103,7 @@ impl Thresholds {
             // out. An error is spread over the axes, so little of it lies along any one direction.
             error_share = error_share.max(2.0 / (region.quantizer.shape.axes() as f64).sqrt());
         }
-        promised
-            .max((usual + error_share * self.errors[stage]).min(self.reach + self.errors[stage]))
+        promised.max((usual + error_share * error).min(self.reach + error))
     }
 
     /// Whether a cell is likely to hold a neighbour, if its centroid has this `rank` from 1, and scores
@@ -142,7 +134,7 @@ impl Thresholds {
 
     /// For the bisectors, rounded up. The promised reach, and the exact one.
     pub fn bisectors(&self, region: &Region) -> [f32; 2] {
-        let error = self.errors[region.quantizer.shape.centroid_stages - 1];
+        let error = self.error(region, region.quantizer.shape.centroid_stages - 1);
         [self.reach * self.ratio, self.reach].map(|reach| ((reach + error) * (1.0 + 1e-6)) as f32)
     }
 }

@@ -14,7 +14,7 @@ use bytemuck::cast_slice;
 
 use super::centroids::{Centroids, Membership, Points};
 use super::quantizer::Quantizer;
-use crate::base::{Array, BlobReader, BlobWriter, Buffer, CallContext, Result, Sink, intact};
+use crate::base::{Array, BlobReader, Buffer, CallContext, Result, Sink, intact};
 use crate::kernel::blocks::{BLOCK_ROWS, Bisectors, Line, lower_margins};
 use crate::kernel::level;
 
@@ -25,9 +25,9 @@ type Entries = [u16; BLOCK_ROWS];
 #[derive(Clone)]
 pub(super) struct Voronoi {
     /// The distance between the centroids, rounded up.
-    separations: Array<Entries>,
+    pub separations: Array<Entries>,
     /// In the units of `Bisectors`, rounded down. Empty in old files, where they are all 0.
-    margins: Array<Entries>,
+    pub margins: Array<Entries>,
     blocks: usize,
 }
 
@@ -111,14 +111,6 @@ impl Voronoi {
 
     pub fn bytes(&self) -> usize {
         self.separations.bytes() + self.margins.bytes()
-    }
-
-    pub fn write_margins(&self, out: &mut BlobWriter) {
-        out.array(&self.margins);
-    }
-
-    pub fn write(&self, out: &mut BlobWriter) {
-        out.array(&self.separations);
     }
 
     pub fn read(

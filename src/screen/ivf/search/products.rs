@@ -48,12 +48,12 @@ impl Scan<'_> {
             f64::from(to_centroid) + f64::from(from_centroid).powi(2) < threshold * threshold
         };
         let cells = (0..left).step_by(left.div_ceil(16));
-        4 * cells.clone().filter(passes).count() > 3 * cells.len()
+        // Fewer than a quarter may fail.
+        cells.clone().filter(|at| !passes(at)).nth((cells.len() - 1) / 4).is_none()
     }
 
     fn squared_reach(&self, query: usize, search: &Search<impl Target>) -> f64 {
-        let (radius, place) =
-            (search.target.radius(self.numbers[query]), self.thresholds[query].place);
+        let (radius, place) = (search.target.radius(self.numbers[query]), self.place(query));
         self.region.quantizer.embedding.reach(search.metric, radius, place).powi(2) + FLOOR
     }
 
@@ -104,7 +104,7 @@ impl Scan<'_> {
             search.pipeline.work.products += wanted.len() * unhelped.len();
             multiply_block(level(), &stored, &asked, &mut products);
             for ((each, products), square) in unhelped.iter().zip(&products).zip(&mut squares) {
-                let (number, place) = (self.numbers[each.query], self.thresholds[each.query].place);
+                let (number, place) = (self.numbers[each.query], self.place(each.query));
                 let near = may_be_within(level(), law, products, &lengths, place.length, *square);
                 for &row in ones(near.into()).filter_map(|lane| wanted.get(lane)) {
                     let is_new = !each.probed.contains(&cell)

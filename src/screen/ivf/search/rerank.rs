@@ -57,8 +57,7 @@ impl Scan<'_> {
 
     /// The bounds of a far query do not hold for the rows outside the ball, so it measures them all.
     pub fn offer_outside(&self, query: usize, search: &mut Search<impl Target>) -> Result<()> {
-        let (region, place, number) =
-            (self.region, self.thresholds[query].place, self.numbers[query]);
+        let (region, place, number) = (self.region, self.place(query), self.numbers[query]);
         if !region.quantizer.is_far(place)
             || region.is_out_of_reach(search.metric, search.target.radius(number), place)
         {
@@ -70,7 +69,7 @@ impl Scan<'_> {
     /// Whether a row is left to `offer_outside`.
     #[inline]
     pub fn is_outside(&self, query: usize, row: u32) -> bool {
-        self.region.quantizer.is_far(self.thresholds[query].place)
+        self.region.quantizer.is_far(self.place(query))
             && self.region.outside.binary_search(&row).is_ok()
     }
 

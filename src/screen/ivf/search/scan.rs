@@ -4,13 +4,14 @@ use bytemuck::cast_slice;
 
 use super::{Search, Site};
 use crate::base::Result;
-use crate::kernel::blocks::{BLOCK_ROWS, Line, Reaches, apply_voronoi_bound, distances};
+use crate::kernel::blocks::{BLOCK_ROWS, Line, Reaches, SLOTS, apply_voronoi_bound};
 use crate::kernel::level;
 use crate::screen::Target;
 use crate::screen::ivf::blocks::EncodedQueries;
 use crate::screen::ivf::centroids::{AT_ONCE, highest};
-use crate::screen::ivf::pipeline::{Candidate, PROBES_TOGETHER};
-use crate::screen::ivf::probes::{Probe, ProbeList};
+use crate::screen::ivf::embedding::Place;
+use crate::screen::ivf::pipeline::Candidate;
+use crate::screen::ivf::probes::ProbeList;
 use crate::screen::ivf::quantizer::tail_byte;
 use crate::screen::ivf::region::Region;
 use crate::screen::ivf::thresholds::Thresholds;
@@ -26,6 +27,8 @@ const ANCHORS: usize = 2;
 const BLOCKS_AT_ONCE: usize = 16;
 /// Candidates that are reranked together.
 const CANDIDATES_AT_ONCE: usize = 256;
+/// Pairs of a query and a block between two checks for an interrupt.
+const CHECKED_PAIRS: usize = 1 << 15;
 /// Fewer queries do not repay the products, for which every row must be rounded.
 const LEAST_QUERIES: usize = 32;
 /// The most candidates that a query leaves to the products.
@@ -54,6 +57,7 @@ pub(super) struct Scan<'a> {
     /// Whether queries share the pipeline, so that c may no longer lower their thresholds.
     pub sweeping: bool,
     probes: ProbeList,
+    unchecked_pairs: usize,
     unhelped: Vec<Unhelped>,
     /// The query whose turn it is, and the centroids' scores for it and a few others.
     current: usize,
@@ -99,6 +103,7 @@ impl<'a> Scan<'a> {
             first_block,
             sweeping: false,
             probes: ProbeList::new(len, blocks)?,
+            unchecked_pairs: 0,
             unhelped: Vec::new(),
             current: 0,
             scores: Vec::new(),
@@ -107,6 +112,10 @@ impl<'a> Scan<'a> {
             deferred: Vec::new(),
             open: vec![0; blocks - first_centroids],
         })
+    }
+
+    pub fn place(&self, query: usize) -> Place {
+        self.thresholds[query].query.place
     }
 
     pub fn is_next(&self, number: usize) -> bool {
@@ -123,11 +132,7 @@ impl<'a> Scan<'a> {
         cast_slice(&self.scores[self.own_scores()])[centroid as usize]
     }
 
-    fn last_centroid_stage(&self) -> usize {
-        self.region.quantizer.shape.centroid_stages - 1
-    }
-
-    /// The coarse search. Returns roughly how far the nearest centroid is, to compare regions by.
+    /// The coarse search. Where the order of regions matters, returns how far the nearest centroid is.
     pub fn rank_centroids(&mut self, search: &Search<impl Target>) -> Result<f64> {
         let (Region { centroids, quantizer, .. }, query) = (self.region, self.current);
         if query % AT_ONCE == 0 {
@@ -135,11 +140,12 @@ impl<'a> Scan<'a> {
             let queries = query..self.numbers.len().min(query + AT_ONCE);
             centroids.score(self.first_centroids, &self.encoded, queries, &mut self.scores);
         }
-        let own = self.own_scores();
-        let count = if search.target.nearest().is_some() { FIRST_CELLS } else { ANCHORS };
-        highest(&self.scores[own], count, &mut self.nearest);
+        let (scores, falls) = (&self.scores[self.own_scores()], search.target.nearest().is_some());
+        // Among a few cells, a second anchor costs more than it saves.
+        let anchors = if scores.len() > 1 { ANCHORS } else { 1 };
+        highest(scores, if falls { FIRST_CELLS } else { anchors }, &mut self.nearest);
         self.probed = 0;
-        Ok(quantizer.embedding.comparable(self.to_nearest()))
+        Ok(if falls { quantizer.embedding.comparable(self.to_nearest()) } else { 0.0 })
     }
 
     /// Roughly how far the current query's nearest centroid is, in the frame.
@@ -147,7 +153,7 @@ impl<'a> Scan<'a> {
         // The bytes leave out the rest of the query's length, which no centroid has any of.
         let origin = self.region.centroids.score_of_origin();
         let gain = 2.0 * (f64::from(self.score(self.nearest[0])) - f64::from(origin));
-        (self.thresholds[self.current].place.length.powi(2) - gain).max(0.0).sqrt()
+        (self.place(self.current).length.powi(2) - gain).max(0.0).sqrt()
     }
 
     /// Probes the nearest few cells, and more while the radius is still far from its last value.
@@ -158,7 +164,7 @@ impl<'a> Scan<'a> {
         self.read_radius(query, search);
         // A group of shorter rows seldom lowers the radius that the longer ones gave.
         if region.quantizer.embedding.is_lifted()
-            && !region.quantizer.is_far(self.thresholds[query].place)
+            && !region.quantizer.is_far(self.place(query))
             && self.thresholds[query].reach < SETTLED * self.to_nearest()
         {
             return Ok(());
@@ -168,9 +174,12 @@ impl<'a> Scan<'a> {
             let cells = &self.nearest[self.probed..end.min(self.nearest.len())];
             rows += cells.iter().map(|&cell| region.blocks_of(cell as usize).len()).sum::<usize>()
                 * BLOCK_ROWS;
-            let wanted: Vec<_> = cells.iter().filter_map(|&cell| self.first_probe(cell)).collect();
-            self.probed += cells.len();
-            self.probe(wanted.iter().map(|(cell, probe)| (*cell, &probe[..])), search)?;
+            for at in self.probed..self.probed + cells.len() {
+                if self.is_open(self.nearest[at]) {
+                    self.probe(self.nearest[at] as usize, &[query as u32], search)?;
+                }
+                self.probed += 1;
+            }
             search.pipeline.drain(region, &self.encoded);
             self.rerank_nearest_first(query, k, search)?;
             let has_radius = self.thresholds[query].reach.is_finite();
@@ -186,24 +195,14 @@ impl<'a> Scan<'a> {
         Ok(())
     }
 
-    /// The current query's probe of a cell, unless its nearest centroid's bisector rules that out.
-    fn first_probe(&self, cell: u32) -> Option<(usize, [Probe; 1])> {
+    /// Whether the bisector of the current query's nearest centroid leaves a cell to its first probes.
+    fn is_open(&self, cell: u32) -> bool {
         let (thresholds, anchor) = (&self.thresholds[self.current], self.nearest[0]);
         let bisectors = self.region.voronoi.bisectors(anchor as usize, self.score(anchor), 0);
         let [promised, exact] = thresholds.bisectors(self.region);
         // These few cells are all judged as if they ranked first.
         let likely = thresholds.is_likely(bisectors.score.wrapping_sub(self.score(cell)).into(), 1);
-        if bisectors.rule_out(
-            cell as usize,
-            self.score(cell),
-            if likely { exact } else { promised },
-        ) {
-            return None;
-        }
-        let (block, lane) = (cell as usize / BLOCK_ROWS, cell as usize % BLOCK_ROWS);
-        let base = self.encoded.bases[self.current][self.last_centroid_stage()];
-        let distance = distances(level(), &self.scores[self.own_scores()][block], base)[lane];
-        Some((cell as usize, [Probe { query: self.current as u16, distance }]))
+        !bisectors.rule_out(cell as usize, self.score(cell), if likely { exact } else { promised })
     }
 
     /// Lists the cells that the current query has yet to probe, and ends its turn.
@@ -217,11 +216,7 @@ impl<'a> Scan<'a> {
             if self.is_unhelped(query, &self.open) {
                 self.give_up_bounds(search);
             }
-            let base = self.encoded.bases[query][self.last_centroid_stage()];
-            let scores = self.scores[self.own_scores()].iter();
-            for (block, (scores, &open)) in scores.zip(&self.open).enumerate() {
-                self.probes.add(query, base, self.first_centroids + block, scores, open);
-            }
+            self.probes.set(query, &self.open);
         }
         let deferred = std::mem::take(&mut self.deferred);
         if !deferred.is_empty() && !self.thresholds[query].is_done {
@@ -267,27 +262,25 @@ impl<'a> Scan<'a> {
         }
     }
 
-    /// Feeds the pipeline with some cells' blocks and probes.
-    fn probe<'p>(
+    /// Feeds the pipeline with a cell's blocks, for some queries.
+    fn probe(
         &mut self,
-        cells: impl Iterator<Item = (usize, &'p [Probe])>,
+        cell: usize,
+        queries: &[u32],
         search: &mut Search<impl Target>,
     ) -> Result<()> {
-        let mut unchecked = 0;
-        for (cell, probes) in cells {
-            let all = self.region.blocks_of(cell);
-            for probes in probes.chunks(PROBES_TOGETHER) {
-                for first in (all.start.max(self.first_block)..all.end).step_by(BLOCKS_AT_ONCE) {
-                    let blocks = first..all.end.min(first + BLOCKS_AT_ONCE);
-                    search.pipeline.push(blocks, probes, self.region, &self.encoded);
-                    if self.sweeping && search.pipeline.candidates.len() >= CANDIDATES_AT_ONCE {
-                        self.rerank(search)?;
-                    }
-                    unchecked += probes.len();
-                    if unchecked > 2048 {
-                        unchecked = 0;
-                        search.context.check()?;
-                    }
+        let all = self.region.blocks_of(cell);
+        for queries in queries.chunks(SLOTS) {
+            for first in (all.start.max(self.first_block)..all.end).step_by(BLOCKS_AT_ONCE) {
+                let blocks = first..all.end.min(first + BLOCKS_AT_ONCE);
+                self.unchecked_pairs += blocks.len() * queries.len();
+                search.pipeline.push(blocks, queries, self.region, &self.encoded);
+                if self.sweeping && search.pipeline.candidates.len() >= CANDIDATES_AT_ONCE {
+                    self.rerank(search)?;
+                }
+                if self.unchecked_pairs > CHECKED_PAIRS {
+                    self.unchecked_pairs = 0;
+                    search.context.check()?;
                 }
             }
         }
@@ -302,8 +295,8 @@ impl<'a> Scan<'a> {
         if unhelped.len() >= LEAST_QUERIES
             && let Some(rows) = search.target.rows()
         {
-            probes
-                .retain(|query| unhelped.binary_search_by_key(&query, |each| each.query).is_err());
+            self.open.fill(0);
+            unhelped.iter().for_each(|each| probes.set(each.query, &self.open));
             self.multiply(&rows, &unhelped, search)?;
         } else {
             for Unhelped { query, deferred, .. } in unhelped {
@@ -312,7 +305,7 @@ impl<'a> Scan<'a> {
             }
         }
         self.sweeping = true;
-        probes.run(|round| self.probe(round.cells(), search))?;
+        probes.run(|cell, queries| self.probe(cell, queries, search))?;
         search.pipeline.drain(self.region, &self.encoded);
         self.rerank(search)
     }
@@ -321,12 +314,8 @@ impl<'a> Scan<'a> {
         let (region, thresholds) = (self.region, &mut self.thresholds[query]);
         thresholds.set_radius(region, search.metric, search.target.radius(self.numbers[query]));
         for stage in 0..region.blocks.stages() {
-            self.encoded.set_reach(
-                &region.quantizer,
-                query,
-                stage,
-                thresholds.stage(region, stage),
-            );
+            let reach = thresholds.stage(region, stage);
+            self.encoded.set_reach(&region.quantizer, query, stage, reach);
         }
     }
 }
