@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import _core
 from . import costs
@@ -22,6 +23,8 @@ _STAGE_ENDS = (
     (64, 96, 128, 192),
 )
 _CENTROID_AXES = 128
+#: With a radius, the centroids keep the stages that hold this share of the variance on those axes.
+_RADIUS_CENTROID_VARIANCE = 0.85
 #: The shares of the variance that the head should hold with a tail and without, and both together.
 _HEAD_VARIANCE = (0.85, 0.97)
 _WHOLE_VARIANCE = 0.99
@@ -78,7 +81,7 @@ def choose(
                 + passing_rows(profile, fit, shape.axes, reach) * profile.fetch_cost
             ),
         )
-        shapes = shapes[shapes.index(best) :]
+        shapes = [_for_radius(fit, shape) for shape in shapes[shapes.index(best) :]]
     dim = len(fit.axes.centre)
     fitting = (x for x in shapes if _core.inverted_file_bytes(profile.rows, dim, x) <= memory)
     if (shape := next(fitting, None)) is None:
@@ -91,11 +94,15 @@ def choose(
     return fit.axes._replace(directions=directions), shape
 
 
+def _held(fit: Fit, axes: int) -> NDArray[np.float32]:
+    """The variance along the first axis, the first two, and so on."""
+    along = fit.others[:_VARIANCE_SAMPLE] @ fit.axes.directions[:axes].T.astype(np.float32)
+    return np.cumsum(np.square(along).mean(axis=0))
+
+
 def _widest(profile: Profile, fit: Fit, reach: float | None) -> Shape:
-    sample = fit.others[:_VARIANCE_SAMPLE]
-    directions = fit.axes.directions[: profile.rows]
-    held = np.cumsum(np.square(sample @ directions.T.astype(np.float32)).mean(axis=0))
-    variance = float(np.square(sample).sum(axis=1).mean())
+    held = _held(fit, profile.rows)
+    variance = float(np.square(fit.others[:_VARIANCE_SAMPLE]).sum(axis=1).mean())
 
     def axes_for(share: float) -> int:
         return min(int(np.searchsorted(held, share * variance)) + 1, len(held))
@@ -112,6 +119,16 @@ def _widest(profile: Profile, fit: Fit, reach: float | None) -> Shape:
         centroid_stages=sum(end <= _CENTROID_AXES for end in kept),
         tail=_CACHE_LINE * min(lines, most_lines),
     )
+
+
+def _for_radius(fit: Fit, shape: Shape) -> Shape:
+    """With fewer axes for the centroids, if half of them will do. A radius leaves so few cells open
+    that scoring the centroids costs as much as probing them. A smaller cut does not pay."""
+    ends = np.cumsum(shape.stages[: shape.centroid_stages])
+    held = _held(fit, ends[-1])
+    shares = held[np.minimum(ends, len(held)) - 1]
+    stages = int(np.searchsorted(shares, _RADIUS_CENTROID_VARIANCE * held[-1])) + 1
+    return shape._replace(centroid_stages=stages) if 2 * ends[stages - 1] <= ends[-1] else shape
 
 
 def passing_rows(profile: Profile, fit: Fit, axes: int, reach: float) -> float:
