@@ -156,6 +156,16 @@ def test_towns():
     np.testing.assert_allclose(ours[1], theirs[0])
 
 
+@pytest.mark.parametrize("dim", [4, 6, 8])
+def test_rows_that_fill_few_dimensions(dim):
+    """Columns of zeros change no distance, but rule out the k-d tree."""
+    short = np.random.default_rng(0).standard_normal((300_000 + ASKED, dim), np.float32)
+    padded = np.pad(short, [(0, 0), (0, 9 - dim)])
+    calls = [partial(index_of(x[ASKED:]).nearest, x[:ASKED], 10) for x in (short, padded)]
+    ours, twin = side_by_side(f"{dim} Gaussian coordinates", "padded with zeros to 9", *calls)
+    np.testing.assert_allclose(ours[1], twin[1], rtol=1e-6)
+
+
 @pytest.mark.parametrize("dim", [1152, 1536])
 def test_wide_rows(dim):
     rows = topic(0, 20_000, dim=dim)

@@ -20,7 +20,9 @@ def towns(rng, count, dim):
 @pytest.mark.parametrize("dim", [1, 2, 3, 8])
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "minkowski"])
 @pytest.mark.parametrize("scale", [1, 2.0**-400, 2.0**400])
-def test_few_dimensions(dim, metric, scale):
+@pytest.mark.parametrize("tree_dimensions", [0.1, 99], ids=["inverted file", "k-d tree"])
+def test_few_dimensions(monkeypatch, dim, metric, scale, tree_dimensions):
+    monkeypatch.setattr("robust_ann._engine.screening._TREE_DIMENSIONS", tree_dimensions)
     rows = towns(np.random.default_rng(dim), 1500, dim)
     p = {"euclidean": 2, "manhattan": 1, "minkowski": 3}[metric]
     options = {"p": p} if metric == "minkowski" else {}

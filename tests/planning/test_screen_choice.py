@@ -32,13 +32,23 @@ def regions_and_measured(rows, metric="euclidean"):
         (32, "manhattan", {"radius": 3}, "inverted file"),
         (32, "manhattan", {"radius": 60}, "every row"),
         (32, "euclidean", {"memory": "100kB"}, "every row"),
-        (8, "euclidean", {}, "k-d tree"),
+        (4, "euclidean", {}, "k-d tree"),
         (8, "inner_product", {}, "inverted file"),
     ],
 )
 def test_the_plan_names_the_route(dim, metric, options, route):
     plan = ra.Index(clustered()[:5000, :dim], metric, method="scan", **options).plan
     assert plan.route == route and (plan.cells > 0) == (route == "inverted file")
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "manhattan"])
+@pytest.mark.parametrize(
+    ("used", "route"), [(1, "k-d tree"), (3, "k-d tree"), (8, "inverted file")]
+)
+def test_short_rows_get_a_tree_if_they_use_few_of_their_dimensions(metric, used, route):
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((5000, used)) @ np.linalg.qr(rng.standard_normal((8, 8)))[0][:used]
+    assert ra.Index(rows, metric).plan.route == route
 
 
 def test_little_memory_gives_fewer_axes():

@@ -19,6 +19,10 @@ from .calls import one_blas_thread
 
 #: Without drift, the share is a half, give or take a twentieth with this many rows.
 _DRIFT_SAMPLE, _DRIFT_SHARE = 256, 0.62
+#: Beyond this many dimensions in use, a k-d tree is slower than an inverted file: 7 times at 8.
+_TREE_DIMENSIONS = 4.5
+#: They are estimated on so many rows, of which one in eight asks for its neighbours of these ranks.
+_DIMENSION_SAMPLE, _DIMENSION_RANKS = 1024, (2, 16)
 
 Calling = Callable[[str], AbstractContextManager[_core.CallContext]]
 
@@ -45,6 +49,18 @@ def have_drifted(
     return bool((to_own < to_old).mean() > _DRIFT_SHARE)
 
 
+def _spread_over_few_dimensions(space: Space, rows: _core.Rows, context: _core.CallContext) -> bool:
+    """Rows may use fewer dimensions than they have columns. Where they use d, a ball that is twice
+    as wide holds 2^d times as many."""
+    sample = sample_rows(rows, _DIMENSION_SAMPLE)
+    probes, (few, many) = sample[: len(sample) // 8], _DIMENSION_RANKS
+    distances = np.sort(space.core.distances(probes, sample, context).reshape(len(probes), -1))
+    # The cosine distance is half of a squared Euclidean one.
+    growth = (many / few) ** ((2 if space.metric.is_angular else 1) / _TREE_DIMENSIONS)
+    with np.errstate(under="ignore"):
+        return bool((distances[:, many] / growth >= distances[:, few]).mean() > 0.5)
+
+
 class Screener(NamedTuple):
     space: Space
     profile: Profile
@@ -66,15 +82,26 @@ class Screener(NamedTuple):
                 return unscreened
             with calling("building the screen") as context:
                 return segment.with_planes(planes.words, context), planes
-        if tree := scans.tree_scan(profile, radius, memory):
-            with calling("building the screen") as context:
-                return segment.with_kd_tree(space.core, context), tree
+        if (tree := scans.tree_scan(profile, radius, memory)) is None:
+            return self._best_inverted(segment) or unscreened
+        with calling("building the screen") as context:
+            suits_tree = profile.dim <= _TREE_DIMENSIONS or _spread_over_few_dimensions(
+                space, segment.rows, context
+            )
+        if not suits_tree and (inverted := self._best_inverted(segment)):
+            return inverted
+        with calling("building the screen") as context:
+            return segment.with_kd_tree(space.core, context), tree
+
+    def _best_inverted(self, segment: _core.Segment) -> tuple[_core.Segment, Scan] | None:
+        """With several regions if the rows call for them, and otherwise with one."""
         # Coordinates that are far smaller than the others may well underflow when squared.
         with np.errstate(under="ignore"):
             with one_blas_thread():
-                assignment = regions.divide(segment.rows, profile.dim, _by_direction(profile))
+                by_direction = _by_direction(self.profile)
+                assignment = regions.divide(segment.rows, self.profile.dim, by_direction)
             built = None if assignment is None else self._inverted(segment, assignment)
-            return built or self._inverted(segment, None) or unscreened
+            return built or self._inverted(segment, None)
 
     def _inverted(
         self, segment: _core.Segment, assignment: NDArray[np.uint8] | None
