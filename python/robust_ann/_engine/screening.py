@@ -116,7 +116,7 @@ class Screener(NamedTuple):
             fit = _fit(profile, segment.rows, None if assignment is None else assignment == region)
             reach = scans.euclidean_reach(own, radius)
             with one_blas_thread():
-                if (plan := ivf.choose(own, fit, reach, memory)) is None:
+                if (plan := ivf.choose(own, fit, radius, memory)) is None:
                     return None
                 # The bounds are Euclidean, and may say too little about another distance.
                 if profile.power not in (None, 2) and reach is not None:

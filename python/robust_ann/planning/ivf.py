@@ -10,7 +10,7 @@ from .. import _core
 from . import costs
 from .pca import Axes, Fit
 from .profile import Profile
-from .scans import Scan
+from .scans import Scan, euclidean_reach
 
 __all__: list[str] = []
 
@@ -66,9 +66,10 @@ class Work(NamedTuple):
 
 
 def choose(
-    profile: Profile, fit: Fit, reach: float | None, memory: int
+    profile: Profile, fit: Fit, radius: float | None, memory: int
 ) -> tuple[Axes, Shape] | None:
-    """`reach` is the Euclidean radius of the queries; `None` if they want their nearest rows."""
+    """`radius` is `None` if the queries want their nearest rows."""
+    reach = euclidean_reach(profile, radius)
     widest = _widest(profile, fit, reach)
     shapes = [widest, *map(widest.cut, range(len(widest.stages), 0, -1))]
     if reach is not None:
@@ -81,7 +82,9 @@ def choose(
                 + passing_rows(profile, fit, shape.axes, reach) * profile.fetch_cost
             ),
         )
-        shapes = [_for_radius(fit, shape) for shape in shapes[shapes.index(best) :]]
+        shapes = shapes[shapes.index(best) :]
+        if radius is not None:
+            shapes = [_for_radius(fit, shape) for shape in shapes]
     dim = len(fit.axes.centre)
     fitting = (x for x in shapes if _core.inverted_file_bytes(profile.rows, dim, x) <= memory)
     if (shape := next(fitting, None)) is None:

@@ -39,8 +39,8 @@
 //! sharply: if its bytes are at a distance b <= |p - x| + e from those of p, then b^2 + s <= (r + e)^2.
 //! The rows outside the ball are all measured.
 //!
-//! P stays above N^2 / L, so that what is taken from R^2 is positive and grows with L. Within that limit, it is
-//! lowered until step 3 need not move p.
+//! P stays above N^2 / L, so that what is taken from R^2 is positive and grows with L, and is at least
+//! `LEAST_FAR_LENGTH` times N. Within those limits, it is lowered until step 3 need not move p.
 //!
 //! **Residual.** After step 1 a vector is its projection plus a part at right angles to the axes, whose
 //! length is its residual. The projection's length is known to `float_error` times the vector's, and
