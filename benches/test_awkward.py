@@ -222,3 +222,13 @@ def test_exclude():
     calls = partial(plain, 10, exclude=own), partial(plain, 11)
     ours, longer = side_by_side("`exclude=` of one id each", "a plain query", *calls)
     np.testing.assert_array_equal(ours[0], longer[0][:, 1:])
+
+
+@pytest.mark.parametrize("dim", [32, 60])
+def test_the_memory_of_narrow_rows(dim):
+    """The ids and the codes do not shrink in proportion to the rows."""
+    rows = topic(0, 300_000, dim=dim)
+    index = index_of(rows)
+    assert index.nearest(rows[:100], 1)[0].ravel().tolist() == list(range(100))
+    kept = index.plan.bytes + 8 * len(rows) + rows.nbytes
+    report("narrow rows", dimensions=dim, of_rows=kept / rows.nbytes)
