@@ -102,7 +102,8 @@ impl Stage<'_> {
 }
 
 pub fn square(bytes: &[i8]) -> i32 {
-    bytes.iter().map(|&byte| i32::from(byte) * i32::from(byte)).sum()
+    // Products of 16 bits vectorise on every CPU.
+    bytes.iter().map(|&byte| i32::from(i16::from(byte) * i16::from(byte))).sum()
 }
 
 /// Puts a row's `bytes` for one stage, and its start, in one lane of that stage's lines of a block.

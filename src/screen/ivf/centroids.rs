@@ -16,10 +16,11 @@ use crate::base::{Buffer, CallContext, Result};
 use crate::kernel::blocks::{
     BLOCK_ROWS, Line, OFFSET, Stage, first_above, list_above, reached_by, score_all, square,
 };
-use crate::kernel::level;
+use crate::kernel::{level, prefetch};
 
 /// Vectors that are scored together. Their scores should fit the L2 cache.
 pub(super) const AT_ONCE: usize = 8;
+const POINTS_AHEAD: usize = 16;
 
 /// Vectors of bytes, one after another.
 #[derive(Clone, Copy)]
@@ -113,7 +114,10 @@ impl Centroids {
         context.map(out.chunks_mut(JOB * width).enumerate().collect(), |(job, out)| {
             let (len, mut scores) = (out.len() / width, Vec::new());
             let mut encoded = EncodedQueries::new(quantizer, last + 1, len);
-            (0..len).for_each(|i| encoded.push(quantizer, point(job * JOB + i)));
+            for i in 0..len {
+                prefetch(point(job * JOB + (i + POINTS_AHEAD).min(len - 1)), usize::MAX);
+                encoded.push(quantizer, point(job * JOB + i));
+            }
             for (i, out) in out.chunks_exact_mut(width).enumerate() {
                 if i % AT_ONCE == 0 {
                     self.score(0, &encoded, i..len.min(i + AT_ONCE), &mut scores);

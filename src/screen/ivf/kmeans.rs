@@ -1,5 +1,7 @@
 //! Lloyd's k-means on samples of the rows' bytes. Only speed depends on how well this goes.
 
+use std::collections::BTreeSet;
+
 use rand::RngExt;
 
 use super::centroids::{Centroids, Points};
@@ -14,6 +16,10 @@ use crate::screen::ordering::{Point, order_points};
 const DRAWS: [usize; 8] = [12, 12, 16, 16, 24, 32, 48, 64];
 /// Unlike a search for the nearest with a factor c, one within a radius hardly gains from more rounds.
 const ROUNDS_FOR_RADIUS: usize = 5;
+/// Many centroids are trained in groups, and a row is compared only with those of its own group.
+/// Smaller or more groups would save little, and their borders would make the cells worse.
+const LEAST_GROUP_SIZE: usize = 512;
+const MOST_GROUPS: usize = 4;
 
 /// The bytes of the centroids, for the stages that centroids have.
 pub(super) fn train(
@@ -23,34 +29,56 @@ pub(super) fn train(
     context: &CallContext,
 ) -> Result<Vec<i8>> {
     let (width, count) = (quantizer.shape.centroid_axes(), cell_count(rows.len(), for_nearest));
-    let rounds = if for_nearest { DRAWS.len() } else { ROUNDS_FOR_RADIUS };
-    let mut rng = rng_stream(&[0; 32], 1);
+    let rounds = if for_nearest { &DRAWS } else { &DRAWS[..ROUNDS_FOR_RADIUS] };
+    let centroids = lloyd(quantizer, rows, count, rounds, context)?;
+    near_ones_together(quantizer, Points { bytes: &centroids, width }, context)
+}
+
+pub(super) fn lloyd(
+    quantizer: &Quantizer,
+    rows: Points,
+    count: usize,
+    rounds: &[usize],
+    context: &CallContext,
+) -> Result<Vec<i8>> {
+    let (width, mut rng) = (quantizer.shape.centroid_axes(), rng_stream(&[0; 32], 1));
     let mut draw = || &rows.get(rng.random_range(0..rows.len() as u64) as usize)[..width];
+    let groups = match (count / LEAST_GROUP_SIZE).min(MOST_GROUPS) {
+        0 | 1 => vec![0; width],
+        groups => lloyd(quantizer, rows, groups, &DRAWS.map(|draws| 8 * draws), context)?,
+    };
     let mut centroids = try_vec(count * width)?;
     (0..count).for_each(|_| centroids.extend(draw()));
-    for (round, draws) in DRAWS.into_iter().take(rounds).enumerate().filter(|_| count > 1) {
+    for (round, draws) in rounds.iter().enumerate().filter(|_| count > 1) {
         let mut sample: Vec<_> = (0..draws * count).map(|_| draw()).collect();
         // The rows may be in a file, which is best read from start to end.
         sample.sort_unstable_by_key(|bytes| bytes.as_ptr());
-        let members = Centroids::new(quantizer, &mut centroids, context)?.assign(
-            quantizer,
-            sample.len(),
-            |i| sample[i],
-            |_, _| (),
-            context,
-        )?;
+        let assign = |mut centroids: Vec<i8>, points: &[&[i8]]| {
+            let centroids = Centroids::new(quantizer, &mut centroids, context)?;
+            centroids.assign(quantizer, points.len(), |i| points[i], |_, _| (), context)
+        };
+        let points: Vec<_> = centroids.chunks(width).collect();
+        let [of_cells, of_rows] =
+            [assign(groups.clone(), &points)?, assign(groups.clone(), &sample)?];
         let (mut sums, mut sizes) = (vec![0i32; count * width], vec![0; count]);
-        for (member, bytes) in members.iter().zip(&sample) {
-            let sums = &mut sums[member.cell as usize * width..];
-            sums.iter_mut().zip(*bytes).for_each(|(sum, &byte)| *sum += i32::from(byte));
-            sizes[member.cell as usize] += 1;
+        for group in of_cells.iter().map(|home| home.cell).collect::<BTreeSet<_>>() {
+            let cells: Vec<_> = (0..count).filter(|&cell| of_cells[cell].cell == group).collect();
+            let own = (0..sample.len()).filter(|&i| of_rows[i].cell == group);
+            let own: Vec<_> = own.map(|i| sample[i]).collect();
+            let near = cells.iter().flat_map(|&cell| points[cell]).copied().collect();
+            for (home, bytes) in assign(near, &own)?.iter().zip(own) {
+                let cell = cells[home.cell as usize];
+                let sums = &mut sums[cell * width..];
+                sums.iter_mut().zip(bytes).for_each(|(sum, &byte)| *sum += i32::from(byte));
+                sizes[cell] += 1;
+            }
         }
         let mut mean = vec![0.0; width];
         for ((centroid, sums), size) in
             centroids.chunks_exact_mut(width).zip(sums.chunks_exact(width)).zip(sizes)
         {
             // A centroid with few rows starts again from a random one, which is likely in a large cell.
-            if size <= draws / 6 && round + 2 < rounds {
+            if size <= draws / 6 && round + 2 < rounds.len() {
                 centroid.copy_from_slice(draw());
             } else if size > 0 {
                 mean.iter_mut().zip(sums).for_each(|(mean, &sum)| *mean = sum as f32);
@@ -61,7 +89,7 @@ pub(super) fn train(
             }
         }
     }
-    near_ones_together(quantizer, Points { bytes: &centroids, width }, context)
+    Ok(centroids)
 }
 
 /// Reorders the centroids, so that the cells that a query probes share few blocks of centroids and lie

@@ -157,3 +157,37 @@ fn crowded_cells_lose_no_row() {
         }
     });
 }
+
+/// So many centroids are trained in groups, some of which get no centroid if rows are copies. Means of
+/// the wrong rows would be farther from the rows than the drawn centroids that k-means starts with.
+#[test]
+fn centroids_that_are_trained_in_groups_move_towards_the_rows() {
+    hostile_vectors(3000, |name, truth, axes| {
+        let model = Quantizer::on(truth.metric, axes, shape()).unwrap();
+        check_one(truth, name, &model, |quantizer, rows| {
+            let train = |rounds: &[usize]| {
+                kmeans::lloyd(quantizer, rows, 1056, rounds, &CallContext::unwatched(1)).unwrap()
+            };
+            let trained = train(&[8, 8]);
+            if name == "plain" && truth.metric == Metric::Euclidean {
+                let [before, after] =
+                    [&train(&[]), &trained].map(|bytes| squared_error(quantizer, rows, bytes));
+                assert!(after < 0.85 * before, "{after} {before}");
+            }
+            trained
+        });
+    });
+}
+
+/// The sum of the rows' squared distances from their nearest centroids, by brute force.
+fn squared_error(quantizer: &Quantizer, rows: Points, centroids: &[i8]) -> f64 {
+    let stages = quantizer.shape.spans().zip(quantizer.weights.iter());
+    let weights: Vec<_> = stages.flat_map(|(span, &weight)| span.map(move |_| weight)).collect();
+    let square = |row: &[i8], centroid: &[i8]| -> f64 {
+        let apart = row.iter().zip(centroid).map(|(&a, &b)| f64::from(a) - f64::from(b));
+        apart.zip(&weights).map(|(apart, &weight)| apart * apart * f64::from(weight)).sum()
+    };
+    let centroids = centroids.chunks(quantizer.shape.centroid_axes());
+    let least = |row| centroids.clone().map(|own| square(row, own)).fold(f64::INFINITY, f64::min);
+    (0..rows.len()).map(|row| least(rows.get(row))).sum()
+}

@@ -18,6 +18,9 @@ use crate::base::{Array, BlobReader, Buffer, CallContext, Result, Sink, intact};
 use crate::kernel::blocks::{BLOCK_ROWS, Bisectors, Line, lower_margins};
 use crate::kernel::level;
 
+/// The rows that are sorted together. They may be in a file, so they should not be many.
+const SORTED_ROWS: usize = 1 << 17;
+
 /// A number for each centroid of a block.
 type Entries = [u16; BLOCK_ROWS];
 
@@ -34,7 +37,7 @@ pub(super) struct Voronoi {
 /// Gives each row its cell, and returns the margins `[a][j]` that are found on the way.
 fn assign_with_margins(
     quantizer: &Quantizer,
-    centroids: &Centroids,
+    (centroids, points): (&Centroids, Points),
     rows: Points,
     folder: Option<&Path>,
     context: &CallContext,
@@ -47,7 +50,19 @@ fn assign_with_margins(
         let mut margins = cells[cell].lock().unwrap_or_else(PoisonError::into_inner);
         lower_margins(level(), scores, cast_slice(scores)[cell], &mut margins);
     };
-    let members = centroids.assign(quantizer, rows.len(), |row| rows.get(row), observe, context)?;
+    // Rows that are near the same guide go together, so that their cells' margins stay in the cache.
+    let guides = (0..count).step_by(BLOCK_ROWS).flat_map(|cell| points.get(cell));
+    let guides = Centroids::new(quantizer, &mut guides.copied().collect::<Vec<_>>(), context)?;
+    let mut members = Buffer::zeroed(rows.len())?;
+    for (first, members) in (0..).step_by(SORTED_ROWS).zip(members.chunks_mut(SORTED_ROWS)) {
+        let row = |at: usize| rows.get(first + at);
+        let near = guides.assign(quantizer, members.len(), row, |_, _| (), context)?;
+        let mut order: Vec<_> = (0..members.len()).collect();
+        order.sort_unstable_by_key(|&at| near[at].cell);
+        let homes =
+            centroids.assign(quantizer, order.len(), |i| row(order[i]), observe, context)?;
+        order.iter().zip(homes.iter()).for_each(|(&at, &home)| members[at] = home);
+    }
     let mut margins = Sink::new(count * blocks, folder)?;
     let mut transposed = vec![[0; BLOCK_ROWS]; BLOCK_ROWS * blocks];
     for block in 0..blocks {
@@ -97,7 +112,8 @@ impl Voronoi {
         folder: Option<&Path>,
         context: &CallContext,
     ) -> Result<(Self, Buffer<Membership>)> {
-        let (members, margins) = assign_with_margins(quantizer, centroids, rows, folder, context)?;
+        let (members, margins) =
+            assign_with_margins(quantizer, (centroids, points), rows, folder, context)?;
         let separations = separations(quantizer, centroids, points, folder, context)?;
         Ok((Self { separations, margins, blocks: centroids.blocks.len }, members))
     }
