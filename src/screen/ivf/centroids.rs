@@ -20,6 +20,7 @@ use crate::kernel::{level, prefetch};
 
 /// Vectors that are scored together. Their scores should fit the L2 cache.
 pub(super) const AT_ONCE: usize = 8;
+/// Points may be scattered, so each is prefetched this many points before it is encoded.
 const POINTS_AHEAD: usize = 16;
 
 /// Vectors of bytes, one after another.
@@ -148,6 +149,24 @@ impl Centroids {
         })?;
         Ok(members)
     }
+}
+
+/// For each of the `centres`, the points that are nearest to it. Without centres, all form one group.
+pub(super) fn group<'a>(
+    quantizer: &Quantizer,
+    centres: &[i8],
+    len: usize,
+    point: impl Fn(usize) -> &'a [i8] + Sync,
+    context: &CallContext,
+) -> Result<Vec<Vec<usize>>> {
+    if centres.is_empty() {
+        return Ok(vec![(0..len).collect()]);
+    }
+    let centres = Centroids::new(quantizer, &mut centres.to_vec(), context)?;
+    let homes = centres.assign(quantizer, len, point, |_, _| (), context)?;
+    let mut groups = vec![Vec::new(); centres.count];
+    homes.iter().enumerate().for_each(|(at, home)| groups[home.cell as usize].push(at));
+    Ok(groups)
 }
 
 /// Sets `best` to the numbers of the `count` highest scores, or of all if there are fewer, from the

@@ -1,10 +1,8 @@
 //! Lloyd's k-means on samples of the rows' bytes. Only speed depends on how well this goes.
 
-use std::collections::BTreeSet;
-
 use rand::RngExt;
 
-use super::centroids::{Centroids, Points};
+use super::centroids::{Centroids, Points, group};
 use super::quantizer::Quantizer;
 use super::shape::cell_count;
 use crate::base::{CallContext, Result, rng_stream, try_vec};
@@ -43,8 +41,8 @@ pub(super) fn lloyd(
 ) -> Result<Vec<i8>> {
     let (width, mut rng) = (quantizer.shape.centroid_axes(), rng_stream(&[0; 32], 1));
     let mut draw = || &rows.get(rng.random_range(0..rows.len() as u64) as usize)[..width];
-    let groups = match (count / LEAST_GROUP_SIZE).min(MOST_GROUPS) {
-        0 | 1 => vec![0; width],
+    let centres = match (count / LEAST_GROUP_SIZE).min(MOST_GROUPS) {
+        0 | 1 => Vec::new(),
         groups => lloyd(quantizer, rows, groups, &DRAWS.map(|draws| 8 * draws), context)?,
     };
     let mut centroids = try_vec(count * width)?;
@@ -53,23 +51,18 @@ pub(super) fn lloyd(
         let mut sample: Vec<_> = (0..draws * count).map(|_| draw()).collect();
         // The rows may be in a file, which is best read from start to end.
         sample.sort_unstable_by_key(|bytes| bytes.as_ptr());
-        let assign = |mut centroids: Vec<i8>, points: &[&[i8]]| {
-            let centroids = Centroids::new(quantizer, &mut centroids, context)?;
-            centroids.assign(quantizer, points.len(), |i| points[i], |_, _| (), context)
-        };
-        let points: Vec<_> = centroids.chunks(width).collect();
-        let [of_cells, of_rows] =
-            [assign(groups.clone(), &points)?, assign(groups.clone(), &sample)?];
+        let centroid = |cell: usize| &centroids[cell * width..][..width];
+        let cells = group(quantizer, &centres, count, centroid, context)?;
+        let drawn = group(quantizer, &centres, sample.len(), |i| sample[i], context)?;
         let (mut sums, mut sizes) = (vec![0i32; count * width], vec![0; count]);
-        for group in of_cells.iter().map(|home| home.cell).collect::<BTreeSet<_>>() {
-            let cells: Vec<_> = (0..count).filter(|&cell| of_cells[cell].cell == group).collect();
-            let own = (0..sample.len()).filter(|&i| of_rows[i].cell == group);
-            let own: Vec<_> = own.map(|i| sample[i]).collect();
-            let near = cells.iter().flat_map(|&cell| points[cell]).copied().collect();
-            for (home, bytes) in assign(near, &own)?.iter().zip(own) {
+        for (cells, drawn) in cells.iter().zip(drawn).filter(|(cells, _)| !cells.is_empty()) {
+            let mut own: Vec<_> = cells.iter().flat_map(|&cell| centroid(cell)).copied().collect();
+            let (own, row) = (Centroids::new(quantizer, &mut own, context)?, |i| sample[drawn[i]]);
+            let homes = own.assign(quantizer, drawn.len(), row, |_, _| (), context)?;
+            for (i, home) in homes.iter().enumerate() {
                 let cell = cells[home.cell as usize];
                 let sums = &mut sums[cell * width..];
-                sums.iter_mut().zip(bytes).for_each(|(sum, &byte)| *sum += i32::from(byte));
+                sums.iter_mut().zip(row(i)).for_each(|(sum, &byte)| *sum += i32::from(byte));
                 sizes[cell] += 1;
             }
         }

@@ -179,6 +179,22 @@ fn centroids_that_are_trained_in_groups_move_towards_the_rows() {
     });
 }
 
+/// Rows get their cells a part at a time. The queries lie among the rows of both parts, which drift.
+#[test]
+fn rows_past_the_first_part_are_not_lost() {
+    let (mut rng, len) = (rng(), voronoi::GROUPED_ROWS + 10_000);
+    let value = |i: usize| match i % DIM {
+        0 => (i / DIM) as f64 / len as f64,
+        1 | 2 => rng.random_range(0.0..1.0),
+        _ => 0.0,
+    };
+    let rows = Rows::from_vectors(DIM, &(0..len * DIM).map(value).collect::<Vec<_>>()).unwrap();
+    let queries = rows.gather((0..len).step_by(4000).map(|row| rows.row(row))).unwrap();
+    let truth = Truth::new(Metric::Euclidean, rows, queries);
+    let model = Quantizer::on(truth.metric, &axes(&truth, 0.0, 1.0), shape()).unwrap();
+    check_one(&truth, "drifting", &model, |quantizer, rows| drawn(quantizer, rows, 1056));
+}
+
 /// The sum of the rows' squared distances from their nearest centroids, by brute force.
 fn squared_error(quantizer: &Quantizer, rows: Points, centroids: &[i8]) -> f64 {
     let stages = quantizer.shape.spans().zip(quantizer.weights.iter());

@@ -12,14 +12,16 @@ use std::sync::{Mutex, PoisonError};
 
 use bytemuck::cast_slice;
 
-use super::centroids::{Centroids, Membership, Points};
+use super::centroids::{Centroids, Membership, Points, group};
 use super::quantizer::Quantizer;
 use crate::base::{Array, BlobReader, Buffer, CallContext, Result, Sink, intact};
 use crate::kernel::blocks::{BLOCK_ROWS, Bisectors, Line, lower_margins};
 use crate::kernel::level;
 
-/// The rows that are sorted together. They may be in a file, so they should not be many.
-const SORTED_ROWS: usize = 1 << 17;
+/// The rows that are grouped at a time. They may be in a file, so they should not be many.
+pub(super) const GROUPED_ROWS: usize = 1 << 17;
+/// The margins of up to this many cells stay in the cache in any order of the rows.
+const CACHED_CELLS: usize = 1024;
 
 /// A number for each centroid of a block.
 type Entries = [u16; BLOCK_ROWS];
@@ -51,14 +53,12 @@ fn assign_with_margins(
         lower_margins(level(), scores, cast_slice(scores)[cell], &mut margins);
     };
     // Rows that are near the same guide go together, so that their cells' margins stay in the cache.
-    let guides = (0..count).step_by(BLOCK_ROWS).flat_map(|cell| points.get(cell));
-    let guides = Centroids::new(quantizer, &mut guides.copied().collect::<Vec<_>>(), context)?;
+    let guides = (0..count).step_by(BLOCK_ROWS).filter(|_| count > CACHED_CELLS);
+    let guides: Vec<_> = guides.flat_map(|cell| points.get(cell)).copied().collect();
     let mut members = Buffer::zeroed(rows.len())?;
-    for (first, members) in (0..).step_by(SORTED_ROWS).zip(members.chunks_mut(SORTED_ROWS)) {
+    for (first, members) in (0..).step_by(GROUPED_ROWS).zip(members.chunks_mut(GROUPED_ROWS)) {
         let row = |at: usize| rows.get(first + at);
-        let near = guides.assign(quantizer, members.len(), row, |_, _| (), context)?;
-        let mut order: Vec<_> = (0..members.len()).collect();
-        order.sort_unstable_by_key(|&at| near[at].cell);
+        let order = group(quantizer, &guides, members.len(), row, context)?.concat();
         let homes =
             centroids.assign(quantizer, order.len(), |i| row(order[i]), observe, context)?;
         order.iter().zip(homes.iter()).for_each(|(&at, &home)| members[at] = home);
